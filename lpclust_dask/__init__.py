@@ -1,0 +1,1 @@
+"""The clustering cost of a large dataset for every k, in one pass."""

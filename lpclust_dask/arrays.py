@@ -1,0 +1,15 @@
+"""Names for the kinds of array that pass between modules."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Array: TypeAlias = NDArray[Any]
+
+# Points, one a row: float32 or float64, finite, C-contiguous or canonical CSR.
+Rows: TypeAlias = "Array | csr_array"

@@ -1,0 +1,1 @@
+"""Distances and centres in l_p: the compiled loops that everything above is built from."""

@@ -1,0 +1,224 @@
+"""The fold: a linear sketch of each row that prices any cluster without bias.
+
+A cluster's cost is a sum of f(column), where f(v) = min_z sum_i w_i |v_i - z|^p. Adding columns with
+random signs loses cost when p < 2. The fold measures that loss on a sample and adds it back.
+
+A tree of depth L has 2^L leaves and L + 1 slots. Leaf r feeds the slot numbered by the trailing zero
+bits of r, and leaf 0 feeds slot L. With b_l for slot l and a_l for the sum of the deeper slots,
+
+    estimate = f(a_0) + f(b_0) + sum over 0 < l < L of 2^l * loss_l
+    loss_l   = f(a_l) + f(b_l) - (f(a_l + b_l) + f(a_l - b_l)) / 2
+
+a_l and b_l each hold 2^(L-l-1) random leaves, so the expected losses telescope to the exact cost.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.geometry import distances
+from lpclust_dask.geometry.centres import column_costs
+from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.sketch import hashing
+from lpclust_dask.sketch.hashing import mix, shuffle
+from lpclust_dask.sketch.interface import Estimate
+
+
+class Forest(NamedTuple):
+    """Trees of one depth. Their slots lie level by level: level 0 of every tree comes first."""
+
+    trees: int
+    depth: int
+
+    @property
+    def slots(self) -> int:
+        return self.trees * (self.depth + 1)
+
+    @property
+    def terms(self) -> int:
+        return self.trees * (3 * self.depth + 1)
+
+    def expand(self, slots: Array, terms: Array) -> None:
+        """Fill `terms` with the vectors that the estimate prices: each b_l, a_(l-1) and a_l - b_l."""
+        levels = slots.reshape(len(slots), self.depth + 1, self.trees)
+        own, sums, gaps = self._parts(terms)
+        own[:] = levels[:, :-1]
+        sums[:, -1] = levels[:, -1]
+        for level in reversed(range(self.depth)):
+            np.add(sums[:, level + 1], own[:, level], out=sums[:, level])
+        np.subtract(sums[:, 1:], own, out=gaps)
+
+    def combine(self, costs: Array) -> tuple[Array, Array]:
+        """Return the estimate and its variance, for each row of term costs.
+
+        The variance has two parts: how the sampled losses differ between trees, and what random
+        signs do to a sum, which shows in how far f(a + b) is from f(a - b).
+        """
+        own, sums, gaps = self._parts(costs)
+        apart = own + sums[:, 1:]
+        losses = apart - (sums[:, :-1] + gaps) / 2
+        restored = np.einsum("qlt,l->qt", losses[:, 1:], 2.0 ** np.arange(1, self.depth))
+        sign_noise = (sums[:, 0] - gaps[:, 0]) / 2
+        variance = self.trees * restored.var(axis=1) + (sign_noise**2).sum(axis=1)
+        return (apart[:, 0] + restored).sum(axis=1), variance
+
+    def _parts(self, terms: Array) -> list[Array]:
+        levels = terms.reshape(len(terms), 3 * self.depth + 1, self.trees)
+        return np.split(levels, [self.depth, 2 * self.depth + 1], axis=1)
+
+
+def plant(d: int, width: int) -> tuple[Forest, Forest]:
+    """Return the shallowest trees that give d > width columns a leaf each, with few leaves to spare."""
+    depth = 2
+    while width // (depth + 1) << depth < d:
+        depth += 1
+    for deep in range(width // (depth + 1) + 1):
+        shallow = (width - deep * (depth + 1)) // depth
+        if (2 * deep + shallow) << (depth - 1) >= d:
+            break
+    return Forest(deep, depth), Forest(shallow, depth - 1)
+
+
+class Fold:
+    """Folds d columns into at most `width` slots, or keeps them as they are where they fit.
+
+    At p = 2 no cost is lost, so the columns are dealt evenly to the slots: a CountSketch. Pairs of
+    its slots are read as trees of depth 1, which gives its standard error.
+    """
+
+    def __init__(self, d: int, p: float, width: int, seed: int, purpose: str = "fold") -> None:
+        self.d, self.p, self._key = d, p, hashing.key(seed, purpose)
+        self.keeps_columns = d <= width
+        if self.keeps_columns:
+            self._forests: tuple[Forest, ...] = ()
+        elif p == 2:
+            self._forests = (Forest(width // 2, 1),)
+        else:
+            self._forests = plant(d, width)
+        self.width = sum(forest.slots for forest in self._forests) or d
+
+    def apply(self, rows: Rows) -> Array:
+        if self.keeps_columns:
+            return rows if isinstance(rows, np.ndarray) else rows.toarray()
+        slots = np.empty((rows.shape[0], self.width), rows.dtype)
+        if isinstance(rows, np.ndarray):
+            _scatter_dense(rows, *self._all_places, slots)
+        else:
+            _scatter_sparse(rows.data, rows.indptr, *self.places(rows.indices), slots)
+        return slots
+
+    def places(self, columns: Array) -> tuple[Array, Array]:
+        """Return the slot that each column feeds, and its sign."""
+        columns = columns.astype(np.uint32)
+        if self.p == 2:
+            slots = _deal(self._key, columns, self.d) % np.uint32(self.width)
+        else:
+            deep, shallow = self._forests
+            slots = _deal(self._key, columns, (2 * deep.trees + shallow.trees) << shallow.depth)
+            _leaves_to_slots(slots, deep.trees, shallow.trees, deep.depth)
+        return slots, _signs(self._key, columns)
+
+    @cached_property
+    def _all_places(self) -> tuple[Array, Array]:
+        return self.places(np.arange(self.d))
+
+    def costs_to(self, slots: Array, anchor: Array) -> Array:
+        return distances.costs_to(slots, anchor, self.p)
+
+    def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
+        return distances.roughly_nearest(slots, anchors, self.p)
+
+    def search_space(self, slots: Array) -> Array:
+        return slots
+
+    def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+        costs, errors = self.combine(column_costs(self.expand(slots), weights, partitions, self.p))
+        return list(map(Estimate, costs.tolist(), errors.tolist()))
+
+    def expand(self, slots: Array) -> Array:
+        """Return the terms: the sums and differences of slots whose costs make up the estimate."""
+        if self.keeps_columns:
+            return slots
+        terms = np.empty((len(slots), sum(forest.terms for forest in self._forests)), slots.dtype)
+        slot = term = 0
+        for forest in self._forests:
+            forest.expand(slots[:, slot : slot + forest.slots], terms[:, term : term + forest.terms])
+            slot, term = slot + forest.slots, term + forest.terms
+        return terms
+
+    def combine(self, term_costs: Array) -> tuple[Array, Array]:
+        """Return the estimate and its standard error, for each row of term costs."""
+        total, variance = np.zeros((2, len(term_costs)))
+        if self.keeps_columns:
+            return term_costs.sum(axis=1), variance
+        unit = np.abs(term_costs).max() or 1.0  # a variance squares the costs, which could overflow
+        start = 0
+        for forest in self._forests:
+            if forest.trees:
+                part, spread = forest.combine(term_costs[:, start : start + forest.terms] / unit)
+                total, variance, start = total + part, variance + spread, start + forest.terms
+        return total * unit, np.sqrt(variance) * unit
+
+
+@kernel
+def _deal(key: np.uint64, columns: Array, leaves: int) -> Array:
+    """Give each column its own leaf: shuffle, and shuffle again those that land past the last leaf."""
+    bits = 1
+    while 1 << bits < leaves:
+        bits += 1
+    dealt, waiting = np.empty(len(columns), np.uint32), np.empty(len(columns), np.uint32)
+    for i in range(len(columns)):
+        dealt[i] = shuffle(key, np.uint64(columns[i]), bits)
+    count = 0
+    for i in range(len(columns)):
+        waiting[count] = i
+        count += dealt[i] >= leaves
+    while count:
+        again, count = count, 0
+        for i in waiting[:again]:
+            dealt[i] = shuffle(key, np.uint64(dealt[i]), bits)
+            waiting[count] = i
+            count += dealt[i] >= leaves
+    return dealt
+
+
+@kernel
+def _leaves_to_slots(leaves: Array, deep: int, shallow: int, depth: int) -> None:
+    for i in range(len(leaves)):
+        in_deep = leaves[i] < deep << depth
+        leaf = leaves[i] - (0 if in_deep else deep << depth)
+        levels = depth if in_deep else depth - 1
+        level = trailing_zeros(leaf | 1 << levels)
+        first = level * deep if in_deep else deep * (depth + 1) + level * shallow
+        leaves[i] = first + (leaf >> levels)
+
+
+@kernel
+def _signs(key: np.uint64, columns: Array) -> Array:
+    signs = np.empty(len(columns), np.float32)
+    for i in range(len(columns)):
+        signs[i] = 1 if mix(key, columns[i]) >> np.uint64(63) else -1
+    return signs
+
+
+@kernel
+def _scatter_dense(rows: Array, places: Array, signs: Array, slots: Array) -> None:
+    totals = np.zeros(slots.shape[1])
+    for i in range(len(rows)):
+        for j in range(rows.shape[1]):
+            totals[places[j]] += signs[j] * rows[i, j]
+        for s in range(len(totals)):
+            slots[i, s], totals[s] = totals[s], 0
+
+
+@kernel
+def _scatter_sparse(values: Array, starts: Array, places: Array, signs: Array, slots: Array) -> None:
+    totals = np.zeros(slots.shape[1])
+    for i in range(len(slots)):
+        for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            totals[places[at]] += signs[at] * values[at]
+        for s in range(len(totals)):
+            slots[i, s], totals[s] = totals[s], 0

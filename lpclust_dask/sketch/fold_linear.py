@@ -1,0 +1,81 @@
+"""The linear median sketch of the fold: rows folded along their columns, then along each other."""
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.power import Exponent, exponent, power
+from lpclust_dask.sketch.fold import Fold
+from lpclust_dask.sketch.interface import Draw, Estimate
+from lpclust_dask.sketch.line_search import minimise
+from lpclust_dask.sketch.row_fold import FoldedRows
+
+_STRIP = 64  # terms searched together, so that their slots stay in cache
+
+
+class FoldScheme:
+    mixed_shape = (0, 0)  # the folded rows are all that it needs
+
+    def __init__(self, d: int, p: float, width: int, trees: int, seed: int) -> None:
+        self.p = p
+        self.columns = Fold(d, p, width, seed, purpose="linear fold")
+
+    def mix(self, rows: Rows, weights: Array, ids: Array, mixed: Array) -> None:
+        pass
+
+    def cost(self, folded: FoldedRows, mixed: Array) -> Estimate:
+        table, ones = folded.about_mean()
+        trees, levels, width = table.shape
+        terms = self.columns.expand(table.reshape(-1, width)).reshape(trees, levels, -1)
+        strips = (terms[:, :, left : left + _STRIP].copy() for left in range(0, terms.shape[2], _STRIP))
+        costs = np.hstack([self._lowest_costs(strip, ones, folded.weight) for strip in strips])
+        by_tree = self.columns.combine(costs)[0]
+        (total,), (column_error,) = self.columns.combine(costs.sum(axis=0, keepdims=True))
+        if total <= 0:
+            return Estimate(0.0, 0.0)
+        row_error = total * np.sqrt(trees) * (by_tree / total).std()
+        return Estimate(float(total), float(np.hypot(row_error, column_error)))
+
+    def draws(self, mixed: Array) -> list[Draw]:
+        raise InputError("only the paper's construction can name columns; add --sketch paper")
+
+    def _lowest_costs(self, terms: Array, ones: Array, weight: float) -> Array:
+        """Return each tree's estimate of each term's cost at its best centre.
+
+        The least of many noisy estimates is too low, and a centre found on some trees costs too much
+        on the others, by about as much. So each half of the trees picks centres, and every tree
+        averages its cost at both.
+        """
+
+        def costs_at(z: Array, trees: slice = slice(None)) -> Array:
+            return _tree_costs(terms[trees], ones[trees], z, exponent(self.p))
+
+        at_mean = costs_at(np.zeros(terms.shape[2]))
+        if self.p == 2:
+            return at_mean
+        reach = 1.25 * (np.maximum(at_mean.sum(axis=0), 0) / weight) ** (1 / self.p)
+
+        def centres(trees: slice) -> Array:
+            return minimise(lambda z: costs_at(z, trees).sum(axis=0), reach)
+
+        half = len(terms) // 2
+        return (costs_at(centres(slice(half))) + costs_at(centres(slice(half, None)))) / 2
+
+
+@kernel
+def _tree_costs(terms: Array, ones: Array, z: Array, exponent: Exponent) -> Array:
+    """Apply the fold's estimate along the levels of each tree, with f(v) = |v - z * ones|^p."""
+    trees, levels, width = terms.shape
+    costs, deeper = np.zeros((trees, width)), np.empty(width)
+    for t in range(trees):
+        for j in range(width):
+            deeper[j] = terms[t, levels - 1, j] - z[j] * ones[t, levels - 1]
+        for level in range(levels - 2, -1, -1):
+            one, factor, mixing = ones[t, level], 2.0**level, 0.5 if level else 0.0
+            for j in range(width):
+                a, b = deeper[j], terms[t, level, j] - z[j] * one
+                together = power(a + b, exponent) + power(a - b, exponent)
+                costs[t, j] += factor * (power(a, exponent) + power(b, exponent) - mixing * together)
+                deeper[j] = a + b
+    return costs

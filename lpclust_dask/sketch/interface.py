@@ -1,0 +1,66 @@
+"""What the job needs from a construction. Nothing above this package knows which one it has."""
+
+from typing import NamedTuple, Protocol
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.sketch.row_fold import FoldedRows
+
+
+class Estimate(NamedTuple):
+    cost: float
+    error: float  # one standard error
+
+
+class Draw(NamedTuple):
+    """One output of the paper's main lemma, with weights scaled to sum to 1."""
+
+    column: int
+    alpha: float  # the column's l_p norm about its mean
+    beta: float  # and about its best centre
+
+
+class RowMap(Protocol):
+    """A linear map from rows of d columns to `width` slots, on which distances can be estimated."""
+
+    width: int
+    keeps_columns: bool  # the slots are the columns themselves, so nothing is lost
+
+    def apply(self, rows: Rows) -> Array:
+        """Return the rows' slots, in the precision of the rows."""
+
+    def costs_to(self, slots: Array, anchor: Array) -> Array:
+        """Estimate each row's cost at one sketched row, well enough to sample by."""
+
+    def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
+        """Return a near anchor for each row, and the row's cost there as `costs_to` gives it."""
+
+
+class RowSketch(RowMap, Protocol):
+    """The sketch of the coreset's rows, which prices any cluster of them."""
+
+    def search_space(self, slots: Array) -> Array:
+        """Return coordinates in which a plain l_p search finds good partitions."""
+
+    def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+        """Estimate the cost of each row of labels. A row labelled -1 is in no cluster."""
+
+
+class LinearScheme(Protocol):
+    """How all rows are summed into one linear sketch, and how their cost is read back."""
+
+    @property
+    def columns(self) -> RowMap:
+        """The map that rows pass through before they are folded together."""
+
+    @property
+    def mixed_shape(self) -> tuple[int, int]:
+        """The shape of whatever the scheme sums beside the folded rows."""
+
+    def mix(self, rows: Rows, weights: Array, ids: Array, mixed: Array) -> None:
+        """Add the rows to that sum."""
+
+    def cost(self, folded: FoldedRows, mixed: Array) -> Estimate:
+        """Estimate the cost of all rows as one cluster."""
+
+    def draws(self, mixed: Array) -> list[Draw]:
+        """Draw columns in proportion to their cost about the mean."""

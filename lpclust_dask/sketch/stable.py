@@ -1,0 +1,107 @@
+"""p-stable sketches of a vector's l_p norm (Indyk, 2006).
+
+Each projection of x is distributed as ||x||_p times a standard p-stable number.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.geometry import distances
+from lpclust_dask.sketch import hashing
+
+_DISTANCE_PROJECTIONS = 64  # sampling needs distances within a constant factor only
+_STRIP_ENTRIES = 2**20
+_CACHED_STRIPS = 24
+
+
+class NormEstimator:
+    """Estimates ||x||_p^p from `count` projections, by their moment of a small order.
+
+    The paper takes their median. A low moment is as accurate and needs no sorting; at p = 2 the
+    mean square is better than either.
+    """
+
+    def __init__(self, p: float, count: int) -> None:
+        self.order = 2.0 if p == 2 else p / 16
+        self._lift = p / self.order
+        spread = (self._moment(p, 2 * self.order) / self._moment(p, self.order) ** 2 - 1) / count
+        self._unit = count * self._moment(p, self.order)
+        self._bias = 1 + self._lift * (self._lift - 1) / 2 * spread
+        self.relative_error = self._lift * math.sqrt(spread)
+
+    def from_sums(self, sums: Array) -> Array:
+        """Return the estimates, given each sum of |projection| ** order."""
+        return (sums / self._unit) ** self._lift / self._bias
+
+    def __call__(self, projections: Array) -> Array:
+        """Return an estimate for each vector along the last axis."""
+        flat = np.ascontiguousarray(projections).reshape(-1, projections.shape[-1])
+        sums = distances.costs_to(flat, np.zeros(flat.shape[1]), self.order)
+        return self.from_sums(sums).reshape(projections.shape[:-1])
+
+    @staticmethod
+    def _moment(p: float, order: float) -> float:
+        gaussian = 2**order * math.gamma((1 + order) / 2) / math.sqrt(math.pi)
+        return gaussian if p == 2 else gaussian * math.gamma(1 - order / p) / math.gamma(1 - order / 2)
+
+
+class HashedMatrix:
+    """A matrix of d rows that is never stored: `make` computes the rows that a product needs."""
+
+    def __init__(self, width: int, entries_per_row: int, make: Callable[[Array], Any]) -> None:
+        self._width, self._make = width, make
+        self._step = max(1, _STRIP_ENTRIES // entries_per_row)
+        self._cache: dict[int, Any] = {}
+
+    def times(self, rows: Rows, columns: Array | None = None) -> Array:
+        """Return rows @ matrix in float64. `columns` numbers the rows' columns, if they skip some."""
+        if not isinstance(rows, np.ndarray):
+            rows, columns = without_empty_columns(rows)
+            rows = rows.tocsc()
+        product = np.zeros((rows.shape[0], self._width))
+        for start in range(0, rows.shape[1], self._step):
+            stop = min(start + self._step, rows.shape[1])
+            strip = self._strip(start, stop) if columns is None else self._make(columns[start:stop])
+            product += rows[:, start:stop].astype(np.float64) @ strip
+        return product
+
+    def _strip(self, start: int, stop: int) -> Any:
+        if start in self._cache:
+            return self._cache[start]
+        strip = self._make(np.arange(start, stop, dtype=np.uint64))
+        if len(self._cache) < _CACHED_STRIPS:
+            self._cache[start] = strip
+        return strip
+
+
+def without_empty_columns(rows: Any) -> tuple[Any, Array]:
+    """Return sparse rows cut down to the columns that they use, and those columns' numbers."""
+    used, indices = np.unique(rows.indices, return_inverse=True)
+    return type(rows)((rows.data, indices, rows.indptr), (rows.shape[0], len(used))), used.astype(np.uint64)
+
+
+class Projections:
+    """`width` p-stable projections of each row, and the distances that follow from them."""
+
+    keeps_columns = False
+
+    def __init__(self, p: float, width: int, key: np.uint64) -> None:
+        self.width = width
+        self.norms = NormEstimator(p, width)
+        self._rough = NormEstimator(p, _DISTANCE_PROJECTIONS)
+        self._matrix = HashedMatrix(width, width, lambda columns: hashing.stables(key, columns, width, p))
+
+    def apply(self, rows: Rows) -> Array:
+        return self._matrix.times(rows).astype(rows.dtype, copy=False)
+
+    def costs_to(self, slots: Array, anchor: Array) -> Array:
+        return self.group(slots, anchor[None])[1]
+
+    def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
+        slots, anchors = (np.ascontiguousarray(x[:, :_DISTANCE_PROJECTIONS]) for x in (slots, anchors))
+        labels, sums = distances.nearest(slots, anchors, self._rough.order)
+        return labels, self._rough.from_sums(sums)

@@ -1,0 +1,153 @@
+"""Settings, their limits, and the sizes that follow from eps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from lpclust_dask.errors import InputError
+
+DEFAULT_K_MAX = 20
+MAX_K = 1000
+MAX_SEED = 2**63 - 1
+MAX_BYTES = 2**31  # for a coreset or a linear sketch, counted as float64
+
+# Numbers kept for a row, times eps**2: (in the coreset, in a linear sketch that stands alone).
+# The paper's construction spends half of its coreset numbers on sampling tables.
+_WIDTHS = {"fold": (6.4, 6.4), "paper": (20.48, 10.24)}
+SKETCHES = tuple(_WIDTHS)
+SOLVERS = ("auto", "exhaustive")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """All that two summaries must share in order to merge, apart from their columns."""
+
+    p: float
+    eps: float
+    seed: int
+    sketch: str
+    k_max: int
+    width: int  # numbers kept for a coreset row
+    coreset_size: int  # 0 for a linear sketch that stands alone
+    linear_width: int
+    linear_trees: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= _real("p", self.p) <= 2:
+            raise InputError(f"p must be between 1 (k-medians) and 2 (k-means); got {self.p:g}")
+        _check_eps(self.eps)
+        _check_sketch(self.sketch)
+        whole("seed", self.seed, 0, MAX_SEED)
+        whole("k_max", self.k_max, 1, MAX_K)
+        whole("width", self.width, 128, 2**22)
+        whole("width", self.linear_width, 128, 2**22)
+        whole("trees", self.linear_trees, 8, 2**22)
+        if self.coreset_size != 0:
+            whole("coreset_size", self.coreset_size, max(8, self.k_max), 2**24)
+
+    @property
+    def anchors(self) -> int:
+        """Groups that the sampler forms. Each needs five places in the coreset to be sure of one."""
+        return min(max(32, 2 * self.k_max), self.coreset_size // 5)
+
+
+def summary_spec(
+    *,
+    p: float = 2,
+    eps: float = 0.05,
+    seed: int = 0,
+    sketch: str = "fold",
+    k_max: int = DEFAULT_K_MAX,
+    width: int | None = None,
+    coreset_size: int | None = None,
+) -> Spec:
+    """Return the sizes that price every k <= k_max within eps, in 9 runs of 10.
+
+    Both errors fall as 1/sqrt(size), and the constants were fitted by measurement. Fitting k centres
+    to m rows flatters them by about k/m, so the coreset grows with k_max too.
+    """
+    eps, k_max = _check_eps(eps), whole("k_max", k_max, 1, MAX_K)
+    if width is None:
+        width = max(128, _size(_WIDTHS[_check_sketch(sketch)][0], eps))
+    if coreset_size is None:
+        coreset_size = max(8 * k_max, 256, _size(10.24 * max(1, k_max / 32), eps))
+    return Spec(
+        p=_real("p", p),
+        eps=eps,
+        seed=whole("seed", seed, 0, MAX_SEED),
+        sketch=sketch,
+        k_max=k_max,
+        width=whole("width", width, 128, 2**22),
+        coreset_size=whole("coreset_size", coreset_size, max(8, k_max), 2**24),
+        linear_width=384,  # with 96 trees, at most about 10 MB
+        linear_trees=96,
+    )
+
+
+def median_spec(
+    *,
+    p: float = 2,
+    eps: float = 0.1,
+    seed: int = 0,
+    sketch: str = "fold",
+    width: int | None = None,
+    trees: int | None = None,
+) -> Spec:
+    """Return the sizes of a linear sketch that prices one cluster within eps, in 9 runs of 10."""
+    eps = _check_eps(eps)
+    if width is None:
+        width = max(128, _size(_WIDTHS[_check_sketch(sketch)][1], eps))
+    if trees is None:
+        trees = max(64, _size(5.12, eps))
+    width = whole("width", width, 128, 2**22)
+    return Spec(
+        p=_real("p", p),
+        eps=eps,
+        seed=whole("seed", seed, 0, MAX_SEED),
+        sketch=sketch,
+        k_max=1,
+        width=width,
+        coreset_size=0,
+        linear_width=width,
+        linear_trees=whole("trees", trees, 8, 2**22),
+    )
+
+
+def checked_ks(k: int | Iterable[int]) -> tuple[int, ...]:
+    """Return the values of k in rising order, without repeats."""
+    ks = sorted({whole("k", one, 1, MAX_K) for one in (k if isinstance(k, Iterable) else [k])})
+    if not ks:
+        raise InputError("k is empty; give at least one value, such as 1:20")
+    return tuple(ks)
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """Return a setting as an int, after checking that it is one and lies in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}")
+    return int(value)
+
+
+def _real(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{name} must be a number; got {value!r}")
+    return float(value)
+
+
+def _check_eps(eps: float) -> float:
+    if not 0.005 <= _real("eps", eps) <= 0.5:
+        raise InputError(f"eps must be between 0.005 and 0.5; got {eps:g}")
+    return float(eps)
+
+
+def _check_sketch(name: str) -> str:
+    if name not in SKETCHES:
+        raise InputError(f"sketch must be one of {', '.join(SKETCHES)}; got {name!r}")
+    return name
+
+
+def _size(constant: float, eps: float) -> int:
+    return math.ceil(round(constant / eps**2, 6))

@@ -1,0 +1,128 @@
+"""Turn blocks of rows into a digest in bounded memory, by merge-and-reduce."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sketch import linear_scheme, row_sketch
+from lpclust_dask.sketch.row_fold import RowFolder
+from lpclust_dask.spec import MAX_BYTES, Spec
+from lpclust_dask.summary.coreset import Coreset, generator, merge_and_reduce
+from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.sampling import sample, take
+from lpclust_dask.summary.schema import Schema
+
+_SLICE_BYTES = 2**23  # of narrow slots, made at a time
+_BATCH_BYTES = 2**26  # of rows and their slots, held until they are sampled
+_BYTES_PER_ROW = 96  # the sampler's own arrays
+_FAN_IN = 4
+_PLANNED_LEVELS = 32  # of the linear sketch: about what four billion rows reach
+
+
+class _Held(NamedTuple):
+    rows: Rows
+    narrow: Array
+    weights: Array
+    ids: Array
+
+
+def check_sizes(spec: Spec, d: int) -> None:
+    """Refuse settings whose digest would be too large, before any of it is allocated."""
+    scheme = linear_scheme(spec, d)
+    numbers = {
+        "coreset": spec.coreset_size * row_sketch(spec, d).width,
+        "linear sketch": _PLANNED_LEVELS * spec.linear_trees * scheme.columns.width
+        + math.prod(scheme.mixed_shape),
+    }
+    for name, count in numbers.items():
+        if 8 * count > MAX_BYTES:
+            raise InputError(
+                f"with eps={spec.eps:g} and {d:,} columns the {name} could take {8 * count / 2**30:,.1f} GiB, "
+                f"and the limit is {MAX_BYTES >> 30} GiB; raise eps, or set a smaller width"
+            )
+
+
+class Builder:
+    """Every row passes through the linear sketch's narrow map, which also guides the sampling.
+
+    Only the rows that survive are sketched at full width.
+    """
+
+    def __init__(self, spec: Spec, schema: Schema) -> None:
+        self._spec, self._schema = spec, schema
+        self._sketch, self._scheme = row_sketch(spec, schema.d), linear_scheme(spec, schema.d)
+        self._folder = RowFolder(self._scheme.columns.width, spec.linear_trees, spec.p, spec.seed)
+        self._mixed = np.zeros(self._scheme.mixed_shape)
+        self._origins: set[int] = set()
+        self._held: list[_Held] = []
+        self._held_bytes = 0
+        self._levels: list[list[Coreset]] = []  # a coreset at level l stands for _FAN_IN**l batches
+
+    def add(self, rows: Rows, weights: Array | None, ids: Array, origin: int | None = None) -> None:
+        """Take in rows, which the caller must not change afterwards. Rows of weight 0 are skipped."""
+        if origin is not None:
+            self._origins.add(origin)
+        if weights is None:
+            weights = np.ones(len(ids))
+        elif not weights.all():
+            rows, weights, ids = rows[weights > 0], weights[weights > 0], ids[weights > 0]
+        step = max(1, _SLICE_BYTES // (self._scheme.columns.width * rows.dtype.itemsize))
+        for start in range(0, len(ids), step):
+            part = slice(start, start + step)
+            self._add(rows if len(ids) <= step else rows[part], weights[part], ids[part])
+
+    def digest(self) -> Digest:
+        """Return the digest of all rows so far. Asking has no effect on later answers."""
+        parts = [coreset for level in reversed(self._levels) for coreset in level]
+        parts.append(self._sampled() if self._held else Coreset.empty(self._sketch.width))
+        return Digest(
+            self._spec,
+            self._schema,
+            merge_and_reduce(parts, self._spec, self._sketch),
+            self._folder.snapshot(),
+            self._mixed.copy(),
+            np.array(sorted(self._origins), np.uint64),
+        )
+
+    def _add(self, rows: Rows, weights: Array, ids: Array) -> None:
+        narrow = self._scheme.columns.apply(rows)
+        self._folder.add(narrow, weights, ids)
+        self._scheme.mix(rows, weights, ids, self._mixed)
+        if not self._spec.coreset_size:
+            return
+        self._held.append(_Held(rows, narrow, weights, ids))
+        self._held_bytes += narrow.nbytes + _BYTES_PER_ROW * len(ids)
+        if rows is not narrow:
+            self._held_bytes += rows.nbytes if isinstance(rows, np.ndarray) else 2 * rows.data.nbytes
+        if self._held_bytes >= _BATCH_BYTES:
+            self._carry(self._sampled())
+            self._held, self._held_bytes = [], 0
+
+    def _sampled(self) -> Coreset:
+        rows, narrow, weights, id_parts = zip(*self._held, strict=True)
+        ids = np.concatenate(id_parts)
+        kept, raised, variances = sample(
+            narrow,
+            np.concatenate(weights),
+            np.zeros(len(ids)),
+            size=self._spec.coreset_size,
+            anchors=self._spec.anchors,
+            metric=self._scheme.columns,
+            merge_equal=self._scheme.columns.keeps_columns,
+            rng=generator(self._spec.seed, ids),
+        )
+        slots = np.concatenate([self._sketch.apply(part) for part in take(rows, kept)])
+        return Coreset(slots, raised, variances, ids[kept]).distinct()
+
+    def _carry(self, coreset: Coreset) -> None:
+        """Add a batch's coreset as one adds 1 to a number: a full level merges into the next."""
+        for level in self._levels:
+            level.append(coreset)
+            if len(level) < _FAN_IN:
+                return
+            coreset = merge_and_reduce(level, self._spec, self._sketch)
+            level.clear()
+        self._levels.append([coreset])

@@ -1,0 +1,157 @@
+"""What readers hand over: the layout of the features, and rows that are not yet checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Rows
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from scipy.sparse import csr_array
+
+BLOCK_VALUES = 1 << 20  # 4 MB of float32
+MAX_DENSE_WIDTH = 1 << 24
+MAX_SPARSE_WIDTH = 1 << 30
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The features of a dataset; `Dataset` describes the fields."""
+
+    d: int
+    columns: tuple[str, ...] | None = None
+    vector: str | None = None
+    sparse: bool = False
+    notes: tuple[str, ...] = ()
+
+    def check_width(self, name: str) -> None:
+        kind, limit = ("sparse", MAX_SPARSE_WIDTH) if self.sparse else ("dense", MAX_DENSE_WIDTH)
+        if not 1 <= self.d <= limit:
+            raise InputError(f"{name} has {self.d:,} columns; {kind} rows must have from 1 to {limit:,}")
+
+    def require_width(self, d: int, name: str) -> None:
+        if d != self.d:
+            raise InputError(f"{name} has {d:,} columns, but the data before it has {self.d:,}")
+
+
+class Place(NamedTuple):
+    """Where a run of rows starts, for messages."""
+
+    name: str
+    row: int = 0
+
+    def after(self, rows: int) -> Place:
+        return Place(self.name, self.row + int(rows))
+
+    def __str__(self) -> str:
+        return f"{self.name}, row {self.row + 1}"
+
+
+class Batch(NamedTuple):
+    """Rows as stored: of any numeric type, with NaN for a missing value."""
+
+    place: Place
+    rows: Rows
+    weights: Array | None = None
+    kept: pa.Table | None = None
+
+    def split(self) -> Iterator[Batch]:
+        """Yield views of at most the size of a block."""
+        for start, stop in row_ranges(self.rows, BLOCK_VALUES):
+            yield Batch(
+                self.place.after(start),
+                slice_rows(self.rows, start, stop),
+                None if self.weights is None else self.weights[start:stop],
+                None if self.kept is None else self.kept.slice(start, stop - start),
+            )
+
+
+def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str) -> tuple[int, int]:
+    """Return (n, d) for an array of points. An array with one axis is one column."""
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name} holds values of type {dtype}; convert them to real numbers")
+    if len(shape) not in (1, 2):
+        raise InputError(f"{name} has shape {tuple(shape)}; reshape it to (rows, columns)")
+    return shape[0], shape[1] if len(shape) == 2 else 1
+
+
+def even_ranges(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
+    step = max(step, 1)
+    return ((low, min(low + step, stop)) for low in range(start, stop, step))
+
+
+def row_ranges(rows: Rows, values: int) -> Iterator[tuple[int, int]]:
+    """Cut rows into runs of about `values` stored values, and at least one row."""
+    if isinstance(rows, np.ndarray):
+        return even_ranges(0, len(rows), values // rows.shape[1])
+    return sparse_ranges(rows.indptr, values)
+
+
+def sparse_ranges(indptr: Array, values: int) -> Iterator[tuple[int, int]]:
+    """Cut CSR rows into runs. An entry counts twice, for its index, and an empty row is not free."""
+    load = 2 * indptr.astype(np.int64) + np.arange(len(indptr))
+    start = 0
+    while start < len(indptr) - 1:
+        stop = max(start + 1, int(np.searchsorted(load, load[start] + values, side="right")) - 1)
+        yield start, stop
+        start = stop
+
+
+def slice_rows(rows: Rows, start: int, stop: int) -> Rows:
+    if isinstance(rows, np.ndarray):
+        return rows[start:stop]
+    low, high = rows.indptr[start], rows.indptr[stop]
+    return csr(
+        rows.data[low:high], rows.indices[low:high], rows.indptr[start : stop + 1] - low, rows.shape[1]
+    )
+
+
+def csr(data: Array, indices: Array, indptr: Array, d: int) -> csr_array:
+    """Wrap three arrays as they are. SciPy's constructor would copy views and narrow bad indices."""
+    from scipy.sparse import csr_array
+
+    rows = csr_array((len(indptr) - 1, d))
+    rows.data, rows.indices, rows.indptr = data, indices, indptr
+    return rows
+
+
+def offsets(lengths: Array | Sequence[int]) -> Array:
+    """Return the CSR row pointers of rows with these lengths."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def digest(*fields: bytes | str | int) -> int:
+    """Hash to 64 bits. Origins are made with this and saved in summaries, so it must never change."""
+    state = blake2b(digest_size=8)
+    for field in fields:
+        content = field if isinstance(field, bytes) else str(field).encode(errors="backslashreplace")
+        state.update(len(content).to_bytes(8, "little"))
+        state.update(content)
+    return int.from_bytes(state.digest(), "little")
+
+
+def values_origin(index: int, shape: Sequence[int], rows: Rows) -> int:
+    """Return the origin of a chunk that has no file, from evenly spaced values of `rows`."""
+    wanted = 1 << 16
+    if isinstance(rows, np.ndarray):
+        n, d = rows.shape
+        samples = [rows[:: -(-n // max(wanted // d, 1)) or 1, :: -(-d // wanted)]]
+    else:
+        samples = [part[:: len(part) // wanted + 1] for part in (rows.data, rows.indices, rows.indptr)]
+    # Adding zero turns -0.0 into 0.0.
+    return digest(
+        index, *shape, *((sample.astype(float) + 0.0).astype("<f8").tobytes() for sample in samples)
+    )
+
+
+def listed(names: Sequence[str], limit: int = 8) -> str:
+    """Join names for a message, which stays short however many there are."""
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(name if name.isprintable() else repr(name) for name in names[:limit]) + more

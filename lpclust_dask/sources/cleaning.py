@@ -1,0 +1,158 @@
+"""Turn rows as stored into rows that the compiled kernels can trust."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Rows
+from ..errors import InputError
+from .batches import Batch, Layout, Place, csr
+from .options import ReadOptions
+
+MAX_VALUE = 1e140
+MAX_WEIGHTED_SQUARE = 1e290  # leaves room to add up 10^18 of them
+FLOAT32_RANGE = 1e-12, 1e15  # outside it, squares underflow or their sums overflow in float32
+
+
+@dataclass(frozen=True)
+class Cleaner:
+    """The checks and scalings that every batch goes through, whatever its format."""
+
+    layout: Layout
+    options: ReadOptions
+    factors: Array | None = None
+
+    def clean(self, batch: Batch) -> tuple[Rows, Array | None, Array]:
+        """Return the usable rows, their weights and their positions in the batch."""
+        rows = _floats(batch.rows, batch.place)
+        weights = None if batch.weights is None else np.require(batch.weights, np.float64, ["C", "A"])
+        positions = np.arange(rows.shape[0], dtype=np.int64)
+
+        # One BLAS pass clears nearly every batch: NaN, infinity and huge values all show in it.
+        squares = _sum_of_squares(rows)
+        if not np.isfinite(squares) or (weights is not None and not np.isfinite(weights).all()):
+            positions = self._complete_rows(rows, weights, batch.place)
+            rows, weights = rows[positions], None if weights is None else weights[positions]
+            squares = _sum_of_squares(rows)
+        if self.factors is not None:
+            rows = _scale_columns(rows, self.factors)
+            squares = _sum_of_squares(rows)
+        if not FLOAT32_RANGE[0] ** 2 < squares < FLOAT32_RANGE[1] ** 2:
+            rows = self._fit_extremes(rows, batch.place, positions)
+            squares = _sum_of_squares(rows)
+        if weights is not None:
+            _check_weights(weights, squares, batch.place, positions)
+        return _normalize(rows) if self.options.normalize else rows, weights, positions
+
+    def _complete_rows(self, rows: Rows, weights: Array | None, place: Place) -> Array:
+        """Return the positions of the rows that miss no value, if the others may be dropped."""
+        bad_rows, bad_columns = _locate(rows, ~np.isfinite(_values(rows)))
+        complete = np.ones(rows.shape[0], bool) if weights is None else np.isfinite(weights)
+        complete[bad_rows] = False
+        if self.options.missing == "error" and not complete.all():
+            row = int(complete.argmin())
+            what = self._column(bad_columns[0]) if row in bad_rows[:1] else "weight"
+            raise InputError(
+                f"{place.after(row)}, {what}: the value is missing, NaN or infinite; "
+                "--missing drop leaves such rows out"
+            )
+        return np.flatnonzero(complete)
+
+    def _fit_extremes(self, rows: Rows, place: Place, positions: Array) -> Rows:
+        sizes = np.abs(_values(rows))
+        peak = float(sizes.max(initial=0))
+        if peak > MAX_VALUE:
+            row, column = (found[0] for found in _locate(rows, sizes > MAX_VALUE))
+            raise InputError(
+                f"{place.after(positions[row])}, {self._column(column)}: {rows[row, column]:.3g} is so large "
+                f"that the cost would overflow; rescale the data to below {MAX_VALUE:g}"
+            )
+        fits = peak == 0 or FLOAT32_RANGE[0] <= peak <= FLOAT32_RANGE[1]
+        return rows if fits else rows.astype(np.float64, copy=False)
+
+    def _column(self, index: int) -> str:
+        if self.layout.columns:
+            return f"column {self.layout.columns[index]!r}"
+        return f"column {self.layout.vector!r}" if self.layout.vector else f"column {index + 1}"
+
+
+def float_type(dtype: np.dtype) -> type[np.floating]:
+    """Return float32 if it holds every value of `dtype` exactly, else float64."""
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+
+
+def _floats(rows: Rows, place: Place) -> Rows:
+    values = np.require(_values(rows), float_type(rows.dtype), ["C", "A", "E"])
+    if isinstance(rows, np.ndarray):
+        return values
+    d = rows.shape[1]
+    if rows.indices.size and not 0 <= rows.indices.min() <= rows.indices.max() < d:
+        row, index = (found[0] for found in _locate(rows, (rows.indices < 0) | (rows.indices >= d)))
+        raise InputError(f"{place.after(row)}: the sparse index {index} is outside the {d:,} columns")
+    rows = csr(values, np.require(rows.indices, np.int32, ["C", "A"]), rows.indptr.astype(np.int32), d)
+    if not rows.has_canonical_format:
+        rows = rows.copy()  # the arrays may be the caller's
+        rows.sum_duplicates()
+    return rows
+
+
+def _values(rows: Rows) -> Array:
+    return rows if isinstance(rows, np.ndarray) else rows.data
+
+
+def _sum_of_squares(rows: Rows) -> float:
+    return float(np.vdot(_values(rows), _values(rows)))
+
+
+def _locate(rows: Rows, marked: Array) -> tuple[Array, ...]:
+    """Return the rows and the columns of the marked stored values."""
+    if isinstance(rows, np.ndarray):
+        return np.nonzero(marked)
+    entries = np.flatnonzero(marked)
+    return np.searchsorted(rows.indptr, entries, side="right") - 1, rows.indices[entries]
+
+
+def _check_weights(weights: Array, squares: float, place: Place, positions: Array) -> None:
+    limit = min(MAX_VALUE, MAX_WEIGHTED_SQUARE / max(squares, 1))
+    bad = np.flatnonzero((weights < 0) | (weights > limit))
+    if bad.size:
+        weight = weights[bad[0]]
+        fault = (
+            "negative; weights must be 0 or more" if weight < 0 else "so large that the cost would overflow"
+        )
+        raise InputError(f"{place.after(positions[bad[0]])}: the weight {weight:g} is {fault}")
+
+
+def _scale_columns(rows: Rows, factors: Array) -> Rows:
+    """The result is float64, since rounding again would blur a column that is far from zero."""
+    with np.errstate(over="ignore"):
+        if isinstance(rows, np.ndarray):
+            return rows * factors
+        return csr(rows.data * factors[rows.indices], rows.indices, rows.indptr, rows.shape[1])
+
+
+def _normalize(rows: Rows) -> Rows:
+    lengths = _lengths(rows)
+    tiny = lengths < 1 / MAX_VALUE
+    if rows.dtype == np.float64 and tiny.any():  # their squares underflowed
+        rows = _divide_rows(rows, np.where(tiny, 2.0**-600, 1))
+        lengths = _lengths(rows)
+    return _divide_rows(rows, np.where(lengths > 0, lengths, 1))
+
+
+def _lengths(rows: Rows) -> Array:
+    if isinstance(rows, np.ndarray):
+        return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
+    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    return np.sqrt(np.bincount(owners, np.square(rows.data, dtype=np.float64), rows.shape[0]))
+
+
+def _divide_rows(rows: Rows, divisors: Array) -> Rows:
+    divisors = divisors.astype(rows.dtype)
+    if isinstance(rows, np.ndarray):
+        return rows / divisors[:, None]
+    return csr(
+        rows.data / np.repeat(divisors, np.diff(rows.indptr)), rows.indices, rows.indptr, rows.shape[1]
+    )

@@ -1,0 +1,144 @@
+"""A planned dataset: pieces, one for each task, which stream blocks of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from ..arrays import Array, Rows
+from ..errors import InputError
+from .batches import Batch, Layout, digest
+from .cleaning import Cleaner
+from .options import ReadOptions
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+MAX_SEGMENTS = 128  # in one piece: on an object store, each costs a round trip however small it is
+
+
+class Segment(Protocol):
+    """Rows that share an origin: a part of a file, or a chunk of an array."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    @property
+    def identity(self) -> str | None:
+        """Text that changes when the stored data does, if that can be known."""
+
+    def read(self, payload: Any) -> Iterator[tuple[int, Batch]]:
+        """Yield the rows in order, each batch with the segment's origin."""
+
+    def count(self, payload: Any) -> int: ...
+
+
+@dataclass(frozen=True)
+class Block:
+    """A few megabytes of finite rows."""
+
+    rows: Rows
+    weights: Array | None  # float64, none negative
+    origin: int  # 64-bit key of the segment; the same wherever and whenever that is read
+    ids: Array  # uint64: origin + position in the segment
+    positions: Array  # int64: position in the piece, counting dropped rows
+    dropped: int  # rows left out because a value was missing
+    kept: pa.Table | None  # the `keep` columns of these rows
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The data of one task. It holds names and settings only, so it is cheap to send."""
+
+    segments: tuple[Segment, ...]
+    cleaner: Cleaner
+    recipe: int  # a hash of everything but the data that decides what the rows are
+
+    @property
+    def nbytes(self) -> int:
+        return sum(segment.nbytes for segment in self.segments)
+
+    @property
+    def identity(self) -> str | None:
+        """A key that changes when the rows would; None for data that is not in files."""
+        identities = [segment.identity for segment in self.segments]
+        return None if None in identities else f"{digest(self.recipe, repr(identities)):016x}"
+
+    def blocks(self, payload: Any = None) -> Iterator[Block]:
+        """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
+        position = 0
+        for segment, content in self._with(payload):
+            segment_start = position
+            for origin, stored in segment.read(content):
+                for batch in stored.split():
+                    yield self._block(batch, origin, position - segment_start, position)
+                    position += batch.rows.shape[0]
+
+    def count(self, payload: Any = None) -> int:
+        """Return the number of rows as stored, dropped ones included."""
+        return sum(segment.count(content) for segment, content in self._with(payload))
+
+    def _with(self, payload: Any) -> Iterator[tuple[Segment, Any]]:
+        contents = payload if isinstance(payload, list) else [payload] * len(self.segments)
+        return zip(self.segments, contents, strict=True)
+
+    def _block(self, batch: Batch, origin: int, in_segment: int, in_piece: int) -> Block:
+        rows, weights, positions = self.cleaner.clean(batch)
+        dropped, kept = batch.rows.shape[0] - len(positions), batch.kept
+        if dropped and kept is not None:
+            kept = kept.take(positions)
+        ids = positions.view(np.uint64) + np.uint64((origin + in_segment) % 2**64)
+        return Block(rows, weights, origin, ids, positions + in_piece, dropped, kept)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """What the client knows of the data without having read it."""
+
+    pieces: Sequence[Piece]
+    payloads: Sequence[Any]  # for each piece: None, a slice of data in memory, or a list of Delayed
+    d: int
+    columns: tuple[str, ...] | None  # the features' names, if they are named scalar columns
+    vector: str | None  # the name of the vector column, if the features are one
+    sparse: bool  # blocks may be sparse
+    notes: tuple[str, ...]  # lines for the user: what was used, left out or guessed
+
+    def scaled(self, factors: Array) -> Dataset:
+        """Return the dataset with each column multiplied by its factor."""
+        factors = np.array(factors, dtype=np.float64)
+        if factors.shape != (self.d,) or not np.isfinite(factors).all():
+            raise InputError(f"scaling needs one finite factor for each of the {self.d:,} columns")
+        first = self.pieces[0]
+        if first.cleaner.factors is not None:
+            factors *= first.cleaner.factors
+        cleaner, recipe = replace(first.cleaner, factors=factors), digest(first.recipe, factors.tobytes())
+        return replace(self, pieces=[Piece(piece.segments, cleaner, recipe) for piece in self.pieces])
+
+
+def assemble(
+    segments: Sequence[Segment], layout: Layout, options: ReadOptions, contents: Sequence[Any] | None = None
+) -> Dataset:
+    """Pack neighbouring segments into pieces. `contents` has what each segment needs to be read."""
+    if not segments:
+        raise InputError("the data has no rows")
+    cleaner = Cleaner(layout, options)
+    recipe = digest(repr(options), repr(replace(layout, notes=())))
+    runs = list(pack([segment.nbytes for segment in segments], options.piece_bytes, MAX_SEGMENTS))
+    pieces = [Piece(tuple(segments[run]), cleaner, recipe) for run in runs]
+    payloads = [None if contents is None else list(contents[run]) for run in runs]
+    return Dataset(pieces, payloads, layout.d, layout.columns, layout.vector, layout.sparse, layout.notes)
+
+
+def pack(sizes: Sequence[int], capacity: int, most: int) -> Iterator[slice]:
+    """Cut items into runs of at most `most` that fit `capacity`. A larger item gets a run to itself."""
+    start = total = 0
+    for index, size in enumerate(sizes):
+        if index > start and (total + size > capacity or index - start == most):
+            yield slice(start, index)
+            start, total = index, 0
+        total += size
+    if sizes:
+        yield slice(start, len(sizes))

@@ -1,0 +1,143 @@
+"""Choose a table's feature columns, for every format that has named columns."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from enum import Enum
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from ..errors import InputError
+from .batches import Layout, listed
+from .options import ReadOptions
+
+
+class Kind(Enum):
+    NUMBER = "numeric"
+    VECTOR = "a vector"
+    INDEX = "an index"  # numbers that label rows
+    EMPTY = "empty"  # as far as was looked
+    OTHER = "not numeric"
+
+
+class Column(NamedTuple):
+    name: str
+    kind: Kind
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns to read, by name, so that their order may differ between files."""
+
+    features: tuple[str, ...]
+    is_vector: bool
+    weights: str | None
+    keep: tuple[str, ...]
+    left_out: tuple[Column, ...]
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return (*self.features, self.weights) if self.weights else self.features
+
+    @property
+    def needed(self) -> list[str]:
+        return list(dict.fromkeys(self.numeric + self.keep))
+
+    def layout(self, width: int = 0, sparse: bool = False, notes: Sequence[str] = ()) -> Layout:
+        """Describe the features. `width` and `sparse` are those of the vector column."""
+        if self.is_vector:
+            used = f"the vector column {listed(self.features)} ({width:,} numbers a row)"
+        else:
+            used = f"{len(self.features):,} column{'s' * (len(self.features) > 1)}: {listed(self.features)}"
+        lines = [*notes, f"Using {used}" + (f"; weights from {self.weights}." if self.weights else ".")]
+        if self.left_out:
+            why = [name if kind is Kind.NUMBER else f"{name} ({kind.value})" for name, kind in self.left_out]
+            lines.append(f"Left out: {listed(why)}.")
+        if self.is_vector:
+            return Layout(width, None, self.features[0], sparse, tuple(lines))
+        return Layout(len(self.features), self.features, notes=tuple(lines))
+
+    def check(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
+        """Stop if a file lacks a chosen column, or has one that would have been chosen had it come first."""
+        counts = Counter(column.name for column in columns)
+        for name in self.needed:
+            if not counts[name]:
+                raise InputError(
+                    f"{source} has no column {name!r}; --columns chooses those that all files have"
+                )
+            if counts[name] > 1:
+                raise InputError(f"{source} has {counts[name]} columns named {name!r}; rename them")
+        known = {*self.needed, *(column.name for column in self.left_out)}
+        patterns = [] if self.is_vector else [p for p in options.columns or ["*"] if p not in known]
+        for name, kind in columns:
+            new = kind is Kind.NUMBER and name not in known
+            if new and _matches(name, patterns) and not _matches(name, options.exclude):
+                raise InputError(f"{source} has a column {name!r} that the first file lacks; see --columns")
+
+
+def select(columns: Sequence[Column], options: ReadOptions, source: str) -> Selection:
+    """Choose the named columns; by default the vector column if there is just one, else the numeric ones."""
+    kinds = dict(columns)
+    weights = options.weights
+    if weights and weights not in kinds:
+        raise _unknown("weights", weights, kinds, source)
+    if weights and kinds[weights] in (Kind.VECTOR, Kind.OTHER):
+        raise InputError(
+            f"--weights needs numbers, but column {weights!r} of {source} is {kinds[weights].value}"
+        )
+    keep = _resolve("keep", options.keep, kinds, source)
+    barred = {*_resolve("exclude", options.exclude, kinds, source), weights}
+
+    if options.columns:
+        named = [name for name in _resolve("columns", options.columns, kinds, source) if name not in barred]
+        usable = (Kind.NUMBER, Kind.VECTOR)
+        features = [n for n in named if n in options.columns or (kinds[n] in usable and n not in keep)]
+    else:
+        free = [name for name in kinds if name not in barred and name not in keep]
+        vectors = [name for name in free if kinds[name] is Kind.VECTOR]
+        features = vectors if len(vectors) == 1 else [name for name in free if kinds[name] is Kind.NUMBER]
+    _check_features(features, kinds, source)
+
+    used = {*features, weights, *keep}
+    left_out = tuple(column for column in columns if column.name not in used)
+    selection = Selection(tuple(features), kinds[features[0]] is Kind.VECTOR, weights, tuple(keep), left_out)
+    selection.check(columns, options, source)
+    return selection
+
+
+def _check_features(features: list[str], kinds: dict[str, Kind], source: str) -> None:
+    if not features:
+        described = listed([f"{name} ({kind.value})" for name, kind in kinds.items()])
+        raise InputError(
+            f"no numeric columns are left to use in {source}; see --columns. It has: {described}"
+        )
+    for name in features:
+        if kinds[name] is Kind.OTHER:
+            raise InputError(f"column {name!r} of {source} is not numeric; take it out of --columns")
+        if kinds[name] is Kind.VECTOR and len(features) > 1:
+            raise InputError(
+                f"the vector column {name!r} cannot be combined with others; name one in --columns"
+            )
+
+
+def _matches(name: str, patterns: Iterable[str]) -> bool:
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+
+
+def _resolve(option: str, patterns: Sequence[str], kinds: dict[str, Kind], source: str) -> list[str]:
+    names: list[str] = []
+    for pattern in patterns:
+        found = [pattern] if pattern in kinds else [name for name in kinds if fnmatchcase(name, pattern)]
+        if not found:
+            raise _unknown(option, pattern, kinds, source)
+        names += found
+    return list(dict.fromkeys(names))
+
+
+def _unknown(option: str, pattern: str, kinds: dict[str, Kind], source: str) -> InputError:
+    close = get_close_matches(pattern, kinds, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"it has {listed(list(kinds))}"
+    return InputError(f"--{option}: {source} has no column {pattern!r}; {hint}")

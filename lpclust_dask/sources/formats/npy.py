@@ -1,0 +1,80 @@
+"""NumPy's .npy, read by byte range. Only the header is parsed, so nothing is ever unpickled."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from tokenize import TokenError
+from typing import IO, NamedTuple
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from ..batches import BLOCK_VALUES, Batch, Layout, Place, even_ranges, matrix_shape
+from ..files import OpenFile, Part
+from ..options import ReadOptions
+from . import Reader, damaged
+
+COLUMN_MAJOR_VALUES = 16 * BLOCK_VALUES  # each column of a slab is a separate read, so slabs are larger
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    column_major: bool
+    dtype: np.dtype
+    start: int  # of the values, in bytes
+
+
+def read_header(stream: IO[bytes], size: int, name: str) -> Header:
+    """Read the header of an array that takes `size` bytes in all, and check that the two agree."""
+    major, _ = npy_format.read_magic(stream)
+    read = npy_format.read_array_header_1_0 if major == 1 else npy_format.read_array_header_2_0
+    try:
+        shape, column_major, dtype = read(stream)
+    except (SyntaxError, TokenError, TypeError, IndexError, RecursionError):
+        raise damaged(name, "its header cannot be read") from None
+    start = stream.tell()
+    expected = start + math.prod(shape) * dtype.itemsize
+    if min(shape, default=0) < 0 or (expected != size and not dtype.hasobject):
+        raise damaged(name, f"shape {shape} takes {expected:,} bytes, but there are {size:,}")
+    return Header(shape, column_major and len(shape) > 1, dtype, start)
+
+
+@dataclass(frozen=True)
+class NpyReader(Reader):
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+        options.refuse_column_names(file.name)
+        _, n, d = _describe(file)
+        return cls(options, Layout(d)) if n else None
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        start, stop = part.of(_describe(file)[1])
+        return stop - start
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        header, n, d = _describe(file)
+        if n:
+            self.layout.require_width(d, file.name)
+
+        def values(start: int, stop: int) -> np.ndarray:
+            size = header.dtype.itemsize
+            return np.frombuffer(
+                file.read(header.start + start * size, header.start + stop * size), header.dtype
+            )
+
+        slab = COLUMN_MAJOR_VALUES if header.column_major else BLOCK_VALUES
+        for start, stop in even_ranges(*part.of(n), slab // self.layout.d):
+            if not header.column_major:
+                rows = values(start * d, stop * d).reshape(-1, d)
+            elif stop - start == n:
+                rows = values(0, n * d).reshape(d, n).T
+            else:
+                rows = np.array([values(column * n + start, column * n + stop) for column in range(d)]).T
+            yield Batch(Place(file.name, start), rows)
+
+
+def _describe(file: OpenFile) -> tuple[Header, int, int]:
+    header = read_header(file.stream(), file.size, file.name)
+    return header, *matrix_shape(header.shape, header.dtype, file.name)

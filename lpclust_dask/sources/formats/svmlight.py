@@ -1,0 +1,69 @@
+"""svmlight and LIBSVM text: `label index:value index:value ...`.
+
+Finding the largest index would take a pass, so the width is the limit for sparse rows. Indices are
+kept as written: counting from 1 only adds an empty column, which costs nothing.
+"""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError
+from ..batches import MAX_SPARSE_WIDTH, Batch, Layout, Place, csr, offsets
+from ..files import OpenFile, Part
+from ..options import ReadOptions
+from . import Reader
+from .text import read_part, whole_records
+
+_VALUE = rb"[+-]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?+\d++)?+|nan|infinity|inf)"
+_ROW = re.compile(
+    rb"(?:%s(?:,%s)*+(?:\s++|$))?(?:qid:\d++(?:\s++|$))?((?:\d{1,18}+:%s(?:\s++|$))*+)"
+    % (_VALUE, _VALUE, _VALUE),
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class SvmlightReader(Reader):
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+        options.refuse_column_names(file.name)
+        note = "Using the svmlight features, as 2^30 sparse columns. Left out: the labels."
+        return cls(options, Layout(MAX_SPARSE_WIDTH, sparse=True, notes=(note,)))
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        return sum(len(_lines(text)) for text in whole_records(read_part(file, part)[1], file.name))
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        place, chunks = read_part(file, part)
+        for lines in map(_lines, whole_records(chunks, file.name)):
+            yield _parse(lines, place)
+            place = place.after(len(lines))
+
+
+def _lines(text: bytes) -> list[bytes]:
+    lines = (line.partition(b"#")[0].strip() for line in text.removeprefix(codecs.BOM_UTF8).splitlines())
+    return [line for line in lines if line]
+
+
+def _parse(lines: list[bytes], place: Place) -> Batch:
+    entries = []
+    for number, line in enumerate(lines):
+        if not (found := _ROW.fullmatch(line)):
+            start = line[:40].decode(errors="replace")
+            raise InputError(f"{place.after(number)}: {start!r} is not of the form 'label index:value ...'")
+        entries.append(found[1])
+    numbers = np.fromiter(map(float, b" ".join(entries).replace(b":", b" ").split()), np.float64)
+    indices, lengths = numbers[::2].astype(np.int64), [row.count(b":") for row in entries]
+
+    # Sparse matrices add repeated entries up, but here a repeat is a fault in the file.
+    keys = np.sort(np.repeat(np.arange(len(lines)), lengths) << 31 | np.minimum(indices, MAX_SPARSE_WIDTH))
+    for key in keys[1:][keys[1:] == keys[:-1]][:1]:
+        if (index := key % 2**31) < MAX_SPARSE_WIDTH:
+            raise InputError(f"{place.after(key >> 31)}: the index {index} appears twice")
+    return Batch(place, csr(numbers[1::2], indices, offsets(lengths), MAX_SPARSE_WIDTH))

@@ -1,0 +1,173 @@
+"""Text files as bytes: decompression, encodings, and chunks that end where a record does."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from importlib import import_module
+from typing import IO, Any
+
+from ...errors import InputError
+from ..batches import Place, even_ranges
+from ..files import OpenFile, Part
+
+CHUNK_BYTES = 4 << 20
+MAX_LINE = 16 << 20
+
+_LINE_END = re.compile(rb"[\r\n]")
+_BYTE_ORDER_MARKS = {  # the mark of UTF-32 LE starts with that of UTF-16 LE
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    if member.flag_bits & 1:
+        raise NotImplementedError("the archive is encrypted")
+    return archive.open(member)
+
+
+def _unzip(stream: IO[bytes]) -> IO[bytes]:
+    archive = zipfile.ZipFile(stream)
+    members = [m for m in archive.infolist() if not m.filename.endswith("/") and "__MACOSX" not in m.filename]
+    if len(members) != 1:
+        raise ValueError(f"a zip archive must hold one text file, and this holds {len(members)}")
+    return open_member(archive, members[0])
+
+
+def _with_arrow(codec: str) -> Callable[[IO[bytes]], Any]:
+    def decompress(stream: IO[bytes]) -> Any:
+        import pyarrow as pa
+
+        return pa.CompressedInputStream(stream, codec)
+
+    return decompress
+
+
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": lambda stream: import_module("bz2").open(stream),
+    b"\xfd7zXZ": lambda stream: import_module("lzma").open(stream),
+    b"PK\x03\x04": _unzip,
+    rb"\(\xb5/\xfd": _with_arrow("zstd"),
+    b'\x04"M\x18': _with_arrow("lz4"),
+}
+
+
+def _decompressor(file: OpenFile) -> Callable[[IO[bytes]], Any] | None:
+    start = bytes(file.read(0, 10))
+    return next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+
+
+def read_head(file: OpenFile, size: int) -> bytes:
+    """Return the first bytes of the text, decompressed."""
+    decompress = _decompressor(file)
+    if decompress is None:
+        return bytes(file.read(0, size))
+    return decompress(io.BufferedReader(file.stream(), size)).read(size)
+
+
+def detect_encoding(head: bytes, given: str | None) -> str:
+    """Trust a byte-order mark, then the user, then the look of the bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    if given:
+        name = codecs.lookup(given).name
+        return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def read_part(
+    file: OpenFile, part: Part, skip: int = 0, encoding: str = "utf-8", splits: bool = True
+) -> tuple[Place, Iterator[bytes]]:
+    """Return where a part starts, and its bytes as UTF-8: the lines that begin in its range.
+
+    The first `skip` bytes of the text belong to no part. A file that turns out not to be
+    splittable goes to its first part whole.
+    """
+    decompress, place = _decompressor(file), Place(file.name)
+    if decompress or not splits or "\n".encode(encoding) != b"\n":
+        if part.index:
+            return place, iter(())
+        part = Part()
+    chunks: Iterator[bytes]
+    if decompress:
+        stream = decompress(io.BufferedReader(file.stream(), CHUNK_BYTES))
+        stream.read(skip)
+        chunks = iter(lambda: stream.read(CHUNK_BYTES), b"")
+    else:
+        start, stop = (skip if offset <= skip else _next_line(file, offset) for offset in part.of(file.size))
+        if start > skip:  # the rows before it are another task's, and have not been counted
+            place = Place(f"{file.name} after byte {start:,}")
+        chunks = (bytes(file.read(low, high)) for low, high in even_ranges(start, stop, CHUNK_BYTES))
+    return place, chunks if encoding == "utf-8" else _to_utf8(chunks, encoding)
+
+
+def _to_utf8(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+    # Code page 1252 is only a guess, so the bytes that it lacks are no sign of damage.
+    errors = "replace" if encoding == "cp1252" else "strict"
+    return (text.encode() for text in codecs.iterdecode(chunks, encoding, errors))
+
+
+def _next_line(file: OpenFile, offset: int) -> int:
+    """Return the start of the first line at or after `offset`."""
+    if offset >= file.size:
+        return file.size
+    for start, stop in even_ranges(offset - 1, file.size, 1 << 16):
+        if found := _LINE_END.search(file.read(start, stop)):
+            return start + found.end()
+        if stop - offset > MAX_LINE:
+            raise line_too_long(file.name)
+    return file.size
+
+
+def last_line_end(text: bytes) -> int:
+    end = text.rfind(b"\n") + 1
+    return max(end, text.rfind(b"\r", end) + 1)
+
+
+def whole_records(
+    chunks: Iterable[bytes], name: str, last_end: Callable[[bytes], int] = last_line_end
+) -> Iterator[bytes]:
+    """Cut chunks again at the ends of records. `last_end` finds the last of those in some text."""
+    rest = b""
+    for chunk in chunks:
+        text = rest + chunk
+        end = last_end(text)
+        if end:
+            yield text[:end]
+        rest = text[end:]
+        if len(rest) > MAX_LINE:
+            raise _open_quote(name, rest) if last_line_end(rest) else line_too_long(name)
+    if rest:
+        if last_end(rest + b"\n") <= len(rest):
+            raise _open_quote(name, rest)
+        yield rest + b"\n"
+
+
+def line_too_long(name: str) -> InputError:
+    return InputError(
+        f"{name} has a line of over {MAX_LINE >> 20} MiB; save such wide rows as Parquet or .npy"
+    )
+
+
+def _open_quote(name: str, record: bytes) -> InputError:
+    return InputError(
+        f"{name}: a quote is not closed in the row that starts {record[:40].decode(errors='replace')!r}; "
+        "if cells hold line breaks, set --piece-bytes above the file's size"
+    )

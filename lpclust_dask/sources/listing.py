@@ -1,0 +1,118 @@
+"""From paths, folders and globs to the list of data files."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from .files import StoredFile, version_of
+from .stores import StorageOptions, attempt, filesystem, is_local, shown
+
+T = TypeVar("T")
+
+_WILDCARD = re.compile(r"[*?\[]")
+_TABLE_MARKERS = {"a Delta": "_delta_log", "an Iceberg": "metadata/*.metadata.json", "a Hudi": ".hoodie"}
+_FOLDERS_CHECKED = 16
+
+
+def concurrently(action: Callable[[Any], T], items: Sequence[Any], remote: bool) -> list[T]:
+    """Map in order, overlapping the round trips to a remote store."""
+    if not remote or len(items) < 2:
+        return list(map(action, items))
+    pool = ThreadPoolExecutor(10)  # the size of botocore's connection pool
+    try:
+        return list(pool.map(action, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFile], bool]:
+    """Return the files that `url` stands for, in natural order, and whether it names one outright."""
+    if not url:
+        raise InputError("the path of the data is empty")
+    fs, path = filesystem(url, storage_options)
+    found, named = attempt(lambda: _find(fs, path, is_local(url)), url, storage_options)
+    if not found:
+        raise InputError(f"{shown(url)} has no data files, and so no rows")
+    # Building on the URL as given keeps a host and a login, which the path may lack.
+    bare = url.rstrip("/")
+    prefix = "" if is_local(url) else bare.removesuffix(path) if bare.endswith(path) else None
+    files = []
+    for name in sorted(found, key=_natural):
+        if found[name]["type"] != "file" or found[name].get("size") is None:
+            raise InputError(f"{shown(url)} is not a regular file of known size; save it to one first")
+        file_url = fs.unstrip_protocol(name) if prefix is None else prefix + name
+        files.append(StoredFile(file_url, found[name]["size"], version_of(found[name])))
+    return files, named
+
+
+def _find(fs: Any, path: str, local: bool) -> tuple[dict[str, Mapping[str, Any]], bool]:
+    def below(folder: str) -> dict[str, Mapping[str, Any]]:
+        # By default fsspec passes over a local folder that it may not read.
+        return fs.find(folder, detail=True, **({"on_error": "raise"} if local else {}))
+
+    try:
+        info = fs.info(path)  # first, since a real name may hold wildcard characters
+    except FileNotFoundError:
+        if not (wildcard := _WILDCARD.search(path)):
+            raise
+        root, found = path[: path.rfind("/", 0, wildcard.start()) + 1], {}
+        for name, match in fs.glob(path, detail=True).items():
+            if match["type"] != "directory":
+                found[name] = match
+            elif path[-2:] != "**" and not _is_hidden(name[len(root) :], path[len(root) :]):
+                found.update(below(name))
+    else:
+        if info["type"] != "directory":
+            return {path: info}, True
+        root, found = path.rstrip("/") + "/", below(path)
+    return {
+        name: found[name] for name in found if not _is_hidden(name[len(root) :], path[len(root) :])
+    }, False
+
+
+def _is_hidden(relative: str, pattern: str) -> bool:
+    """Apply Spark's rule for markers and scratch folders, unless the pattern spells such a name out."""
+    spelled = [part for part in pattern.split("/") if part.startswith((".", "_"))]
+    return relative.endswith(("/", "_$folder$")) or any(
+        (part.startswith(".") or (part.startswith("_") and "=" not in part))
+        and not any(fnmatchcase(part, wanted) for wanted in spelled)
+        for part in relative.split("/")
+    )
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
+    parts = re.split("([0-9]+)", name)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def refuse_managed_tables(files: Sequence[StoredFile], storage_options: StorageOptions) -> None:
+    """Stop at Parquet files that belong to a table with a log, which alone knows the live rows.
+
+    Each folder costs a few requests, so of very many folders only an even sample is checked.
+    """
+    partitions = re.compile(r"(/[^/]*=[^/]*)+$")
+    folders = {partitions.sub("", posixpath.dirname(file.url)) for file in files}
+    roots = sorted(folders | {folder.removesuffix("/data") for folder in folders})
+    roots = [root for root in roots if not root.startswith(("http://", "https://"))]
+
+    def check(root: str) -> None:
+        fs, path = filesystem(root, storage_options)
+        for kind, marker in _TABLE_MARKERS.items():
+            folder, _, pattern = marker.partition("/")
+            names = []
+            with suppress(InputError):  # absent, or above what the user may list
+                names = attempt(lambda: fs.ls(f"{path}/{folder}", detail=False), root, storage_options)  # noqa: B023
+            if any(fnmatchcase(name, pattern or "*") for name in names):
+                raise InputError(
+                    f"{shown(root)} is {kind} table, whose files may hold deleted rows; "
+                    "export it to plain Parquet first"
+                )
+
+    concurrently(check, roots[:: len(roots) // _FOLDERS_CHECKED + 1], not is_local(files[0].url))

@@ -1,0 +1,92 @@
+"""The settings that decide which numbers are read, and how the data is cut up."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from ..errors import InputError
+
+FORMATS = ("parquet", "csv", "npy", "npz", "svmlight", "zarr")
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a dataset. Each field is also a flag of the command line."""
+
+    columns: tuple[str, ...] = ()  # names or shell patterns; a literal name wins
+    exclude: tuple[str, ...] = ()
+    weights: str | None = None
+    missing: str = "error"  # or "drop"
+    normalize: bool = False  # scale rows to unit l_2 length
+    keep: tuple[str, ...] = ()  # columns of any type to pass through in `Block.kept`
+    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    piece_bytes: int = 64 << 20  # stored bytes for each task
+
+    # None means: tell from the file.
+    format: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in "columns", "exclude", "keep":
+            self._set(name, _names(name, getattr(self, name)))
+        if self.weights is not None:
+            self._require("weights", isinstance(self.weights, str), "a column's name")
+        self._require("missing", self.missing in ("error", "drop"), "'error' or 'drop'")
+        self._require("normalize", self.normalize in (True, False), "true or false")
+        self._require(
+            "piece_bytes",
+            isinstance(self.piece_bytes, Integral) and self.piece_bytes > 0,
+            "a positive integer",
+        )
+        self._require("format", self.format in (None, *FORMATS), f"one of {', '.join(FORMATS)}")
+        self._require("decimal", self.decimal in (None, ".", ","), "'.' or ','")
+        self._require("header", self.header in (None, True, False), "true or false")
+        if self.encoding is not None:
+            self._require("encoding", _is_encoding(self.encoding), "the name of a text encoding")
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(str(self.delimiter), str(self.delimiter))
+            usable = len(delimiter) == 1 and delimiter.isascii() and not delimiter.isalnum()
+            self._require(
+                "delimiter", usable and delimiter not in '"\r\n\0.+-', "one separator, 'tab' or 'space'"
+            )
+            self._set("delimiter", delimiter)
+        if not isinstance(self.storage_options, Mapping | None):
+            raise InputError("storage_options must map names to values")  # the value may be a secret
+        self._set("storage_options", dict(self.storage_options or {}))
+
+    def refuse_column_names(self, what: str) -> None:
+        """Stop if columns are asked for by name: `what` has none, and ignoring them would mislead."""
+        for name in "columns", "exclude", "weights", "keep":
+            if getattr(self, name):
+                raise InputError(f"--{name} needs named columns, which {what} does not have")
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _require(self, name: str, holds: bool, rule: str) -> None:
+        if not holds:
+            raise InputError(f"--{name.replace('_', '-')} must be {rule}; got {getattr(self, name)!r}")
+
+
+def _names(option: str, value: Any) -> tuple[str, ...]:
+    if isinstance(value, str):
+        return (value,)
+    try:
+        return () if value is None else tuple(map(str, value))
+    except TypeError:
+        raise InputError(f"--{option} must be a list of column names; got {value!r}") from None
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        return bool("\n".encode(name))
+    except (LookupError, TypeError, ValueError):
+        return False

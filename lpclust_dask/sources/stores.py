@@ -1,0 +1,164 @@
+"""Local disks and object stores through fsspec, with retries and messages that hold no secrets."""
+
+from __future__ import annotations
+
+import os
+import re
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+T = TypeVar("T")
+Location: TypeAlias = "str | os.PathLike[str]"
+StorageOptions: TypeAlias = "Mapping[str, Any] | None"
+
+RETRY_WAITS = (0.25, 0.5, 1.0, 2.0)
+RETRY_SECONDS = 30  # no new attempt starts after this long
+
+_CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s:]*:\S*@|(?<=://)[^/@\s]*@")
+_QUERY = re.compile(r"\?[^\s'\"/]*=[^\s'\"]*")  # a lone question mark is a wildcard
+_SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth", re.IGNORECASE)
+
+
+def shown(url: Location) -> str:
+    """Return the URL without its user, password and query."""
+    text = os.fspath(url)
+    return _CREDENTIALS_IN_URL.sub("", _QUERY.sub("", text)) if "://" in text else text
+
+
+def is_local(url: str) -> bool:
+    return "://" not in url or url.startswith(("file://", "local://"))
+
+
+def filesystem(url: Location, storage_options: StorageOptions = None) -> tuple[AbstractFileSystem, str]:
+    """Return the file system of a URL and the path on it."""
+    import fsspec
+
+    url = os.fspath(url)
+    if is_local(url):
+        local = fsspec.filesystem("file")
+        return local, local._strip_protocol(url)
+    try:
+        return fsspec.core.url_to_fs(url, **store_settings(url, storage_options))
+    except (ImportError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"cannot open {shown(url)}: {one_line(error, url, storage_options)}") from None
+
+
+def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
+    """Add our defaults to the user's. Listings are never cached, since workers outlive jobs."""
+    settings = {**(storage_options or {}), "use_listings_cache": False}
+    if url.startswith(("s3://", "s3a://")):
+        # botocore's retries multiply with those of s3fs and ours, into minutes of silence.
+        settings["config_kwargs"] = {
+            "retries": {"total_max_attempts": 2},
+            **settings.get("config_kwargs", {}),
+        }
+    return settings
+
+
+def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
+    """Return the whole of a small file."""
+    fs, path = filesystem(url, storage_options)
+    return attempt(lambda: fs.cat_file(path), url, storage_options)
+
+
+def write_bytes(url: Location, content: bytes, storage_options: StorageOptions = None) -> None:
+    """Write a file so that a reader sees all of it or none of it."""
+    fs, path = filesystem(url, storage_options)
+    write = _replace_file if is_local(os.fspath(url)) else fs.pipe_file
+    attempt(lambda: write(path, content), url, storage_options, verb="write")
+
+
+def _replace_file(path: str, content: bytes) -> None:
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
+        with open(path, "wb") as stream:
+            stream.write(content)
+        return
+    folder, name = os.path.split(os.path.realpath(path))
+    os.makedirs(folder, exist_ok=True)
+    draft = os.path.join(folder, f".{os.urandom(8).hex()}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, os.path.join(folder, name))
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(draft)
+
+
+def attempt(action: Callable[[], T], url: Location, storage_options: StorageOptions, verb: str = "read") -> T:
+    """Run one repeatable operation on a store. Retry what may pass; explain what does not."""
+    url, waits, deadline = os.fspath(url), list(RETRY_WAITS), time.monotonic() + RETRY_SECONDS
+    while True:
+        try:
+            return action()
+        except InputError:
+            raise
+        except Exception as error:  # each fsspec back end raises its own library's errors
+            if type(error).__name__ == "FileExpired":
+                raise changed(url) from None
+            transient = not is_local(url) and _is_transient(error)
+            if not (transient and waits and time.monotonic() < deadline):
+                reason = _reason(error, transient, one_line(error, url, storage_options))
+                raise InputError(f"cannot {verb} {shown(url)}: {reason}") from None
+        time.sleep(waits.pop(0))
+
+
+def changed(url: str) -> InputError:
+    return InputError(f"{shown(url)} changed during the job; run it again when the writer has finished")
+
+
+def one_line(error: BaseException, url: str = "", storage_options: StorageOptions = None) -> str:
+    """Return another library's message, fit to show."""
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    in_url = [part for found in _CREDENTIALS_IN_URL.findall(url) for part in found[:-1].split(":")]
+    for secret in filter(None, (*_secrets(storage_options or {}), *in_url)):
+        text = text.replace(secret, "***")
+    text = _CREDENTIALS_IN_URL.sub("", _QUERY.sub("", " ".join(str(text).split())))
+    return "".join(filter(str.isprintable, text))[:300].rstrip(".")
+
+
+def _secrets(settings: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and _SECRET_OPTION.search(name):
+            yield value
+
+
+def _is_transient(error: BaseException | None) -> bool:
+    """Judge by HTTP status and class name, so that no client library has to be imported."""
+    while error is not None:
+        response = getattr(error, "response", None)
+        metadata = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
+        status = metadata.get("HTTPStatusCode") or getattr(error, "status", None)
+        if isinstance(status, int):
+            return status >= 500 or status in (408, 429)
+        kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
+        if re.search("Connection|Timeout|Payload|Incomplete|HTTPClient|ResponseParser", kinds):
+            return True
+        error = error.__cause__
+    return False
+
+
+def _reason(error: Exception, transient: bool, detail: str) -> str:
+    if transient:
+        return f"the store is unreachable or keeps failing ({detail}); check the endpoint and the network"
+    if "Credential" in type(error).__name__:
+        return (
+            "no credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE "
+            "on every machine, or the storage option anon=true for public data"
+        )
+    if isinstance(error, PermissionError):
+        return f"access is denied ({detail}); check the credentials and their permissions"
+    if isinstance(error, FileNotFoundError):
+        return "the bucket does not exist" if "specified bucket" in detail else "it does not exist"
+    return detail

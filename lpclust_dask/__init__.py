@@ -1,1 +1,55 @@
-"""The clustering cost of a large dataset for every k, in one pass."""
+"""The clustering cost of a large dataset for every k, with error bounds, in one pass.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lpclust_dask._version import __version__
+from lpclust_dask.errors import ClusterError, InputError
+
+if TYPE_CHECKING:
+    from lpclust_dask.api import (
+        Assignment,
+        Curve,
+        MedianSketch,
+        Medoid,
+        Stream,
+        Summary,
+        assign,
+        elbow,
+        load,
+        median_sketch,
+        medoid,
+        summarize,
+    )
+
+__all__ = [
+    "Assignment",
+    "ClusterError",
+    "Curve",
+    "InputError",
+    "MedianSketch",
+    "Medoid",
+    "Stream",
+    "Summary",
+    "__version__",
+    "assign",
+    "elbow",
+    "load",
+    "median_sketch",
+    "medoid",
+    "summarize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import NumPy and Numba on first use, so that `lpclust --help` does not wait for them."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("lpclust_dask.api"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from lpclust_dask.errors import InputError
 
 DEFAULT_K_MAX = 20
+FAN_IN = 4  # summaries merged at a time; fixed, because the shape of the tree decides the sample
 MAX_K = 1000
 MAX_SEED = 2**63 - 1
 MAX_BYTES = 2**31  # for a coreset or a linear sketch, counted as float64

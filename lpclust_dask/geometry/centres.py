@@ -63,7 +63,15 @@ def column_costs(points: Array, weights: Array, partitions: Array, p: float) -> 
         strip = np.ascontiguousarray(points[:, start : start + step])
         finder = CentreFinder(strip, weights, p, tolerance)
         for labels, out in zip(partitions, costs[:, start : start + step], strict=True):
-            _add_costs(strip, weights, labels, finder.centres(labels, labels.max() + 1), exponent(p), out)
+            centres = finder.centres(labels, labels.max() + 1)
+            out += candidate_costs(strip, weights, labels, centres[None], p)[0].sum(axis=0)
+    return costs
+
+
+def candidate_costs(points: Array, weights: Array, labels: Array, candidates: Array, p: float) -> Array:
+    """Return, at [g, c, j], what column j of cluster c costs about candidates[g, c, j]."""
+    costs = np.zeros(candidates.shape)
+    _add_costs(points, weights, labels, candidates, exponent(p), costs)
     return costs
 
 
@@ -216,10 +224,11 @@ def _descend(
 
 @kernel
 def _add_costs(
-    points: Array, weights: Array, labels: Array, centres: Array, exponent: Exponent, costs: Array
+    points: Array, weights: Array, labels: Array, candidates: Array, exponent: Exponent, costs: Array
 ) -> None:
     for i in range(len(points)):
         if labels[i] >= 0:
             c, weight = np.uint32(labels[i]), weights[i]
-            for j in range(points.shape[1]):
-                costs[j] += weight * power(points[i, j] - centres[c, j], exponent)
+            for g in range(len(candidates)):
+                for j in range(points.shape[1]):
+                    costs[g, c, j] += weight * power(points[i, j] - candidates[g, c, j], exponent)

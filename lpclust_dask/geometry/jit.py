@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,  # Dask supplies the threads; Numba's own pool can abort when called from two
     "fastmath": {"reassoc", "contract"},  # enough to vectorise a sum, and infinity keeps its meaning
     "error_model": "numpy",
@@ -27,4 +27,5 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, and inline it so that their loops vectorise."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)

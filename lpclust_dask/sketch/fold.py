@@ -16,14 +16,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
 from lpclust_dask.geometry.centres import column_costs
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.sketch import hashing
-from lpclust_dask.sketch.hashing import mix, shuffle
+from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
 from lpclust_dask.sketch.interface import Estimate
 
 

@@ -32,6 +32,13 @@ def mix(key: np.uint64, value: int) -> np.uint64:
 
 
 @helper
+def trailing_zeros(value: np.uint64) -> int:
+    """Count the zero bits below the lowest one, from the exponent of that bit as a float."""
+    lowest = np.uint64(value) & (~np.uint64(value) + np.uint64(1))
+    return (np.float64(lowest).view(np.int64) >> 52) - 1023  # type: ignore[return-value]
+
+
+@helper
 def shuffle(key: np.uint64, value: np.uint64, bits: int) -> np.uint64:
     """Permute the numbers below 2**bits with a four-round Feistel network."""
     low_bits = np.uint64(bits // 2)

@@ -11,13 +11,14 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.sparse import without_empty_columns
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.count_min import BUCKETS, CountMin
 from lpclust_dask.sketch.interface import Draw, Estimate
 from lpclust_dask.sketch.line_search import minimise
 from lpclust_dask.sketch.paper import clamped
 from lpclust_dask.sketch.row_fold import FoldedRows
-from lpclust_dask.sketch.stable import NormEstimator, Projections, without_empty_columns
+from lpclust_dask.sketch.stable import NormEstimator, Projections
 
 MAX_NAMED_COLUMNS = 2**24  # naming a draw tries every column
 _ROWS_AT_ONCE = 2048

@@ -11,12 +11,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.sketch import hashing
-from lpclust_dask.sketch.hashing import mix
+from lpclust_dask.sketch.hashing import mix, trailing_zeros
 
 MAX_LEVELS = 48
 
@@ -88,7 +87,7 @@ def _places(key: np.uint64, ids: Array, trees: int) -> tuple[Array, Array, int]:
     for i in range(len(ids)):
         first = mix(key, ids[i])
         second = mix(first, 1)
-        level = np.int64(trailing_zeros(first | np.uint64(1 << (MAX_LEVELS - 1))))
+        level = trailing_zeros(first | np.uint64(1 << (MAX_LEVELS - 1)))
         tree = np.int64((second >> np.uint64(32)) * np.uint64(trees) >> np.uint64(32))
         places[i], signs[i] = level * trees + tree, 1 if second & np.uint64(1) else -1
         deepest = max(deepest, level)

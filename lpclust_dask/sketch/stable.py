@@ -11,6 +11,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
+from lpclust_dask.geometry.sparse import without_empty_columns
 from lpclust_dask.sketch import hashing
 
 _DISTANCE_PROJECTIONS = 64  # sampling needs distances within a constant factor only
@@ -76,12 +77,6 @@ class HashedMatrix:
         if len(self._cache) < _CACHED_STRIPS:
             self._cache[start] = strip
         return strip
-
-
-def without_empty_columns(rows: Any) -> tuple[Any, Array]:
-    """Return sparse rows cut down to the columns that they use, and those columns' numbers."""
-    used, indices = np.unique(rows.indices, return_inverse=True)
-    return type(rows)((rows.data, indices, rows.indptr), (rows.shape[0], len(used))), used.astype(np.uint64)
 
 
 class Projections:

@@ -173,7 +173,7 @@ def _sweep(
                 if hartigan and w > 0:
                     cost *= totals[c] / (totals[c] + w)
                 if cost < lowest:
-                    best, lowest = c, cost
+                    best, lowest = np.int64(c), cost
         if best == home:
             continue
         labels[i], changed[home], changed[best] = best, True, True

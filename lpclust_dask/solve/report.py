@@ -14,7 +14,7 @@ from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.bounds import Z_90, SamplingError
 from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion, suggest
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.digest import Digest, Facts
 
 _DOMINANT_SHARE = 0.95
 
@@ -38,6 +38,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Report:
+    facts: Facts
     points: tuple[Point, ...]
     cost_of_one: float
     linear: Estimate  # cost(1) again, from the linear sketch
@@ -77,7 +78,8 @@ def report(
         finder = CentreFinder(coreset.slots, coreset.weights, digest.spec.p, 1e-8 if enumerated else 1e-3)
         centres = {k: finder.centres(labels[k], labels[k].max() + 1) for k in ks}
     suggestion = suggest([found.estimate.cost for found in priced], ks, digest.rows)
-    return Report(tuple(points), costs[0], linear, suggestion, tuple(filter(None, warnings)), labels, centres)
+    said = tuple(filter(None, warnings))
+    return Report(digest.facts, tuple(points), costs[0], linear, suggestion, said, labels, centres)
 
 
 def _interval(found: Priced) -> tuple[float, float, float]:

@@ -9,7 +9,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import RowFolder
-from lpclust_dask.spec import MAX_BYTES, Spec
+from lpclust_dask.spec import FAN_IN, MAX_BYTES, Spec
 from lpclust_dask.summary.coreset import Coreset, generator, merge_and_reduce
 from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.sampling import sample, take
@@ -18,7 +18,6 @@ from lpclust_dask.summary.schema import Schema
 _SLICE_BYTES = 2**23  # of narrow slots, made at a time
 _BATCH_BYTES = 2**26  # of rows and their slots, held until they are sampled
 _BYTES_PER_ROW = 96  # the sampler's own arrays
-_FAN_IN = 4
 _PLANNED_LEVELS = 32  # of the linear sketch: about what four billion rows reach
 
 
@@ -40,8 +39,9 @@ def check_sizes(spec: Spec, d: int) -> None:
     for name, count in numbers.items():
         if 8 * count > MAX_BYTES:
             raise InputError(
-                f"with eps={spec.eps:g} and {d:,} columns the {name} could take {8 * count / 2**30:,.1f} GiB, "
-                f"and the limit is {MAX_BYTES >> 30} GiB; raise eps, or set a smaller width"
+                f"with eps={spec.eps:g} and {d:,} columns the {name} could take "
+                f"{8 * count / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30} GiB; "
+                "raise eps, or set a smaller width"
             )
 
 
@@ -59,7 +59,7 @@ class Builder:
         self._origins: set[int] = set()
         self._held: list[_Held] = []
         self._held_bytes = 0
-        self._levels: list[list[Coreset]] = []  # a coreset at level l stands for _FAN_IN**l batches
+        self._levels: list[list[Coreset]] = []  # a coreset at level l stands for FAN_IN**l batches
 
     def add(self, rows: Rows, weights: Array | None, ids: Array, origin: int | None = None) -> None:
         """Take in rows, which the caller must not change afterwards. Rows of weight 0 are skipped."""
@@ -121,7 +121,7 @@ class Builder:
         """Add a batch's coreset as one adds 1 to a number: a full level merges into the next."""
         for level in self._levels:
             level.append(coreset)
-            if len(level) < _FAN_IN:
+            if len(level) < FAN_IN:
                 return
             coreset = merge_and_reduce(level, self._spec, self._sketch)
             level.clear()

@@ -46,7 +46,7 @@ def generator(seed: int, ids: Array) -> np.random.Generator:
 def merge_and_reduce(parts: Sequence[Coreset], spec: Spec, sketch: RowMap) -> Coreset:
     """Return one coreset, of about spec.coreset_size rows at most, for the rows behind all the parts."""
     parts = [part for part in parts if len(part)] or parts[:1]
-    if len(parts) == 1:
+    if len(parts) == 1 and len(parts[0]) <= spec.coreset_size:
         return parts[0]
     blocks, ids = [part.slots for part in parts], np.concatenate([part.ids for part in parts])
     rows, weights, variances = sample(

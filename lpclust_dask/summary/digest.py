@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,18 @@ from lpclust_dask.sketch.row_fold import FoldedRows
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
 from lpclust_dask.summary.schema import Schema
+
+
+class Facts(NamedTuple):
+    """What is worth reporting of a digest, without its arrays."""
+
+    spec: Spec
+    schema: Schema
+    rows: int
+    weight: float
+    dropped: int
+    bytes_read: int
+    nbytes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +46,7 @@ class Digest:
     origins: Array  # sorted keys of the stretches of data that were read, to catch double counting
     dropped: int = 0  # rows left out for missing values
     bytes_read: int = 0
+    by_id: int = 0  # rows that were inserted under ids of the user's, and so have no origin
 
     @property
     def rows(self) -> int:
@@ -42,6 +56,11 @@ class Digest:
     def nbytes(self) -> int:
         arrays = *vars(self.coreset).values(), self.folded.table, self.folded.totals, self.mixed, self.origins
         return sum(array.nbytes for array in arrays)
+
+    @property
+    def facts(self) -> Facts:
+        counts = self.rows, self.folded.weight, self.dropped, self.bytes_read, self.nbytes
+        return Facts(self.spec, self.schema, *counts)
 
     def linear_cost(self) -> Estimate:
         """Estimate the cost of all rows as one cluster from the linear sketch, without the coreset."""
@@ -71,12 +90,17 @@ def merge(parts: Sequence[Digest]) -> Digest:
         origins,
         sum(part.dropped for part in parts),
         sum(part.bytes_read for part in parts),
+        sum(part.by_id for part in parts),
     )
 
 
 def subtract(whole: Digest, part: Digest) -> Digest:
     """Return the linear sketch of `whole` without the rows of `part`."""
     schema = _shared_schema([whole, part])
+    if part.by_id > whole.by_id:
+        raise InputError(
+            f"cannot delete {part.by_id:,} rows by id: the sketch holds {whole.by_id:,} with ids"
+        )
     if part.rows > whole.rows or not np.isin(part.origins, whole.origins).all():
         raise InputError(
             "the data to subtract was not added as such; subtract whole files or arrays as they were "
@@ -90,6 +114,7 @@ def subtract(whole: Digest, part: Digest) -> Digest:
         origins=np.setdiff1d(whole.origins, part.origins),
         dropped=whole.dropped - part.dropped,
         bytes_read=whole.bytes_read - part.bytes_read,
+        by_id=whole.by_id - part.by_id,
     )
 
 

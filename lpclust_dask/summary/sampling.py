@@ -149,11 +149,11 @@ def _score(groups: Array, costs: Array, weights: Array, count: int) -> tuple[Arr
             floors[g] = means[g] * per_cost + 0.5 / (used * totals[g])
     scores, strata = np.empty(len(groups)), np.empty(len(groups), np.uint32)
     for i in range(len(groups)):
-        g = np.uint32(groups[i])
-        scores[i] = weights[i] * (costs[i] * per_cost + floors[g])
+        group = np.uint32(groups[i])
+        scores[i] = weights[i] * (costs[i] * per_cost + floors[group])
         # The top bits of a float are its logarithm, near enough.
-        band = (np.float64(costs[i]).view(np.int64) - np.float64(means[g]).view(np.int64)) >> 49
-        strata[i] = g * _BANDS + min(max(band + _BANDS // 2, 0), _BANDS - 1)
+        band = (np.float64(costs[i]).view(np.int64) - np.float64(means[group]).view(np.int64)) >> 49
+        strata[i] = group * _BANDS + min(max(int(band) + _BANDS // 2, 0), _BANDS - 1)
     return scores, strata, totals
 
 

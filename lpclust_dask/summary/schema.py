@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 
 
@@ -24,6 +24,15 @@ class Schema:
         if self.columns:
             return self.columns[column]
         return f"{self.vector}[{column}]" if self.vector else f"column {column}"
+
+    def unscaled(self, points: Rows) -> Rows:
+        """Return points in the data's own units. Normalizing cannot be undone."""
+        if self.factors is None:
+            return points.copy()
+        if isinstance(points, np.ndarray):
+            return points / self.factors
+        values = points.data / self.factors[points.indices]
+        return type(points)((values, points.indices, points.indptr), points.shape)
 
     def joined(self, other: Schema) -> Schema:
         """Return the schema of both together, or say why they cannot be combined.

@@ -1,0 +1,38 @@
+"""Rows that the user hands over a few at a time, checked like any other data and without Dask."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lpclust_dask.api.options import Session
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import Block
+from lpclust_dask.summary.schema import Schema
+
+
+def checked_blocks(
+    rows: Any, options: Mapping[str, Any], like: Schema | None
+) -> tuple[list[Block], Schema | None]:
+    """Return all of a batch's blocks, so that a bad row is found before any row is used.
+
+    A one-dimensional batch is one row.
+    """
+    if hasattr(rows, "dask") or isinstance(rows, str):
+        raise InputError("rows must be in memory; use summarize or median_sketch for files and Dask data")
+    if not hasattr(rows, "columns") and not hasattr(rows, "nnz"):
+        try:
+            rows = np.asanyarray(rows)
+        except ValueError:
+            raise InputError("the rows differ in length") from None
+    if rows.shape[:1] == (0,):
+        return [], like
+    if rows.ndim == 1:
+        rows = rows.reshape(1, -1)
+    if np.isscalar(options.get("weights")) and not isinstance(options["weights"], str):
+        options = {**options, "weights": np.full(rows.shape[0], options["weights"])}
+    dataset, schema = Session(options).plan(rows, like)
+    pairs = zip(dataset.pieces, dataset.payloads, strict=True)
+    blocks = [block for piece, payload in pairs for block in piece.blocks(payload)]
+    return blocks, replace(schema, piece_bytes=like and like.piece_bytes)  # type: ignore[arg-type]

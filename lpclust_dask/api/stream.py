@@ -1,0 +1,95 @@
+"""Summarize rows as they arrive."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lpclust_dask.api.batches import checked_blocks
+from lpclust_dask.api.options import given
+from lpclust_dask.api.summaries import Summary
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.sparse import stack
+from lpclust_dask.sources.batches import values_origin
+from lpclust_dask.spec import DEFAULT_K_MAX, summary_spec
+from lpclust_dask.summary.builder import Builder, check_sizes
+from lpclust_dask.summary.schema import Schema
+
+_BUFFER_BYTES = 2**22
+_BYTES_PER_BATCH = 512  # what holding one more array costs, however small it is
+
+
+class Stream:
+    """Takes batches of any size in bounded memory, without Dask, and can be queried at any time.
+
+    The settings are those of `summarize`. Its summaries merge with a job's that has the same ones.
+    """
+
+    def __init__(
+        self,
+        k_max: int = DEFAULT_K_MAX,
+        p: float = 2,
+        eps: float = 0.05,
+        seed: int = 0,
+        sketch: str = "fold",
+        *,
+        width: int | None = None,
+        coreset_size: int | None = None,
+        normalize: bool = False,
+        missing: str = "error",
+    ) -> None:
+        sizes = given(width=width, coreset_size=coreset_size)
+        self._spec = summary_spec(p=p, eps=eps, seed=seed, sketch=sketch, k_max=k_max, **sizes)
+        self._options = {"normalize": normalize, "missing": missing}
+        self._schema: Schema | None = None
+        self._builder: Builder | None = None
+        self._buffer: list[tuple[Rows, Array]] = []
+        self._buffered = self._origin = self._dropped = self._bytes = 0
+
+    def update(self, rows: Any, weights: Any = None) -> None:
+        """Add an array, a sparse matrix or a data frame, or one row. A refused batch changes nothing."""
+        blocks, schema = checked_blocks(rows, self._options | given(weights=weights), self._schema)
+        if self._builder is None and schema is not None:
+            check_sizes(self._spec, schema.d)
+            self._builder = Builder(self._spec, schema)
+        self._schema = schema
+        for block in blocks:
+            count = len(block.ids)
+            size = block.rows.nbytes if isinstance(block.rows, np.ndarray) else 2 * block.rows.data.nbytes
+            # Copies, because the caller may fill the same array with the next batch.
+            self._buffer.append(
+                (block.rows.copy(), np.ones(count) if block.weights is None else block.weights.copy())
+            )
+            self._buffered += size + 8 * count + _BYTES_PER_BATCH
+            self._dropped += block.dropped
+            self._bytes += size
+            if self._buffered >= _BUFFER_BYTES:
+                self._flush()
+
+    def summary(self) -> Summary:
+        """Return the summary of all rows so far."""
+        self._flush()
+        with one_blas_thread():
+            digest = self._builder and self._builder.digest()
+        if not digest or not digest.rows or not self._schema:
+            raise InputError("the stream has no rows yet; call update first")
+        return Summary._of(
+            replace(digest, schema=self._schema, dropped=self._dropped, bytes_read=self._bytes)
+        )
+
+    def _flush(self) -> None:
+        """Each origin hashes the one before it, so two streams share ids only while they share all rows."""
+        if self._builder is None or not any(len(weights) for _, weights in self._buffer):
+            self._buffer, self._buffered = [], 0
+            return
+        rows, weights = (
+            stack([rows for rows, _ in self._buffer]),
+            np.concatenate([w for _, w in self._buffer]),
+        )
+        self._buffer, self._buffered = [], 0
+        self._origin = values_origin(self._origin, rows.shape, rows)
+        ids = np.arange(len(weights), dtype=np.uint64) + np.uint64(self._origin)
+        with one_blas_thread():
+            self._builder.add(rows, weights, ids, self._origin)

@@ -1,0 +1,223 @@
+"""Summaries and median sketches as the user holds them."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from lpclust_dask import storage
+from lpclust_dask.api.batches import checked_blocks
+from lpclust_dask.api.options import given
+from lpclust_dask.arrays import Array
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.errors import InputError
+from lpclust_dask.solve.bounds import Z_90
+from lpclust_dask.sources import read_bytes, shown, write_bytes
+from lpclust_dask.spec import median_spec, whole
+from lpclust_dask.summary.builder import Builder, check_sizes
+from lpclust_dask.summary.digest import Digest, Facts, merge, subtract
+from lpclust_dask.summary.schema import Schema
+
+Location = str | os.PathLike[str]
+
+
+def describe(facts: Facts) -> dict[str, Any]:
+    """Return the JSON keys that every result shares."""
+    spec = facts.spec
+    return {
+        "n": facts.rows,
+        "d": facts.schema.d,
+        "p": spec.p,
+        "eps": spec.eps,
+        "seed": spec.seed,
+        "sketch": spec.sketch,
+        "scaling": facts.schema.scaling,
+        "weight": facts.weight,
+        "dropped": facts.dropped,
+        "bytes_read": facts.bytes_read,
+        "summary_bytes": facts.nbytes,
+    }
+
+
+class _Saved:
+    """What the two kinds of .lpc file have in common."""
+
+    _digest: Digest
+
+    @classmethod
+    def _of(cls, digest: Digest) -> Self:
+        made = cls.__new__(cls)
+        made._digest = digest
+        return made
+
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return self._digest.rows
+
+    @property
+    def d(self) -> int:
+        """The number of columns."""
+        return self._digest.schema.d
+
+    @property
+    def p(self) -> float:
+        return self._digest.spec.p
+
+    @property
+    def nbytes(self) -> int:
+        return self._digest.nbytes
+
+    def merge(self, *others: Self) -> Self:
+        """Return one that covers the rows of all. Different settings or shared data are refused."""
+        for other in others:
+            if not isinstance(other, _Saved):
+                raise TypeError(f"cannot merge a {type(self).__name__} with {type(other).__name__}")
+        try:
+            with one_blas_thread():
+                return self._of(merge([part._digest for part in (self, *others)]))
+        except InputError as error:
+            raise InputError(f"cannot merge: {error}") from None
+
+    def __add__(self, other: Self) -> Self:
+        return self.merge(other) if isinstance(other, _Saved) else NotImplemented
+
+    def save(self, url: Location, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write a .lpc file, on disk or on S3. A reader sees all of it or none of it."""
+        write_bytes(url, storage.dumps(self._digest), storage_options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `lpclust inspect --json` prints."""
+        digest, schema = self._digest, self._digest.schema
+        sizes = asdict(digest.spec) | {"coreset_rows": len(digest.coreset), "trees": digest.spec.linear_trees}
+        shown_sizes = (
+            ("k_max", "width", "coreset_size", "coreset_rows") if len(digest.coreset) else ("width", "trees")
+        )
+        return {
+            "kind": "summary" if digest.spec.coreset_size else "median sketch",
+            **describe(digest.facts),
+            **{name: sizes[name] for name in shown_sizes},
+            "columns": list(schema.columns) if schema.columns else schema.vector and [schema.vector],
+            "weights": schema.weights,
+        }
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.n:,} rows x {self.d:,} columns, p={self.p:g}>"
+
+
+class Summary(_Saved):
+    """All that `elbow` needs of some data. `summarize`, `Stream.summary` and `load` make one."""
+
+    @property
+    def k_max(self) -> int:
+        return self._digest.spec.k_max
+
+
+class MedianSketch(_Saved):
+    """A linear sketch that prices all rows as one cluster. Sketches add, and `a - b` deletes rows.
+
+    `median_sketch` makes one from data. This constructor makes an empty one, for rows of d columns.
+    """
+
+    def __init__(
+        self,
+        d: int,
+        *,
+        p: float = 2,
+        eps: float = 0.1,
+        seed: int = 0,
+        sketch: str = "fold",
+        width: int | None = None,
+        trees: int | None = None,
+    ) -> None:
+        spec = median_spec(p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
+        schema = Schema(whole("d", d, 1, 2**30))
+        check_sizes(spec, schema.d)
+        self._digest = Builder(spec, schema).digest()
+
+    def __sub__(self, other: MedianSketch) -> MedianSketch:
+        if not isinstance(other, MedianSketch):
+            return NotImplemented
+        try:
+            return self._of(subtract(self._digest, other._digest))
+        except InputError as error:
+            raise InputError(f"cannot subtract: {error}") from None
+
+    def insert(self, rows: Any, ids: Any, weights: Any = None) -> None:
+        """Add one row or several, in place, each under an int or a str that no other row has."""
+        self._digest = merge([self._digest, self._by_id(rows, ids, weights)])
+
+    def delete(self, rows: Any, ids: Any, weights: Any = None) -> None:
+        """Undo `insert`, in place. The sketch keeps no list of ids, so it cannot check the arguments."""
+        self._digest = subtract(self._digest, self._by_id(rows, ids, weights))
+
+    def cost(self) -> float:
+        """Estimate the cost of all rows about their best centre."""
+        with one_blas_thread():
+            return self._digest.linear_cost().cost
+
+    def estimate(self) -> dict[str, float]:
+        """Return the cost and a 90% interval for it, as {"cost", "low", "high"}."""
+        with one_blas_thread():
+            cost, error = self._digest.linear_cost()
+        return {"cost": cost, "low": max(0.0, cost - Z_90 * error), "high": cost + Z_90 * error}
+
+    def draws(self) -> list[tuple[int, float, float]]:
+        """Return the main lemma's (column, alpha, beta), drawn from a sketch made with sketch="paper".
+
+        A column is drawn in proportion to its cost about the mean. With weights scaled to sum to 1,
+        alpha is its l_p norm about the mean, and beta about its best centre.
+        """
+        with one_blas_thread():
+            return list(self._digest.draws())
+
+    def explain(self) -> list[dict[str, Any]]:
+        """Return the drawn columns, costliest first, as {"column", "name", "share", "draws"}."""
+        draws = self.draws()
+        ratios: dict[int, list[float]] = {}
+        for column, alpha, beta in draws:
+            ratios.setdefault(column, []).append((beta / alpha) ** self.p)
+        total, name = sum(map(sum, ratios.values())), self._digest.schema.name
+        found: list[dict[str, Any]] = [
+            {"column": column, "name": name(column), "share": sum(drawn) / total, "draws": len(drawn)}
+            for column, drawn in ratios.items()
+        ]
+        return sorted(found, key=lambda entry: -entry["share"])
+
+    def _by_id(self, rows: Any, ids: Any, weights: Any) -> Digest:
+        blocks, schema = checked_blocks(rows, given(weights=weights), self._digest.schema)
+        keys = _row_keys(ids)
+        if len(keys) != sum(len(block.ids) for block in blocks) or len(np.unique(keys)) < len(keys):
+            raise InputError(f"ids must hold one id for each row, all different; got {len(keys):,}")
+        builder, start = Builder(self._digest.spec, schema or self._digest.schema), 0
+        with one_blas_thread():
+            for block in blocks:
+                builder.add(block.rows, block.weights, keys[start : start + len(block.ids)])
+                start += len(block.ids)
+        digest = builder.digest()
+        return replace(digest, by_id=digest.rows)
+
+
+def load(url: Location, storage_options: Mapping[str, Any] | None = None) -> Any:
+    """Return the Summary or the MedianSketch that a .lpc file holds."""
+    digest = storage.loads(read_bytes(url, storage_options), shown(url))
+    return (Summary if digest.spec.coreset_size else MedianSketch)._of(digest)
+
+
+def _row_keys(ids: Any) -> Array:
+    """Return 64-bit row ids. Saved sketches depend on this mapping."""
+
+    def key(one: Any) -> int:
+        if isinstance(one, str):
+            return int.from_bytes(hashlib.blake2b(one.encode(), digest_size=8).digest(), "little")
+        if isinstance(one, Integral) and -(2**63) <= int(one) < 2**64:
+            return int(one) % 2**64
+        raise InputError(f"an id must be a str or a 64-bit int; got {one!r}")
+
+    return np.array([key(one) for one in ([ids] if np.isscalar(ids) else ids)], np.uint64)

@@ -1,0 +1,182 @@
+"""The commands. Each checks its outputs, calls the library, and shows the result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+import lpclust_dask as lp
+from lpclust_dask.cli import options
+from lpclust_dask.cli.invocation import Commands, Invocation
+from lpclust_dask.spec import SOLVERS
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(lp.__version__, prog_name="lpclust")
+def main() -> None:
+    """The clustering cost of a large dataset for every k, with error bounds, in one pass.
+
+    DATA is files, folders or globs, on disk or on S3: Parquet, CSV, .npy, .npz, svmlight or Zarr.
+
+    \b
+      lpclust elbow s3://bucket/embeddings/ --k 1:20 --p 1 --scheduler tcp://host:8786
+    """
+
+
+@main.command()
+@options.data
+@click.option("--k", type=options.Ks(), help="1:20 (both ends), 5 or 2,4,8.  [default: 1:20, or a summary's]")
+@options.accuracy(eps=0.05)
+@options.coreset_size
+@options.sketch
+@click.option(
+    "--solver", type=click.Choice(SOLVERS), help="exhaustive tries every partition of up to 16 rows."
+)
+@click.option("--output", "-o", metavar="FILE", help="Write the curve as .json or .csv.")
+@click.option("--plot", metavar="FILE", help="Draw the curve as .png, .svg or .pdf.")
+@options.reading
+@options.running
+def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: Any) -> None:
+    """Print the cost for each k, from data or from .lpc files."""
+    run = Invocation(flags)
+    from lpclust_dask.cli import outputs, tables
+    from lpclust_dask.sources import write_bytes
+
+    run.check_output("--output", output, outputs.TABLES, data)
+    run.check_output("--plot", plot, outputs.PICTURES, data)
+    result = run.call(lp.elbow, data).to_dict()
+    run.show(result, lambda: tables.print_curve(result, run.seconds))
+    for url in filter(None, [output, plot]):
+        write_bytes(url, outputs.as_file(result, outputs.ending(url)), run.storage_options)
+
+
+@main.command()
+@options.data
+@click.option("--k", type=int, required=True, help="The number of clusters.")
+@click.option("--output", "-o", metavar="FOLDER", required=True, help="For centres.npy and labels/*.parquet.")
+@click.option("--summary", metavar="FILE", multiple=True, help="A .lpc file of the data; it saves a pass.")
+@click.option("--keep", type=options.Names(), help="Columns to copy beside the labels, such as an id.")
+@click.option("--refine", type=int, help="Lloyd passes over all rows.  [default: 0]")
+@click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier result in the folder.")
+@options.accuracy(eps=0.05)
+@options.coreset_size
+@options.reading
+@options.running
+def assign(data: Sequence[str], summary: Sequence[str], **flags: Any) -> None:
+    """Write the centres and each row's cluster, and print the exact cost."""
+    run = Invocation(flags)
+    from lpclust_dask.api import wording
+    from lpclust_dask.cli import tables
+
+    result = run.call(lp.assign, data, summary=list(summary) or None).to_dict()
+    fields = {
+        "exact cost": wording.number(result["cost"]),
+        "estimate": wording.number(result["estimate"]),
+        "90% interval": wording.interval(result["low"], result["high"]),
+        "rows": result["n"],
+        "cluster sizes": result["sizes"],
+    }
+    run.show(result, lambda: tables.print_fields(fields))
+
+
+@main.command()
+@options.data
+@click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
+@click.option("--k-max", type=int, help="The largest k that it will be asked for.  [default: 20]")
+@options.accuracy(eps=0.05)
+@options.coreset_size
+@options.sketch
+@options.reading
+@options.running
+def sketch(data: Sequence[str], output: str, **flags: Any) -> None:
+    """Read the data once and save its summary."""
+    run = Invocation(flags)
+    run.check_output("--output", output, ["lpc"])
+    _save(run, run.call(lp.summarize, data), output)
+
+
+@main.command()
+@click.argument("files", nargs=-1, required=True)
+@click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
+@options.common
+def merge(files: Sequence[str], output: str, **flags: Any) -> None:
+    """Combine saved summaries, or saved median sketches."""
+    run = Invocation(flags)
+    from lpclust_dask.api.saved import open_saved
+
+    run.check_output("--output", output, ["lpc"])
+    _save(run, open_saved(files, run.storage_options), output)
+
+
+@main.command()
+@click.argument("file")
+@options.common
+def inspect(file: str, **flags: Any) -> None:
+    """Check a .lpc file and print what it holds."""
+    run = Invocation(flags)
+    from lpclust_dask.cli import tables
+
+    result = lp.load(file, run.storage_options).to_dict()
+    run.show(result, lambda: tables.print_fields(result))
+
+
+@main.command()
+@options.data
+@click.option("--minus", metavar="DATA", multiple=True, help="Files or saved sketches whose rows to delete.")
+@click.option("--explain/--no-explain", help="Name the columns that carry the cost; needs --sketch paper.")
+@click.option("--output", "-o", metavar="FILE", help="Save the sketch as .lpc.")
+@options.accuracy(eps=0.1)
+@click.option("--trees", type=int, help="Trees that the rows are folded into.  [default: from eps]")
+@options.sketch
+@options.reading
+@options.running
+def median(
+    data: Sequence[str], minus: Sequence[str], explain: bool, output: str | None, **flags: Any
+) -> None:
+    """Print the cost of one cluster, from a linear sketch."""
+    run = Invocation(flags)
+    from lpclust_dask.api import wording
+    from lpclust_dask.api.saved import is_saved
+    from lpclust_dask.cli import tables
+
+    run.check_output("--output", output, ["lpc"])
+    if explain and flags["sketch"] != "paper" and not is_saved(data):
+        raise lp.InputError("--explain needs --sketch paper: only that construction can name columns")
+    found = run.call(lp.median_sketch, data, minus=list(minus) or None)
+    result = found.to_dict() | found.estimate() | ({"explain": found.explain()} if explain else {})
+    if output:
+        found.save(output, run.storage_options)
+
+    def for_people() -> None:
+        bounds = wording.interval(result["low"], result["high"])
+        tables.print_fields({"cost": wording.number(result["cost"]), "90% interval": bounds})
+        if explain:
+            print(f"\nShares of the cost, from {sum(entry['draws'] for entry in result['explain'])} draws:")
+            tables.print_fields({entry["name"]: f"{entry['share']:4.0%}" for entry in result["explain"]})
+        print(f"\n{tables.footer(result, run.seconds)}")
+
+    run.show(result, for_people)
+
+
+@main.command()
+@options.data
+@options.accuracy(eps=0.05)
+@options.coreset_size
+@options.reading
+@options.running
+def medoid(data: Sequence[str], **flags: Any) -> None:
+    """Find the row about which all rows cost least, in two passes."""
+    run = Invocation(flags)
+    from lpclust_dask.cli import tables
+
+    result = run.call(lp.medoid, data).to_dict()
+    point = result["point"] if isinstance(result["point"], dict) else {"point": result["point"]}
+    run.show(result, lambda: tables.print_fields({"cost": result["cost"], "row": result["row"], **point}))
+
+
+def _save(run: Invocation, summary: Any, url: str) -> None:
+    from lpclust_dask.cli import tables
+
+    summary.save(url, run.storage_options)
+    result = summary.to_dict()
+    run.show(result, lambda: print(tables.footer(result, run.seconds)))

@@ -1,0 +1,98 @@
+"""The flags that commands share. Each defaults to None, which leaves the default to the library."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from lpclust_dask.cli.config import apply_config
+from lpclust_dask.errors import InputError
+from lpclust_dask.spec import MAX_K, SKETCHES, whole
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+class Names(click.ParamType):
+    """Names with commas between them, or a list in a config file, where a name may hold a comma."""
+
+    name = "names"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, ...]:
+        names = value if isinstance(value, list | tuple) else (name.strip() for name in str(value).split(","))
+        return tuple(map(str, names))
+
+
+class Ks(click.ParamType):
+    name = "range"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> list[int]:
+        ks: list[int] = []
+        for part in value if isinstance(value, list) else str(value).split(","):
+            try:
+                first, last, *step = map(int, str(part).split(":") if ":" in str(part) else [str(part)] * 2)
+                span = range(first, last + 1, *step)
+            except (ValueError, TypeError):
+                raise InputError(f"--k must look like 1:20, 5 or 2,4,8; got {value!r}") from None
+            if whole("k", first, 1, MAX_K) > whole("k", last, 1, MAX_K):
+                raise InputError(f"--k must run upwards, like 1:20; got {value!r}")
+            ks += span
+        return ks
+
+
+data = click.argument("data", nargs=-1, required=True)
+sketch = click.option("--sketch", type=click.Choice(SKETCHES), help="The construction.  [default: fold]")
+coreset_size = click.option("--coreset-size", type=int, help="Rows in the coreset.  [default: from eps]")
+
+
+def accuracy(eps: float) -> Decorator:
+    return together(
+        click.option("--p", type=float, help="1 is k-medians, 2 is k-means; or any between.  [default: 2]"),
+        click.option("--eps", type=float, help=f"Relative error, met 9 times in 10.  [default: {eps}]"),
+        click.option("--seed", type=int, help="Decides all randomness.  [default: 0]"),
+        click.option("--width", type=int, help="Numbers kept for a row.  [default: from eps]"),
+    )
+
+
+reading = together(
+    click.option("--columns", type=Names(), help="Features: names or patterns, such as x,y or 'f_*'."),
+    click.option("--exclude", type=Names(), help="Columns to leave out."),
+    click.option("--weights", metavar="COLUMN", help="The column of row weights."),
+    click.option("--missing", type=click.Choice(["error", "drop"]), help="Rows with NaN.  [default: error]"),
+    click.option("--normalize/--no-normalize", default=None, help="Scale rows to unit length."),
+    click.option("--standardize/--no-standardize", default=None, help="Unit variance; one extra pass."),
+    click.option("--format", help="parquet, csv, npy, npz, svmlight or zarr.  [default: detected]"),
+    click.option("--delimiter", metavar="CHAR", help="Of CSV.  [default: detected]"),
+    click.option("--decimal", metavar="CHAR", help="Of CSV.  [default: detected]"),
+    click.option("--encoding", help="Of CSV.  [default: detected]"),
+    click.option("--header/--no-header", default=None, help="Of CSV.  [default: detected]"),
+    click.option("--piece-bytes", type=int, help="Stored bytes for each task.  [default: 2^26]"),
+)
+
+common = together(
+    click.option(
+        "--config",
+        metavar="FILE",
+        is_eager=True,
+        expose_value=False,
+        callback=apply_config,
+        help="A TOML job file. Flags override it.",
+    ),
+    click.option("--json/--no-json", default=False, help="Print the result as JSON."),
+    click.option("--quiet/--no-quiet", "-q", default=False, help="Print no progress and no notes."),
+)
+
+running = together(
+    click.option("--scheduler", help="threads, local, an address or a scheduler file.  [default: threads]"),
+    click.option("--timeout", type=float, help="Seconds to wait for a cluster.  [default: 30]"),
+    click.option("--checkpoint", metavar="FOLDER", help="Save finished pieces here, and reuse them."),
+    common,
+)

@@ -1,0 +1,64 @@
+"""Results on stdout, for people."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from lpclust_dask.api import wording
+from lpclust_dask.cli.text import printable, size
+
+_BAR_CELLS = 12
+_EIGHTHS = " ▏▎▍▌▋▊▉"
+_VALUES_SHOWN = 8
+
+
+def print_curve(result: dict[str, Any], seconds: float) -> None:
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    head, *rows = wording.table(result)
+    columns = [Column(name, justify="right", no_wrap=True) for name in ("", *head)]
+    table = Table(*columns, Column(""), box=None, pad_edge=False, collapse_padding=True, padding=(0, 2))
+    for cells, point, share in zip(rows, result["curve"], wording.shares(result), strict=True):
+        chosen = point["k"] == result["suggested_k"]
+        table.add_row("*" * chosen, *cells, _bar(share), style="bold green" if chosen else None)
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.width = max(console.width, 100)  # a narrow terminal may wrap a line, but must not cut a number
+    console.print(table)
+    print(f"\n{wording.verdict(result)}")
+    if not all(point["exact"] for point in result["curve"]):
+        print("Each cost is that of the best clustering found; the interval does not cover a better one.")
+    print(footer(result, seconds))
+
+
+def footer(result: Mapping[str, Any], seconds: float) -> str:
+    return (
+        f"{result['n']:,} rows, {result['d']:,} columns, {size(result['bytes_read'])} read, "
+        f"summary {size(result['summary_bytes'])}, {seconds:.1f} s"
+    )
+
+
+def print_fields(fields: Mapping[str, Any]) -> None:
+    """Print one name and value a line, leaving out those that are None."""
+    width = max(map(len, map(printable, fields)), default=0)
+    for name, value in fields.items():
+        if value is not None:
+            print(f"{printable(name):<{width}}  {_shown(name, value)}")
+
+
+def _shown(name: str, value: Any) -> str:
+    if isinstance(value, list):
+        more = f", ... ({len(value):,} in all)" if len(value) > _VALUES_SHOWN else ""
+        return ", ".join(_shown("", one) for one in value[:_VALUES_SHOWN]) + more
+    if isinstance(value, float):
+        return f"{value:,.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:,.7g}"
+    if isinstance(value, int) and name not in ("seed", "row"):
+        return size(value) if "bytes" in name else f"{value:,}"
+    return printable(value)
+
+
+def _bar(share: float) -> str:
+    whole, eighths = divmod(round(share * _BAR_CELLS * 8), 8)
+    if "utf" not in (sys.stdout.encoding or "").lower():
+        return "#" * whole
+    return "█" * whole + _EIGHTHS[eighths]

@@ -1,0 +1,76 @@
+"""A Dask graph, built task by task."""
+
+import uuid
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from dask.delayed import Delayed, delayed
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.spec import FAN_IN
+
+
+class Graph:
+    """Tasks are named (function-token, number), which lets Dask queue the leaves instead of flooding.
+
+    The token is new for every graph: a cluster answers a key that it knows with the old result.
+    """
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._token = uuid.uuid4().hex
+        self._counts: Counter[str] = Counter()
+
+    def add(self, function: Callable[..., Any], *args: Any) -> TaskRef:
+        """Add a call. An argument may be an earlier task's reference, or a list of those."""
+        key = self._key(function.__name__.strip("_"))
+        linked = (List(*arg) if _is_references(arg) else arg for arg in args)
+        self.tasks[key] = Task(key, _call, function, *linked)
+        return TaskRef(key)
+
+    def defer(self, function: Callable[..., Any]) -> Callable[..., TaskRef]:
+        return partial(self.add, function)
+
+    def constant(self, value: Any) -> TaskRef:
+        """Add a value once, however many tasks use it."""
+        key = self._key("data")
+        self.tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def adopt(self, payloads: Sequence[Any]) -> list[Any]:
+        """Take in the graph behind any Delayed in the payloads, and return the payloads as arguments."""
+        items = (item for payload in payloads if isinstance(payload, list) for item in payload)
+        lazy = [item for item in items if isinstance(item, Delayed)]
+        if lazy:
+            self.tasks.update(delayed(lazy, name=f"payloads-{self._token}").__dask_graph__())
+        return list(map(self._linked, payloads))
+
+    def tree(self, combine: Callable[..., Any], parts: list[TaskRef], *args: Any) -> TaskRef:
+        """Reduce the parts in order, at most FAN_IN at a time."""
+        while len(parts) > 1:
+            groups = [parts[start : start + FAN_IN] for start in range(0, len(parts), FAN_IN)]
+            parts = [self.add(combine, group, *args) if group[1:] else group[0] for group in groups]
+        return parts[0]
+
+    def _linked(self, payload: Any) -> Any:
+        if isinstance(payload, list):
+            return list(map(self._linked, payload))
+        if isinstance(payload, Delayed):
+            return TaskRef(payload.key)
+        return None if payload is None else self.constant(payload)
+
+    def _key(self, name: str) -> tuple[str, int]:
+        self._counts[name] += 1
+        return f"{name}-{self._token}", self._counts[name] - 1
+
+
+def _is_references(arg: Any) -> bool:
+    return isinstance(arg, list) and bool(arg) and isinstance(arg[0], TaskRef)
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    with one_blas_thread():
+        return function(*args)

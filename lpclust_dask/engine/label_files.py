@@ -1,0 +1,91 @@
+"""The output folder of `assign`, which holds all of a result or none of it."""
+
+import io
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, Self
+
+import numpy as np
+
+from lpclust_dask.arrays import Rows
+from lpclust_dask.engine.job import for_workers
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import filesystem, shown, write_bytes
+from lpclust_dask.sources.stores import attempt
+
+OWN_COLUMNS = "row", "cluster"
+_RESULTS = "centres.npy", "centres.npz", "labels"  # the centres are removed first and written last
+_MARKER = "_writing"
+
+
+class LabelFolder:
+    """Tasks write their parts into a hidden draft folder, which becomes labels/ when all are done."""
+
+    def __init__(self, url: str, overwrite: bool, storage_options: Mapping[str, Any]) -> None:
+        self._options = storage_options
+        self._url = for_workers(url)
+        self._draft = f"_draft-{uuid.uuid4().hex[:12]}"
+        if not overwrite and any(self._exists(name) for name in _RESULTS):
+            raise InputError(
+                f"{shown(url)} already holds a result; choose another folder, or add --overwrite"
+            )
+
+    @contextmanager
+    def drafting(self) -> Iterator[Self]:
+        self._write(f"{self._draft}/{_MARKER}", b"")
+        try:
+            yield self
+        finally:
+            with suppress(InputError):  # the error that ended the job matters more
+                self._remove(f"{self._draft}/{_MARKER}")
+                self._remove(self._draft)
+
+    def write_part(self, number: int, blocks: Sequence[tuple[Any, ...]]) -> None:
+        """Write one piece's (row numbers, labels, kept columns)."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        if not blocks:
+            return
+        tables = []
+        for *own, kept in blocks:
+            passed = {} if kept is None else dict(zip(kept.column_names, kept.columns, strict=True))
+            tables.append(pa.table(dict(zip(OWN_COLUMNS, own, strict=True)) | passed))
+        sink = io.BytesIO()
+        pq.write_table(pa.concat_tables(tables), sink)
+        if not self._exists(f"{self._draft}/{_MARKER}"):  # the job was cancelled, or the disk is not shared
+            raise InputError(f"the workers cannot see {shown(self._url)}; write to S3 or to a shared disk")
+        self._write(f"{self._draft}/part-{number:07d}.parquet", sink.getvalue())
+
+    def publish(self, centres: Rows) -> None:
+        content, dense = io.BytesIO(), isinstance(centres, np.ndarray)
+        if dense:
+            np.save(content, centres)
+        else:
+            from scipy.sparse import save_npz
+
+            save_npz(content, centres)
+        for name in (f"{self._draft}/{_MARKER}", *_RESULTS):
+            self._remove(name)
+        try:
+            self._do(lambda fs, path: fs.mv(f"{path}/{self._draft}", f"{path}/labels", recursive=True))
+            self._write("centres.npy" if dense else "centres.npz", content.getvalue())
+        except BaseException:
+            with suppress(InputError):
+                self._remove("labels")
+            raise
+
+    def _exists(self, name: str) -> bool:
+        return bool(self._do(lambda fs, path: fs.exists(f"{path}/{name}")))
+
+    def _remove(self, name: str) -> None:
+        if self._exists(name):
+            self._do(lambda fs, path: fs.rm(f"{path}/{name}", recursive=True))
+
+    def _write(self, name: str, content: bytes) -> None:
+        write_bytes(f"{self._url}/{name}", content, self._options)
+
+    def _do(self, action: Callable[[Any, str], Any]) -> Any:
+        fs, path = filesystem(self._url, self._options)
+        return attempt(lambda: action(fs, path), self._url, self._options, verb="write")

@@ -1,0 +1,62 @@
+"""The medoid's second pass: score every row, and price the best few again in the data's own columns."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.engine import rereading
+from lpclust_dask.engine.job import Job, Reading, run_alone
+from lpclust_dask.sketch import row_sketch
+from lpclust_dask.solve.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
+from lpclust_dask.summary.coreset import Coreset
+from lpclust_dask.summary.digest import Digest
+
+
+class _Scored(NamedTuple):
+    finalists: list[Finalists]  # one, or none where a piece has no rows
+    sample: rereading.Found
+
+
+def find_medoid(job: Job, digest: Digest) -> tuple[float, int, Rows]:
+    """Return the medoid's cost, its position in the data, and the medoid as a matrix of one row."""
+    tables = run_alone(job.scheduler, digest, lambda digest, defer: defer(CostTables)(digest))
+    coreset, wanted = digest.coreset, None
+    if not row_sketch(digest.spec, digest.schema.d).keeps_columns:
+        coreset = rereading.affordable(digest, job.dataset.sparse)
+        wanted = np.sort(coreset.ids)
+
+    def finish(scored: Any, defer: Callable[..., Any]) -> Any:
+        return defer(_choose)(scored, coreset, wanted is not None, digest.spec.p)
+
+    outcome = job.run("Scoring rows", partial(_score, tables, wanted), _combine, finish)
+    cost, (piece, position), point = outcome.value
+    return cost, int(outcome.starts[piece] + position), point
+
+
+def _score(tables: CostTables, wanted: Array | None, reading: Reading) -> _Scored:
+    scored = _Scored([], [])
+    for block in reading:
+        scores = tables.costs(block.rows)
+        if block.weights is not None:  # a row of weight 0 is not part of the data
+            scores[block.weights == 0] = np.inf
+        best = np.sort(np.argpartition(scores, min(FINALISTS, len(scores)) - 1)[:FINALISTS])
+        places = np.column_stack([np.full(len(best), reading.number), block.positions[best]])
+        sample = [] if wanted is None else rereading.pick(wanted, block)
+        scored = _combine([scored, _Scored([Finalists(scores[best], block.rows[best], places)], sample)])
+    return scored
+
+
+def _combine(parts: list[_Scored]) -> _Scored:
+    finalists = [some for part in parts for some in part.finalists]
+    return _Scored([best_of(finalists)] if finalists else [], rereading.join([part.sample for part in parts]))
+
+
+def _choose(scored: _Scored, coreset: Coreset, reread: bool, p: float) -> tuple[float, Array, Rows]:
+    (finalists,) = scored.finalists
+    sample = rereading.in_order(scored.sample, coreset.ids) if reread else coreset.slots
+    costs = sample_costs(finalists.rows, sample, coreset.weights, p)
+    best = int(np.where(np.isfinite(finalists.scores), costs, np.inf).argmin())
+    return float(costs[best]), finalists.places[best], finalists.rows[best : best + 1]

@@ -1,0 +1,56 @@
+"""Go back to the data for the coreset's own rows, which a sketch cannot give back."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.engine.job import Reading
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.sparse import stack
+from lpclust_dask.sketch import row_sketch
+from lpclust_dask.sources import Block
+from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
+from lpclust_dask.summary.digest import Digest
+
+_MAX_VALUES = 2**27  # gathered in one task; beyond this, a smaller coreset is read
+
+Found = list[tuple[Array, Rows]]  # ids, and their rows
+
+
+def affordable(digest: Digest, sparse: bool) -> Coreset:
+    """Return the digest's coreset, or a sample of it if its dense rows would not fit a worker."""
+    spec, d = digest.spec, digest.schema.d
+    size = max(256, 8 * spec.k_max, _MAX_VALUES // d)
+    if sparse or len(digest.coreset) <= size:
+        return digest.coreset
+    return merge_and_reduce([digest.coreset], replace(spec, coreset_size=size), row_sketch(spec, d))
+
+
+def pick(ids: Array, block: Block) -> Found:
+    """Return the block's rows that have one of the sorted `ids`."""
+    wanted = ids[np.searchsorted(ids, block.ids).clip(max=len(ids) - 1)] == block.ids
+    return [(block.ids[wanted], block.rows[wanted])] if wanted.any() else []
+
+
+def read_rows(ids: Array, reading: Reading) -> Found:
+    return join(list(map(partial(pick, ids), reading)))
+
+
+def join(parts: list[Found]) -> Found:
+    return list(chain.from_iterable(parts))
+
+
+def in_order(found: Found, ids: Array) -> Rows:
+    """Return the row of each id."""
+    got = np.concatenate([ids[:0], *(part for part, _ in found)])
+    absent = np.count_nonzero(~np.isin(ids, got))
+    if absent:
+        raise InputError(
+            f"{absent:,} of the summary's {len(ids):,} sampled rows are not in this data; its columns were "
+            "sketched, so it needs the very files that it was made from"
+        )
+    order = np.argsort(got)
+    return stack([rows for _, rows in found])[order[np.searchsorted(got, ids, sorter=order)]]

@@ -1,0 +1,101 @@
+"""Score rows as medoids, in time that does not grow with the number of rows.
+
+The cost of all rows about a point is a sum over the fold's terms, and each term's part depends on one
+number: the point's value in that term. So each term gets a table, made once from the coreset.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.geometry.centres import candidate_costs
+from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.power import Exponent, exponent, power
+from lpclust_dask.geometry.sparse import stack
+from lpclust_dask.sketch.fold import Fold
+from lpclust_dask.solve.centres import Centres
+from lpclust_dask.summary.digest import Digest
+
+FINALISTS = 64
+_CELLS = 64
+_ENTRIES_AT_ONCE = 2**19
+
+
+class CostTables:
+    """A term's cost about z is W |z - centre|^p + its least cost, times a factor near 1.
+
+    The tables hold that factor on an even grid of t / (1 + |t|), where t is z's distance from the
+    centre in spreads. The grid reaches infinity, where the factor is 1, as it is everywhere at p = 2.
+    """
+
+    def __init__(self, digest: Digest) -> None:
+        spec, coreset = digest.spec, digest.coreset
+        self._fold, self._p = Fold(digest.schema.d, spec.p, spec.width, spec.seed), spec.p
+        terms, together = self._fold.expand(coreset.slots), np.zeros(len(coreset), np.int32)
+        self._weight = coreset.weights.sum()
+        fitted = Centres.fit(terms, coreset.weights, together, spec.p)
+        grid = np.linspace(-1, 1, _CELLS + 1)[1:-1, None]
+        offsets = grid / (1 - np.abs(grid)) * fitted.spreads
+        costs = candidate_costs(terms, coreset.weights, together, (fitted.values + offsets)[:, None], spec.p)[
+            :, 0
+        ]
+        least = costs[len(costs) // 2]
+        plain = self._weight * np.abs(offsets) ** spec.p + least
+        factors = np.ones((terms.shape[1], _CELLS + 2))
+        np.divide(costs, plain, out=factors[:, 1:_CELLS].T, where=plain > 0)
+        self._tables = fitted.values[0], fitted.spreads[0], least, factors
+
+    def costs(self, rows: Rows) -> Array:
+        """Estimate the cost of all rows about each of these."""
+        step, costs = max(1, _ENTRIES_AT_ONCE // self._fold.width), []
+        for start in range(0, rows.shape[0], step):
+            terms = self._fold.expand(self._fold.apply(rows[start : start + step]))
+            costs.append(
+                self._fold.combine(_look_up(terms, *self._tables, self._weight, exponent(self._p)))[0]
+            )
+        return np.concatenate(costs)
+
+
+class Finalists(NamedTuple):
+    """The rows that score best. The least of many noisy scores can be luck, so several are kept."""
+
+    scores: Array
+    rows: Rows
+    places: Array  # (piece, position in the piece)
+
+
+def best_of(parts: list[Finalists]) -> Finalists:
+    scores = np.concatenate([part.scores for part in parts])
+    best = np.argsort(scores, kind="stable")[:FINALISTS]
+    rows, places = stack([part.rows for part in parts]), np.concatenate([part.places for part in parts])
+    return Finalists(scores[best], rows[best], places[best])
+
+
+def sample_costs(points: Rows, sample: Rows, weights: Array, p: float) -> Array:
+    """Return the weighted sample's cost about each point, in the data's own columns."""
+    alone, costs = (np.ones(1), np.zeros(1, np.int32)), []
+    for i in range(points.shape[0]):
+        costs.append(weights @ Centres.fit(points[i : i + 1], *alone, p).nearest(sample)[1])
+    return np.array(costs)
+
+
+@kernel
+def _look_up(
+    terms: Array,
+    centres: Array,
+    spreads: Array,
+    least: Array,
+    factors: Array,
+    weight: float,
+    exponent: Exponent,
+) -> Array:
+    costs = np.empty(terms.shape)
+    for i in range(len(terms)):
+        for j in range(terms.shape[1]):
+            offset = terms[i, j] - centres[j]
+            place = (1 + offset / (spreads[j] + abs(offset))) * (_CELLS / 2)
+            cell = np.uint32(place)
+            factor = factors[j, cell] + (place - cell) * (factors[j, cell + 1] - factors[j, cell])
+            costs[i, j] = factor * (weight * power(offset, exponent) + least[j])
+    return costs

@@ -1,0 +1,143 @@
+"""The .lpc format: a digest as bytes. docs/summaries.md describes it.
+
+Nothing in a file is executed, and no array is allocated before its size has been checked.
+"""
+
+import hashlib
+import json
+import math
+import struct
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.errors import InputError
+from lpclust_dask.sketch import linear_scheme, row_sketch
+from lpclust_dask.sketch.row_fold import MAX_LEVELS, FoldedRows
+from lpclust_dask.spec import Spec, whole
+from lpclust_dask.summary.builder import check_sizes
+from lpclust_dask.summary.coreset import Coreset
+from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.schema import Schema
+
+VERSION = 1
+_MAGIC = b"\x89LPC\r\n\x1a\n"  # as in PNG, a transfer in text mode spoils it
+_PREFIX = struct.Struct("<8sII")  # magic, version, bytes of header
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_COUNTS = "rows", "dropped", "bytes_read", "by_id"
+_TYPES = {  # in the order of the file
+    "slots": ("<f4", "<f8"),
+    "weights": ("<f8",),
+    "variances": ("<f8",),
+    "ids": ("<u8",),
+    "table": ("<f8",),
+    "totals": ("<f8",),
+    "mixed": ("<f8",),
+    "origins": ("<u8",),
+    "factors": ("<f8",),
+}
+
+
+def dumps(digest: Digest) -> bytes:
+    schema = vars(digest.schema).copy()
+    factors = schema.pop("factors")
+    found = vars(digest) | vars(digest.coreset) | vars(digest.folded)
+    found["factors"] = np.empty(0) if factors is None else factors
+    arrays = {name: np.ascontiguousarray(found[name], found[name].dtype.newbyteorder("<")) for name in _TYPES}
+    header = {
+        "spec": asdict(digest.spec),
+        "schema": schema,
+        "counts": {name: int(found[name]) for name in _COUNTS},
+        "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
+    }
+    text = json.dumps(header).encode()
+    body = b"".join([_PREFIX.pack(_MAGIC, VERSION, len(text)), text, *(a.tobytes() for a in arrays.values())])
+    return body + hashlib.sha256(body).digest()
+
+
+def loads(content: bytes, name: str) -> Digest:
+    """Return the digest in a file's bytes. `name` is for messages."""
+    if not content or not _MAGIC.startswith(content[: len(_MAGIC)]):
+        raise InputError(f"{name} is not a saved summary; `lpclust sketch` makes one")
+    if len(content) < _PREFIX.size + _CHECKSUM_BYTES:
+        raise InputError(f"{name} is truncated; copy it again, or sketch its data again")
+    _, version, header_bytes = _PREFIX.unpack_from(content)
+    if version > VERSION:
+        raise InputError(
+            f"{name} has format version {version}, which is newer than this lpclust-dask reads "
+            f"({VERSION}); upgrade it"
+        )
+    body = memoryview(content)[:-_CHECKSUM_BYTES]
+    if hashlib.sha256(body).digest() != content[-_CHECKSUM_BYTES:]:
+        raise InputError(
+            f"{name} is damaged or truncated (its checksum is wrong); copy it again, or sketch its data again"
+        )
+    try:
+        _require(version == VERSION, "its version is unknown")
+        header = json.loads(bytes(body[_PREFIX.size : _PREFIX.size + header_bytes]))
+        return _digest(header, _arrays(header["arrays"], body[_PREFIX.size + header_bytes :]))
+    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
+        reason = error if isinstance(error, InputError) else "its header is malformed"
+        raise InputError(f"{name} is not a valid summary: {reason}; sketch its data again") from None
+
+
+def _arrays(entries: dict[str, Any], data: memoryview) -> dict[str, Array]:
+    arrays, start = {}, 0
+    for name, allowed in _TYPES.items():
+        _require(entries[name]["dtype"] in allowed, f"{name} has the wrong type")
+        dtype = np.dtype(entries[name]["dtype"])
+        shape = [whole(f"the size of {name}", n, 0, 2**40) for n in entries[name]["shape"]]
+        stop = start + math.prod(shape) * dtype.itemsize
+        _require(stop <= len(data), f"its header claims more {name} than the file holds")
+        arrays[name] = np.frombuffer(data[start:stop], dtype).reshape(shape).astype(dtype.newbyteorder("="))
+        _require(np.isfinite(arrays[name]).all(), f"{name} holds values that are not finite")
+        start = stop
+    _require(start == len(data), "it holds more bytes than its header describes")
+    return arrays
+
+
+def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
+    """Check everything that the compiled kernels take on trust."""
+    spec, schema = Spec(**header["spec"]), _schema(header["schema"], arrays["factors"])
+    check_sizes(spec, schema.d)
+    rows, *counts = (whole(name, header["counts"][name], 0, 2**63) for name in _COUNTS)
+    scheme, kept = linear_scheme(spec, schema.d), len(arrays["ids"])
+    levels = whole("the number of levels", len(arrays["table"]), 1, MAX_LEVELS)
+    shapes = dict.fromkeys(["weights", "variances", "ids"], (kept,)) | {
+        "slots": (kept, row_sketch(spec, schema.d).width),
+        "table": (levels, spec.linear_trees, scheme.columns.width + 1),
+        "totals": (scheme.columns.width + 1,),
+        "mixed": scheme.mixed_shape,
+        "origins": (arrays["origins"].size,),
+        "factors": (schema.d if schema.scaling == "standardize" else 0,),
+    }
+    for name, shape in shapes.items():
+        _require(arrays[name].shape == shape, f"the shape of {name} does not fit its settings")
+    coreset = Coreset(arrays["slots"], arrays["weights"], arrays["variances"], arrays["ids"])
+    _require(kept <= rows and (kept > 0) == (rows > 0 and spec.coreset_size > 0), "its row counts disagree")
+    in_range = (coreset.weights > 0) & (coreset.variances >= 0) & (coreset.variances <= 1)
+    _require(in_range.all() and (arrays["factors"] > 0).all(), "its weights are out of range")
+    folded = FoldedRows(arrays["table"], arrays["totals"], rows)
+    return Digest(spec, schema, coreset, folded, arrays["mixed"], arrays["origins"], *counts)
+
+
+def _schema(entry: dict[str, Any], factors: Array) -> Schema:
+    d, columns, scaling = whole("d", entry["d"], 1, 2**30), entry["columns"], entry["scaling"]
+    names = [name for name in (entry["vector"], entry["weights"]) if name is not None] + (columns or [])
+    _require(all(isinstance(name, str) for name in names), "a column's name is not text")
+    _require(columns is None or len(columns) == d, "its column names do not match d")
+    _require(scaling in ("none", "normalize", "standardize"), "its scaling is unknown")
+    piece_bytes = (
+        None if entry["piece_bytes"] is None else whole("piece_bytes", entry["piece_bytes"], 1, 2**63)
+    )
+    scaled_by = factors if scaling == "standardize" else None
+    return Schema(
+        d, columns and tuple(columns), entry["vector"], entry["weights"], scaling, scaled_by, piece_bytes
+    )
+
+
+def _require(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise InputError(otherwise)

@@ -1,0 +1,51 @@
+"""Each column's weighted mean and variance, mergeable without cancellation (Chan, Golub and LeVeque)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+
+
+class Moments(NamedTuple):
+    weight: float
+    mean: Array
+    squares: Array  # the weighted sum of squared distances from the mean
+
+    @classmethod
+    def empty(cls, d: int) -> Moments:
+        return cls(0.0, np.zeros(d), np.zeros(d))
+
+    @classmethod
+    def of(cls, rows: Rows, weights: Array) -> Moments:
+        weight, d = float(weights.sum()), rows.shape[1]
+        if weight == 0:
+            return cls.empty(d)
+        if isinstance(rows, np.ndarray):
+            centred = rows - rows[0].astype(np.float64)
+            shift = weights @ centred / weight
+            centred -= shift
+            return cls(weight, rows[0] + shift, weights @ np.square(centred, out=centred))
+        by_entry, columns = np.repeat(weights, np.diff(rows.indptr)), rows.indices
+        mean = np.bincount(columns, by_entry * rows.data, d) / weight
+        at_zero = (weight - np.bincount(columns, by_entry, d)) * (
+            np.bincount(columns, minlength=d) < len(weights)
+        )
+        squares = np.bincount(columns, by_entry * (rows.data - mean[columns]) ** 2, d)
+        return cls(weight, mean, squares + np.maximum(at_zero, 0) * mean**2)
+
+    def plus(self, other: Moments) -> Moments:
+        if self.weight == 0 or other.weight == 0:
+            return self if self.weight else other
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight
+        return Moments(
+            weight, self.mean + gap * share, self.squares + other.squares + gap**2 * self.weight * share
+        )
+
+    def unit_factors(self) -> Array:
+        """Return what gives each column variance 1. One that is constant up to rounding is left alone."""
+        deviation = np.sqrt(self.squares / (self.weight or 1))
+        return 1 / np.where(deviation > 1e-13 * np.abs(self.mean), deviation, 1)

@@ -144,7 +144,9 @@ class _Cursor(io.RawIOBase):
         return content
 
     def read(self, size: int = -1) -> bytes:
-        return bytes(self.read_buffer(size))
+        content = self.read_buffer(size)
+        fetched = content.obj
+        return fetched if isinstance(fetched, bytes) and len(fetched) == len(content) else bytes(content)
 
     def readinto(self, buffer: Any) -> int:
         content = self.read_buffer(len(buffer))

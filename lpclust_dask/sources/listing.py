@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 import posixpath
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +19,11 @@ from .stores import StorageOptions, attempt, filesystem, is_local, shown
 T = TypeVar("T")
 
 _WILDCARD = re.compile(r"[*?\[]")
-_TABLE_MARKERS = {"a Delta": "_delta_log", "an Iceberg": "metadata/*.metadata.json", "a Hudi": ".hoodie"}
+_TABLE_LOGS = {  # a folder, and how a name in it ends
+    "a Delta": ("_delta_log", ""),
+    "an Iceberg": ("metadata", ".metadata.json"),
+    "a Hudi": (".hoodie", ""),
+}
 _FOLDERS_CHECKED = 16
 
 
@@ -37,7 +43,8 @@ def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFi
     if not url:
         raise InputError("the path of the data is empty")
     fs, path = filesystem(url, storage_options)
-    found, named = attempt(lambda: _find(fs, path, is_local(url)), url, storage_options)
+    lister = _LocalDisk(fs) if is_local(url) else fs
+    found, named = attempt(lambda: _find(lister, path), url, storage_options)
     if not found:
         raise InputError(f"{shown(url)} has no data files, and so no rows")
     # Building on the URL as given keeps a host and a login, which the path may lack.
@@ -45,17 +52,16 @@ def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFi
     prefix = "" if is_local(url) else bare.removesuffix(path) if bare.endswith(path) else None
     files = []
     for name in sorted(found, key=_natural):
-        if found[name]["type"] != "file" or found[name].get("size") is None:
-            raise InputError(f"{shown(url)} is not a regular file of known size; save it to one first")
         file_url = fs.unstrip_protocol(name) if prefix is None else prefix + name
+        if found[name]["type"] != "file" or found[name].get("size") is None:
+            raise InputError(f"{shown(file_url)} is not a regular file of known size; save it to one first")
         files.append(StoredFile(file_url, found[name]["size"], version_of(found[name])))
     return files, named
 
 
-def _find(fs: Any, path: str, local: bool) -> tuple[dict[str, Mapping[str, Any]], bool]:
-    def below(folder: str) -> dict[str, Mapping[str, Any]]:
-        # By default fsspec passes over a local folder that it may not read.
-        return fs.find(folder, detail=True, **({"on_error": "raise"} if local else {}))
+def _find(fs: Any, path: str) -> tuple[dict[str, Mapping[str, Any]], bool]:
+    def is_hidden(name: str) -> bool:
+        return _is_hidden(name[len(root) :], path[len(root) :])
 
     try:
         info = fs.info(path)  # first, since a real name may hold wildcard characters
@@ -66,15 +72,37 @@ def _find(fs: Any, path: str, local: bool) -> tuple[dict[str, Mapping[str, Any]]
         for name, match in fs.glob(path, detail=True).items():
             if match["type"] != "directory":
                 found[name] = match
-            elif path[-2:] != "**" and not _is_hidden(name[len(root) :], path[len(root) :]):
-                found.update(below(name))
+            elif not path.endswith("**") and not is_hidden(name):
+                found.update(fs.find(name, detail=True))
     else:
         if info["type"] != "directory":
             return {path: info}, True
-        root, found = path.rstrip("/") + "/", below(path)
-    return {
-        name: found[name] for name in found if not _is_hidden(name[len(root) :], path[len(root) :])
-    }, False
+        root, found = path.rstrip("/") + "/", fs.find(path, detail=True)
+    return {name: details for name, details in found.items() if not is_hidden(name)}, False
+
+
+class _LocalDisk:
+    """fsspec's listings pass silently over linked and unreadable folders. These do not."""
+
+    def __init__(self, fs: Any) -> None:
+        self.info = fs.info
+
+    def glob(self, pattern: str, detail: bool) -> dict[str, Mapping[str, Any]]:
+        return self._details(glob.glob(pattern, recursive=True, include_hidden=True))
+
+    def find(self, root: str, detail: bool) -> dict[str, Mapping[str, Any]]:
+        def stop(error: OSError) -> None:
+            raise error
+
+        paths = []
+        for folder, folders, names in os.walk(root, onerror=stop, followlinks=True):
+            folders[:] = [name for name in folders if not _is_hidden(name, "")]
+            paths += [os.path.join(folder, name) for name in names]
+        return self._details(paths)
+
+    def _details(self, paths: list[str]) -> dict[str, Mapping[str, Any]]:
+        broken_link = {"type": "other"}
+        return {p.replace(os.sep, "/"): self.info(p) if os.path.exists(p) else broken_link for p in paths}
 
 
 def _is_hidden(relative: str, pattern: str) -> bool:
@@ -102,14 +130,15 @@ def refuse_managed_tables(files: Sequence[StoredFile], storage_options: StorageO
     roots = sorted(folders | {folder.removesuffix("/data") for folder in folders})
     roots = [root for root in roots if not root.startswith(("http://", "https://"))]
 
+    def names_in(folder: str) -> list[str]:
+        fs, path = filesystem(folder, storage_options)
+        with suppress(InputError):  # it is absent, or above what the user may list
+            return attempt(lambda: fs.ls(path, detail=False), folder, storage_options)
+        return []
+
     def check(root: str) -> None:
-        fs, path = filesystem(root, storage_options)
-        for kind, marker in _TABLE_MARKERS.items():
-            folder, _, pattern = marker.partition("/")
-            names = []
-            with suppress(InputError):  # absent, or above what the user may list
-                names = attempt(lambda: fs.ls(f"{path}/{folder}", detail=False), root, storage_options)  # noqa: B023
-            if any(fnmatchcase(name, pattern or "*") for name in names):
+        for kind, (folder, suffix) in _TABLE_LOGS.items():
+            if any(name.endswith(suffix) for name in names_in(f"{root}/{folder}")):
                 raise InputError(
                     f"{shown(root)} is {kind} table, whose files may hold deleted rows; "
                     "export it to plain Parquet first"

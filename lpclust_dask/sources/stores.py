@@ -21,15 +21,16 @@ StorageOptions: TypeAlias = "Mapping[str, Any] | None"
 RETRY_WAITS = (0.25, 0.5, 1.0, 2.0)
 RETRY_SECONDS = 30  # no new attempt starts after this long
 
-_CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/@\s:]*:\S*@|(?<=://)[^/@\s]*@")
-_QUERY = re.compile(r"\?[^\s'\"/]*=[^\s'\"]*")  # a lone question mark is a wildcard
+# A secret key may hold slashes; a host with a port has no login.
+_CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/@\s:]*:(?!\d+/)\S*@|[^/@\s]*@)")
+_QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*|\?[^\s'\"/]*=[^\s'\"]*")  # a lone ? is a wildcard
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth", re.IGNORECASE)
 
 
 def shown(url: Location) -> str:
     """Return the URL without its user, password and query."""
     text = os.fspath(url)
-    return _CREDENTIALS_IN_URL.sub("", _QUERY.sub("", text)) if "://" in text else text
+    return _without_secrets(text) if "://" in text else text
 
 
 def is_local(url: str) -> bool:
@@ -118,12 +119,16 @@ def changed(url: str) -> InputError:
 
 def one_line(error: BaseException, url: str = "", storage_options: StorageOptions = None) -> str:
     """Return another library's message, fit to show."""
-    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    text = str(getattr(error, "strerror", None) or error) or type(error).__name__
     in_url = [part for found in _CREDENTIALS_IN_URL.findall(url) for part in found[:-1].split(":")]
     for secret in filter(None, (*_secrets(storage_options or {}), *in_url)):
         text = text.replace(secret, "***")
-    text = _CREDENTIALS_IN_URL.sub("", _QUERY.sub("", " ".join(str(text).split())))
+    text = _without_secrets(" ".join(text.split()))
     return "".join(filter(str.isprintable, text))[:300].rstrip(".")
+
+
+def _without_secrets(text: str) -> str:
+    return _CREDENTIALS_IN_URL.sub("", _QUERY.sub(r"\1", text))
 
 
 def _secrets(settings: Mapping[str, Any]) -> Iterator[str]:

@@ -34,6 +34,7 @@ _SUFFIXES = {
     ".npz": "npz",
 }
 _VAGUE_SUFFIXES = (".txt", ".dat", ".data")
+_SNIFFED_BYTES = 1 << 16
 _COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$", re.IGNORECASE)
 
 # What decoders raise on bad bytes. pyarrow's errors derive from these too.
@@ -135,10 +136,7 @@ def _sniff(stored: StoredFile, options: ReadOptions) -> str:
             return "parquet" if magic.startswith(b"PAR1") else "npy"
         if _suffix(stored) in (".json", ".jsonl", ".ndjson", ".xlsx", ".xls", ".ods", ".pkl", ".pickle"):
             raise InputError(f"{file.name} is in a format that is not supported; save it as Parquet or CSV")
-        head = read_head(file, 1 << 16)
-    rows = [line.partition(b"#")[0].split() for line in head.splitlines()[:20]]
-    pairs = [word for words in rows for word in words[1:]]
-    is_sparse = (
-        pairs and sum(bool(re.fullmatch(rb"(\d+|qid):[^:,;]+", word)) for word in pairs) >= len(pairs) - 1
-    )
-    return "svmlight" if is_sparse and b":" in pairs[0] else "csv"
+        head = read_head(file, _SNIFFED_BYTES)
+    after_labels = [word for line in head.splitlines() for word in line.partition(b"#")[0].split()[1:]]
+    words = after_labels[:-1] or after_labels  # the last may be cut short
+    return "svmlight" if words and all(re.fullmatch(rb"(\d+|qid):[^:,;]+", word) for word in words) else "csv"

@@ -24,7 +24,9 @@ from ..files import OpenFile, Part
 from ..options import ReadOptions
 from . import Reader, cells
 from .dialect import Dialect, sniff
-from .text import read_part, whole_records
+from .text import last_line_end, read_part, whole_records
+
+_TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class CsvReader(Reader):
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
         dialect = sniff(file, options)
-        if dialect is None:
+        if dialect is None or dialect.start is None:
             return None
         selection = select(dialect.columns, options, file.name)
         return cls(options, selection.layout(notes=dialect.notes), selection)
@@ -44,21 +46,38 @@ class CsvReader(Reader):
         if dialect is None:
             return
         self.selection.check(dialect.columns, self.options, file.name)
-        parser = Parser(dialect, self.selection, grouped=self.options.decimal is not None)
+        if dialect.start is None:
+            return
+        parser = Parser(dialect, self.selection, is_certain=self.options.decimal is not None)
         place, chunks = read_part(file, part, dialect.start, dialect.encoding, not dialect.has_line_breaks)
         for text in whole_records(
             chunks, file.name, partial(cells.last_record_end, delimiter=dialect.delimiter)
         ):
             batch = parser.parse(text, place)
+            if not place.row:
+                _refuse_totals(text, batch)
             yield batch
             place = place.after(batch.rows.shape[0])
+
+
+def _refuse_totals(text: bytes, batch: Batch) -> None:
+    """Stop at a spreadsheet's closing row of sums, which would look like one far outlier."""
+    if batch.rows.shape[0] < 3 or not _TOTAL.match(text, last_line_end(text.rstrip(b'\r\n\t ,;|"'))):
+        return
+    last = batch.rows[-1]
+    with np.errstate(all="ignore"):
+        is_sum = (last != 0) & np.isclose(np.nansum(batch.rows[:-1], axis=0), last, rtol=1e-3, atol=0)
+    if is_sum.any():
+        raise InputError(
+            f"{batch.place.after(len(batch.rows) - 1)} is the total of the rows above; delete it"
+        )
 
 
 class Parser:
     """Turns the records of one file into batches."""
 
-    def __init__(self, dialect: Dialect, selection: Selection, grouped: bool) -> None:
-        self.dialect, self.selection, self.grouped = dialect, selection, grouped
+    def __init__(self, dialect: Dialect, selection: Selection, is_certain: bool) -> None:
+        self.dialect, self.selection, self.is_certain = dialect, selection, is_certain
         positions = {column.name: index for index, column in enumerate(dialect.columns)}
         self.numeric = [positions[name] for name in selection.numeric]
         self.kept = [positions[name] for name in selection.keep]
@@ -109,7 +128,9 @@ class Parser:
             if cells.is_blank(row):
                 continue
             fits = len(row) >= width and cells.is_blank(row[width:])
-            numbers = [cells.to_number(row[i], decimal, self.grouped) for i in self.numeric] if fits else []
+            numbers = (
+                [cells.to_number(row[i], decimal, self.is_certain) for i in self.numeric] if fits else []
+            )
             if fits and None not in numbers:
                 values.append(numbers)
                 kept.append([row[i] for i in self.kept])
@@ -142,8 +163,8 @@ class Parser:
     def _not_a_number(self, row: list[str], numbers: list[float | None], place: Place) -> InputError:
         index = self.numeric[numbers.index(None)]
         cell, advice = row[index], "correct it, or leave the column out with --exclude"
-        if any(cells.to_number(cell, mark, grouped=True) is not None for mark in ".,"):
-            advice = "--decimal . or --decimal , sets the decimal mark and allows thousands separators"
+        if any(cells.to_number(cell, mark, is_certain=True) is not None for mark in ".,"):
+            advice = "say which mark is the decimal one with --decimal . or --decimal ,"
         return InputError(
             f"{place}, column {self.dialect.columns[index].name!r}: {cell[:40]!r} is not a number; {advice}"
         )

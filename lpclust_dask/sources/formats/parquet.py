@@ -85,7 +85,8 @@ class ParquetReader(Reader):
     ) -> Iterator[Batch]:
         rows, place = sum(group.rows for group in groups), Place(name, groups[0].first_row)
         fewest = 1 if self.selection.is_vector else MIN_BATCH_ROWS
-        size = max(BLOCK_VALUES * rows // max(values, rows), fewest)
+        values = max(values, rows if self.layout.sparse else rows * self.layout.d)  # nulls take room too
+        size = max(BLOCK_VALUES * rows // values, fewest)
         numbers = [group.number for group in groups]
         for table in parquet.iter_batches(size, numbers, self.selection.needed, use_threads=False):
             yield tables.to_batch(table, self.selection, self.layout.d, self.kept, place)

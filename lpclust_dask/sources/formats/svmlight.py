@@ -12,14 +12,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
 
+from ...arrays import Array
 from ...errors import InputError
+from .. import tables
 from ..batches import MAX_SPARSE_WIDTH, Batch, Layout, Place, csr, offsets
 from ..files import OpenFile, Part
 from ..options import ReadOptions
 from . import Reader
 from .text import read_part, whole_records
 
+_SEPARATORS_TO_LINES = bytes.maketrans(b": \t\v\f", b"\n" * 5)
 _VALUE = rb"[+-]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?+\d++)?+|nan|infinity|inf)"
 _ROW = re.compile(
     rb"(?:%s(?:,%s)*+(?:\s++|$))?(?:qid:\d++(?:\s++|$))?((?:\d{1,18}+:%s(?:\s++|$))*+)"
@@ -58,7 +63,7 @@ def _parse(lines: list[bytes], place: Place) -> Batch:
             start = line[:40].decode(errors="replace")
             raise InputError(f"{place.after(number)}: {start!r} is not of the form 'label index:value ...'")
         entries.append(found[1])
-    numbers = np.fromiter(map(float, b" ".join(entries).replace(b":", b" ").split()), np.float64)
+    numbers = _numbers(b" ".join(entries), place)
     indices, lengths = numbers[::2].astype(np.int64), [row.count(b":") for row in entries]
 
     # Sparse matrices add repeated entries up, but here a repeat is a fault in the file.
@@ -67,3 +72,15 @@ def _parse(lines: list[bytes], place: Place) -> Batch:
         if (index := key % 2**31) < MAX_SPARSE_WIDTH:
             raise InputError(f"{place.after(key >> 31)}: the index {index} appears twice")
     return Batch(place, csr(numbers[1::2], indices, offsets(lengths), MAX_SPARSE_WIDTH))
+
+
+def _numbers(entries: bytes, place: Place) -> Array:
+    """Return indices and values in turn. Arrow parses them as a CSV column, far faster than Python."""
+    if not entries.strip():
+        return np.empty(0)
+    table = arrow_csv.read_csv(
+        pa.BufferReader(entries.translate(_SEPARATORS_TO_LINES)),
+        arrow_csv.ReadOptions(column_names=["n"], use_threads=False, block_size=len(entries) + 1),
+        convert_options=arrow_csv.ConvertOptions(column_types={"n": pa.float64()}),
+    )
+    return tables.scalars(table.combine_chunks().to_batches()[0], place)[:, 0]

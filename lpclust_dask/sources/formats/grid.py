@@ -1,0 +1,171 @@
+"""Find the table in the first lines of a text file: its delimiter, its header and its first row."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from ...errors import InputError
+from ..features import Kind
+from .cells import MISSING, is_blank, looks_numeric, records
+
+HEAD_LINES = 1000
+DELIMITERS = ",\t;| "  # in order of preference
+
+
+class Line(NamedTuple):
+    offset: int
+    text: str
+    cells: list[str]
+    numeric: list[bool]  # for each cell
+
+    @property
+    def is_comment(self) -> bool:
+        return self.text.startswith("#") and self.cells[0] not in MISSING
+
+
+def best_grid(text: str, decimal: str | None) -> Grid:
+    grids = [Grid(text, mark) for mark in DELIMITERS if mark in text and mark != decimal]
+    grids = [grid for grid in grids if grid.width > 1]
+    # With one column the delimiter is a formality. A comma makes "1,5" an error, not a guess.
+    return max(grids, key=Grid.plausibility) if grids else Grid(text, ";" if decimal == "," else ",")
+
+
+class Grid:
+    """The first lines of a file as they look with one delimiter."""
+
+    def __init__(self, text: str, delimiter: str) -> None:
+        self.delimiter, self.lines = delimiter, []
+        filled = 0
+        for offset, line, cells in records(text, delimiter):
+            cells = [cell.strip() for cell in cells]
+            self.lines.append(Line(offset, line, cells, list(map(looks_numeric, cells))))
+            filled += any(self.lines[-1].numeric) and not line.startswith("# ")
+            if filled == HEAD_LINES:
+                break
+        lines = [line for line in self.lines if not is_blank(line.cells) and not line.text.startswith("# ")]
+        rows = [line for line in lines if any(line.numeric)] or lines
+        votes = Counter(len(line.cells) for line in 2 * rows + lines[:1])  # the top line settles a tie
+        self.width = max(votes, key=votes.__getitem__, default=1)
+        self.rows = [line for line in rows if self.fits(line)]
+        below = self.rows[1:] or self.rows
+        self.numeric = [
+            i for i in range(self.width) if column_kind([row.cells[i] for row in below]) is Kind.NUMBER
+        ]
+
+    def fits(self, line: Line) -> bool:
+        return len(line.cells) == self.width and not is_blank(line.cells)
+
+    def plausibility(self) -> tuple[bool, bool, float]:
+        """Rank delimiters: there is a row of numbers, the line above it fits, and few cells are text."""
+        first = self._first_numbers()
+        share = sum(sum(row.numeric) for row in self.rows) / max(len(self.lines) * self.width, 1)
+        return first is not None, self._misfit_above(first) is None, share
+
+    def find_header(self, has_header: bool | None, name: str) -> tuple[Line | None, int]:
+        """Return the header, if there is one, and the index of the first line of data."""
+        first = self._first_numbers()
+        if first is None:  # nothing to go by, so take the usual case
+            first = next((i for i, line in enumerate(self.lines) if self._is_row(line)), len(self.lines))
+            is_header = has_header is not False and first < len(self.lines)
+            return (self.lines[first], first + 1) if is_header else (None, first)
+        if (misfit := self._misfit_above(first)) and has_header is not False:
+            # Some programs end each row of data with a delimiter, but not the header.
+            if len(misfit.cells) == self.width - 1 and not any(row.cells[-1] for row in self.rows):
+                return misfit, first
+            raise self.misfit(misfit, name)
+        top = self._top_of_table(first)
+        if has_header is None:
+            has_header = self._is_header(top, name)
+        return (self.lines[top], top + 1) if has_header else (None, top)
+
+    def names_in_comment(self, above: list[Line]) -> list[str] | None:
+        """Read a header in a comment, as numpy.savetxt writes it."""
+        if not above or not above[-1].is_comment:
+            return None
+        _, _, cells = next(records(above[-1].text.lstrip("# ") + "\n", self.delimiter))
+        names = [cell.strip() for cell in cells]
+        return (
+            names
+            if len(set(names)) == len(names) == self.width and not any(map(looks_numeric, names))
+            else None
+        )
+
+    def misfit(self, line: Line, name: str) -> InputError:
+        return InputError(
+            f"{name}: the line {line.text[:40]!r} has {len(line.cells)} cells, but the rows below have "
+            f"{self.width}; if it is a title, start it with '#', else see --delimiter and --decimal"
+        )
+
+    def _is_row(self, line: Line) -> bool:
+        return self.fits(line) and not line.is_comment
+
+    def _first_numbers(self) -> int | None:
+        """Return the first line with a number, and nothing worse than a gap, in the numeric columns."""
+        for index, line in enumerate(self.lines):
+            if self.fits(line) and not line.text.startswith("# "):
+                present = [line.numeric[i] for i in self.numeric if line.cells[i] not in MISSING]
+                if present and all(present):
+                    return index
+        return None
+
+    def _misfit_above(self, index: int | None) -> Line | None:
+        if not index:
+            return None
+        line = self.lines[index - 1]
+        return None if self.fits(line) or line.is_comment or is_blank(line.cells) else line
+
+    def _top_of_table(self, first: int) -> int:
+        """Climb from the first numbers over every line of the table's width, so that no row is lost."""
+        index = first
+        while index and (is_blank(self.lines[index - 1].cells) or self.lines[index - 1].is_comment):
+            index -= 1
+        top = first
+        while index and self._is_row(line := self.lines[index - 1]):
+            is_padded_title = self.width > 1 and not any(line.cells[1:])
+            if is_padded_title and top != first and self._has_names(self.lines[top]):
+                break
+            top = index = index - 1
+        return top
+
+    def _has_names(self, line: Line) -> bool:
+        return any(not line.numeric[i] and line.cells[i] not in MISSING for i in self.numeric)
+
+    def _is_header(self, index: int, name: str) -> bool:
+        """Judge the table's top line by what it has in the numeric columns."""
+        line = self.lines[index]
+        below = [row for row in self.rows if row is not line]
+        cells = [line.cells[i] for i in self.numeric]
+        numbers = [line.cells[i] for i in self.numeric if line.numeric[i]]
+        # pandas names columns 0, 1, 2, and years make such names too. But so might every row.
+        is_series = _counts_up(numbers) and re.fullmatch("0|(19|20)..", numbers[0]) is not None
+        is_series &= bool(below) and not _counts_up([below[0].cells[i] for i in self.numeric])
+
+        if self._has_names(line):
+            could_be_typo = bool(numbers) or all(cell[:1].isdigit() for cell in cells)
+            if is_series or not could_be_typo:
+                return True
+        elif (is_series or numbers == ["0"]) and not line.cells[0] and all(row.cells[0] for row in below):
+            return True  # the gap is above an index
+        elif not is_series:
+            return False
+        elif numbers[0] == "0" and not any(row.cells[i].isdigit() for row in below for i in self.numeric):
+            return True  # the only integers in the table
+        raise InputError(
+            f"{name}: {line.text[:40]!r} could be a header or a row of data; pass --header or --no-header"
+        )
+
+
+def _counts_up(cells: list[str]) -> bool:
+    if len(cells) < 2 or not re.fullmatch("[0-9]{1,9}", cells[0]):
+        return False
+    return cells == [str(int(cells[0]) + step) for step in range(len(cells))]
+
+
+def column_kind(cells: list[str]) -> Kind:
+    """A column is numeric if half of its values are, so that a typing error cannot hide it."""
+    if not any(cells):
+        return Kind.EMPTY
+    present = [cell for cell in cells if cell not in MISSING]
+    return Kind.NUMBER if 2 * sum(map(looks_numeric, present)) >= len(present) else Kind.OTHER

@@ -1,0 +1,164 @@
+import os
+import pickle
+
+import numpy as np
+import pytest
+from reading import blocks, blocks_of, joined, parquet, refusal, rows, write
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import ReadOptions, plan, read_bytes, shown, write_bytes
+
+
+def part(path, *values):
+    return write(path, parquet({"a": values}))
+
+
+def test_folders_globs_and_lists(tmp_path):
+    for number in 1, 2, 10:
+        part(tmp_path / f"day={number}/part-{number}.parquet", number)
+    for name in (
+        "_SUCCESS",
+        "_temporary/0/p.parquet",
+        "day=1/.p.parquet",
+        "day=1/_metadata",
+        "README.txt",
+        "m.json",
+    ):
+        part(tmp_path / name, -1)
+    for source in tmp_path, f"{tmp_path}/", f"file://{tmp_path}", tmp_path / "*", tmp_path / "**/*.parquet":
+        assert rows(source) == [[1], [2], [10]]
+    assert rows(tmp_path / "day=?") == [[1], [2]]
+    assert rows([tmp_path / "day=2", tmp_path / "day=1"]) == [[2], [1]]
+    assert rows(tmp_path / "_temp*") == [[-1]]
+    assert "README.txt, m.json" in plan(tmp_path, ReadOptions()).notes[0]
+
+
+def test_a_literal_name_wins_over_a_pattern(tmp_path):
+    part(tmp_path / "p1.parquet", 1)
+    assert rows(part(tmp_path / "p[1].parquet", 2)) == [[2]]
+
+
+def test_links_are_followed(tmp_path):
+    part(tmp_path / "data/1.parquet", 1)
+    (tmp_path / "data/2.parquet").symlink_to(part(tmp_path / "other/2.parquet", 2))
+    (tmp_path / "data/3").symlink_to(part(tmp_path / "more/3.parquet", 3).parent)
+    assert rows(tmp_path / "data") == [[1], [2], [3]]
+    assert rows(tmp_path / "data/2.parquet") == [[2]]
+    assert "named twice" in refusal([tmp_path / "data", tmp_path / "other"])
+
+
+def test_formats_are_told_by_name_or_content(tmp_path):
+    part(tmp_path / "000000_0", 1)
+    assert rows(tmp_path) == [[1]]
+    assert rows(write(tmp_path / "t.parquet", "a\n2\n"), format="csv") == [[2]]
+    write(tmp_path / "t.csv", "a\n3\n")
+    assert "--format" in refusal(tmp_path)
+    assert rows(tmp_path, format="csv") == [[3]]
+    assert "not supported" in refusal(write(tmp_path / "t.json", "[1,2,3]"))
+
+
+def test_nothing_to_read(tmp_path):
+    assert "does not exist" in refusal(tmp_path / "absent")
+    assert "no rows" in refusal(tmp_path)
+    assert "no data files" in refusal(tmp_path / "*.csv")
+    assert "nowhere://x" in refusal("nowhere://x")
+    os.mkfifo(tmp_path / "pipe")
+    assert "not a regular file" in refusal(tmp_path / "pipe")
+
+
+@pytest.mark.parametrize(
+    ("marker", "kind"), [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg")]
+)
+def test_tables_with_a_log_are_refused(tmp_path, marker, kind):
+    path = part(tmp_path / ("data" if kind == "Iceberg" else "") / "day=1/p.parquet", 1)
+    write(tmp_path / marker, "{}")
+    for source in tmp_path, path.parent, path, tmp_path / "**/*.parquet":
+        assert f"{kind} table" in refusal(source)
+
+
+def test_small_files_share_a_piece_and_only_the_first_is_opened(tmp_path):
+    write(tmp_path / "0.csv", "a\n1\n")
+    for number in range(1, 300):
+        write(tmp_path / f"{number}.csv", b"\0\0\0\0")
+    assert [piece.nbytes for piece in plan(tmp_path, ReadOptions(piece_bytes=400)).pieces] == [400] * 3
+    assert [piece.nbytes for piece in plan(tmp_path, ReadOptions()).pieces] == [512, 512, 176]
+
+
+def test_positions_run_through_a_piece_and_ids_restart_in_each_file(tmp_path):
+    part(tmp_path / "1.parquet", 1, None, 3)
+    part(tmp_path / "2.parquet", None, 5)
+    dataset = pickle.loads(pickle.dumps(plan(tmp_path, ReadOptions(missing="drop"))))
+    first, second = blocks_of(dataset)
+    assert joined([first, second], "positions") == [0, 2, 4]
+    assert joined([first, second], "ids") == [first.origin, first.origin + 2, second.origin + 1]
+
+
+def test_origins_follow_the_file_and_not_its_folder(tmp_path):
+    def origins(source):
+        return [block.origin for block in blocks(source)]
+
+    for folder, value in ("a", 1), ("b", 2), ("c", 1):
+        write(tmp_path / folder / "p.csv", f"x\n{value}\n")
+    a, b, c = origins(tmp_path)
+    assert len({a, b, c}) == 3
+    assert origins(tmp_path / "a") == origins(tmp_path / "c/p.csv") == [a]
+    assert origins(tmp_path / "b") == [b]
+
+
+def test_origins_are_part_of_the_saved_format(tmp_path):
+    path = write(tmp_path / "p.csv", "x\n" + "".join(f"{value}\n" for value in range(5, 9000)))
+    assert [block.origin for block in blocks(path)] == [0x08E17FE77FD788AD]
+    assert [block.origin for block in blocks(path, piece_bytes=30_000)] == [
+        0x251808758E5F270B,
+        0xC99B56DE7C3ABF3B,
+    ]
+
+
+def test_identity_follows_the_data_and_the_options(tmp_path):
+    def identity(factor=None, **options):
+        dataset = plan(path, ReadOptions(**options))
+        return (dataset.scaled(np.array([factor])) if factor else dataset).pieces[0].identity
+
+    path = part(tmp_path / "p.parquet", 1)
+    assert identity() == identity(storage_options={"secret": "x"})
+    seen = {identity(), identity(normalize=True), identity(missing="drop"), identity(2), identity(3)}
+    os.utime(path, (1, 1))
+    assert len(seen | {identity()}) == 6
+
+
+def test_a_file_that_changes_is_an_error(tmp_path):
+    path = write(tmp_path / "p.csv", "x\n1\n")
+    (piece,) = plan(path, ReadOptions()).pieces
+    midway = piece.blocks()
+    next(midway)
+    write(path, "x\n1\n2\n")
+    for stream in midway, piece.blocks():
+        with pytest.raises(InputError, match=r"p\.csv changed"):
+            list(stream)
+
+
+def test_writes_are_atomic(tmp_path, monkeypatch):
+    path = tmp_path / "new/out.bin"
+    write_bytes(path, b"old")
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(InputError, match=r"cannot write .*out\.bin: No space"):
+        write_bytes(path, b"new")
+    assert read_bytes(path) == b"old" and os.listdir(path.parent) == ["out.bin"]
+
+
+@pytest.mark.parametrize(
+    ("url", "expected"),
+    [
+        ("s3://name:pass/word@bucket/key", "s3://bucket/key"),
+        ("https://token@127.0.0.1:9/a.csv?sig=abc&x=1", "https://127.0.0.1:9/a.csv"),
+        ("https://127.0.0.1:9/me@home/a.csv?abc", "https://127.0.0.1:9/me@home/a.csv"),
+        ("s3://bucket/me@home/part-?/day=1", "s3://bucket/me@home/part-?/day=1"),
+        ("odd?a=b.csv", "odd?a=b.csv"),
+    ],
+)
+def test_urls_are_shown_without_secrets(url, expected):
+    assert shown(url) == expected

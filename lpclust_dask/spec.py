@@ -15,9 +15,7 @@ MAX_K = 1000
 MAX_SEED = 2**63 - 1
 MAX_BYTES = 2**31  # for a coreset or a linear sketch, counted as float64
 
-# Numbers kept for a row, times eps**2: (in the coreset, in a linear sketch that stands alone).
-# The paper's construction spends half of its coreset numbers on sampling tables.
-_WIDTHS = {"fold": (6.4, 6.4), "paper": (20.48, 10.24)}
+_WIDTHS = {"fold": 6.4, "paper": 20.48}  # numbers kept for a row, times eps**2
 SKETCHES = tuple(_WIDTHS)
 SOLVERS = ("auto", "exhaustive")
 
@@ -72,7 +70,7 @@ def summary_spec(
     """
     eps, k_max = _check_eps(eps), whole("k_max", k_max, 1, MAX_K)
     if width is None:
-        width = max(128, _size(_WIDTHS[_check_sketch(sketch)][0], eps))
+        width = max(128, _size(_WIDTHS[_check_sketch(sketch)], eps))
     if coreset_size is None:
         coreset_size = max(8 * k_max, 256, _size(10.24 * max(1, k_max / 32), eps))
     return Spec(
@@ -100,9 +98,9 @@ def median_spec(
     """Return the sizes of a linear sketch that prices one cluster within eps, in 9 runs of 10."""
     eps = _check_eps(eps)
     if width is None:
-        width = max(128, _size(_WIDTHS[_check_sketch(sketch)][1], eps))
+        width = max(128, _size(_WIDTHS[_check_sketch(sketch)], eps))
     if trees is None:
-        trees = max(64, _size(5.12, eps))
+        trees = max(64, _size(6.4, eps))
     width = whole("width", width, 128, 2**22)
     return Spec(
         p=_real("p", p),

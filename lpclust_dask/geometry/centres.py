@@ -9,11 +9,11 @@ from typing import Self
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power, vector_power
 
 _STRIP = 128  # columns solved together, so that a cluster's share of them stays in cache
-_RANKED_ENTRIES = 2**21  # entries ranked at a time when pricing
+_PRICED_ENTRIES = 2**20  # priced at a time
 
 
 class CentreFinder:
@@ -26,7 +26,7 @@ class CentreFinder:
     def __init__(self, points: Array, weights: Array, p: float, tolerance: float = 1e-4) -> None:
         self.points, self.weights, self.p, self.tolerance = points, weights, p, tolerance
         if p == 1:
-            self._ranks, self._values = _ranked(points)
+            self._ordered = _sorted_columns(points)
 
     def with_weights(self, weights: Array) -> Self:
         twin = copy.copy(self)
@@ -44,7 +44,7 @@ class CentreFinder:
         members, starts, shares = _gather(labels, self.weights, wanted)
         if self.p == 1:
             shares = shares.astype(self.points.dtype)
-            _medians(self._ranks, self._values, members, starts, shares, centres)
+            _medians(self.points, self._ordered, members, starts, shares, centres)
             return
         _means(self.points, members, starts, shares, centres)
         if self.p < 2:
@@ -57,7 +57,7 @@ def column_costs(points: Array, weights: Array, partitions: Array, p: float) -> 
     `partitions` has one row of labels for each partition; the result has one row for each too.
     """
     costs = np.zeros((len(partitions), points.shape[1]))
-    step = max(_STRIP, _RANKED_ENTRIES // len(points))
+    step = max(_STRIP, _PRICED_ENTRIES // len(points))
     tolerance = 1e-8 if len(points) <= 64 else 1e-3  # small inputs are reported as exact
     for start in range(0, points.shape[1], step):
         strip = np.ascontiguousarray(points[:, start : start + step])
@@ -75,28 +75,12 @@ def candidate_costs(points: Array, weights: Array, labels: Array, candidates: Ar
     return costs
 
 
-def _ranked(points: Array) -> tuple[Array, Array]:
-    """Return each entry's rank among its column's distinct values, and those values by column."""
-    values = np.array(points.T, order="C")
-    ranks = np.empty(values.shape, np.uint16 if len(points) <= 2**16 else np.uint32)
-    for start in range(0, len(values), _STRIP):
-        strip = slice(start, start + _STRIP)
-        _rank(values[strip], np.argsort(values[strip], axis=1), ranks[strip])
-    return np.ascontiguousarray(ranks.T), values
-
-
-@kernel
-def _rank(values: Array, order: Array, ranks: Array) -> None:
-    distinct = np.empty(values.shape[1], values.dtype)
-    for j in range(len(values)):
-        rank = 0
-        distinct[0] = values[j, order[j, 0]]
-        for i in order[j]:
-            rank += values[j, i] > distinct[rank]
-            distinct[rank] = values[j, i]
-            ranks[j, i] = rank
-        for r in range(rank + 1):
-            values[j, r] = distinct[r]
+def _sorted_columns(points: Array) -> Array:
+    columns = np.empty(points.shape[::-1], points.dtype)
+    for start in range(0, len(points), _STRIP):  # in blocks, which is several times faster
+        columns[:, start : start + _STRIP] = points[start : start + _STRIP].T
+    columns.sort(axis=1)
+    return columns
 
 
 @kernel
@@ -140,35 +124,72 @@ def _means(points: Array, members: Array, starts: Array, shares: Array, centres:
 
 @kernel
 def _medians(
-    ranks: Array, values: Array, members: Array, starts: Array, shares: Array, centres: Array
+    points: Array, ordered: Array, members: Array, starts: Array, shares: Array, centres: Array
 ) -> None:
-    """Find each weighted median's rank one bit at a time: the largest with under half the weight below."""
-    found, trial = np.empty(_STRIP, ranks.dtype), np.empty(_STRIP, ranks.dtype)
-    below = np.empty(_STRIP, shares.dtype)
-    zero = np.zeros(1, shares.dtype)[0]
-    top_bit = 1
-    while 2 * top_bit < len(ranks):
-        top_bit *= 2
-    for left in range(0, ranks.shape[1], _STRIP):
-        width = min(_STRIP, ranks.shape[1] - left)
-        for c in range(len(centres)):
-            if starts[c] == starts[c + 1]:
-                continue
+    """Find the weighted medians. One pass shows where the present centre is one, as 0 is in sparse data."""
+    width, zero = points.shape[1], shares.dtype.type(0)
+    present, below, above = np.empty((3, width), points.dtype)
+    moving = np.empty(width, np.uint32)
+    for c in range(len(centres)):
+        rows, weights = members[starts[c] : starts[c + 1]], shares[starts[c] : starts[c + 1]]
+        for j in range(width):
+            present[j], below[j], above[j] = centres[c, j], 0, 0
+        for at in range(len(rows)):
+            i, share = rows[at], weights[at]
             for j in range(width):
-                found[j] = 0
-            bit = top_bit
-            while bit:
-                for j in range(width):
-                    trial[j], below[j] = found[j] | bit, 0
-                for at in range(starts[c], starts[c + 1]):
-                    i, share = members[at], shares[at]
-                    for j in range(width):
-                        below[j] += share if ranks[i, np.uint64(left + j)] < trial[j] else zero
-                for j in range(width):
-                    found[j] = trial[j] if below[j] < 0.5 else found[j]
-                bit >>= 1
+                below[j] += share if points[i, j] < present[j] else zero
+                above[j] += share if points[i, j] > present[j] else zero
+        count = 0
+        for j in range(width):
+            moving[count] = j
+            count += max(below[j], above[j]) >= 0.5
+            centres[c, j] = present[j]
+        if 4 * count > width:  # copying whole strips is then faster than picking columns
+            count = width
             for j in range(width):
-                centres[c, left + j] = values[left + j, found[j]]
+                moving[j] = j
+        for left in range(0, count, _STRIP):
+            _bisect(points, ordered, rows, weights, moving[left : min(left + _STRIP, count)], centres[c])
+
+
+@helper
+def _bisect(points: Array, ordered: Array, rows: Array, shares: Array, columns: Array, centre: Array) -> None:
+    """Set each centre to its column's largest value with under half the weight below, a bit at a time."""
+    width, zero = len(columns), shares.dtype.type(0)
+    strip = np.empty((len(rows), width), points.dtype)
+    if columns[-1] - columns[0] == width - 1:
+        for at in range(len(rows)):
+            for j in range(width):
+                strip[at, j] = points[rows[at], columns[0] + np.uint64(j)]
+    else:
+        for at in range(len(rows)):
+            for j in range(width):
+                strip[at, j] = points[rows[at], columns[j]]
+    ranks, last = np.zeros(width, np.int64), len(points) - 1
+    trial, below = np.empty((2, width), points.dtype)
+    bit = 1
+    while 2 * bit <= last:
+        bit *= 2
+    fours = len(rows) - len(rows) % 4
+    while bit:
+        for j in range(width):
+            trial[j], below[j] = ordered[columns[j], np.uint64(min(ranks[j] + bit, last))], 0
+        for top in range(0, fours, 4):
+            for j in range(width):
+                total = below[j]
+                for step in range(4):
+                    share, value = shares[np.uint64(top + step)], strip[np.uint64(top + step), j]
+                    total += share if value < trial[j] else zero
+                below[j] = total
+        for rest in range(fours, len(rows)):
+            share = shares[rest]
+            for j in range(width):
+                below[j] += share if strip[rest, j] < trial[j] else zero
+        for j in range(width):
+            ranks[j] += bit if below[j] < 0.5 else 0
+        bit >>= 1
+    for j in range(width):
+        centre[columns[j]] = ordered[columns[j], min(ranks[j], last)]
 
 
 @kernel

@@ -73,14 +73,13 @@ def _nearest(points: Array, centres: Array, exponent: Exponent, labels: Array, c
 
 @kernel
 def _highest(scores: Array, levels: Array, labels: Array) -> None:
-    """Label each column with the row where scores - levels is highest. Row 0 is overwritten."""
+    """Label each column with the row where scores - levels is highest."""
+    best = np.empty(len(labels), scores.dtype)
     for i in range(len(labels)):
-        scores[0, i] -= levels[0]
-        labels[i] = 0
-    best = scores[0]
+        best[i], labels[i] = scores[0, i] - levels[0], 0
     for c in range(1, len(levels)):
-        level, row = levels[c], scores[c]
+        level, label = levels[c], np.int32(c)
         for i in range(len(labels)):
-            score, so_far = row[i] - level, best[i]
-            labels[i] = np.int32(c) if score > so_far else labels[i]
-            best[i] = score if score > so_far else so_far
+            score = scores[c, i] - level
+            if score > best[i]:
+                best[i], labels[i] = score, label

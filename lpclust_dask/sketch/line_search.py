@@ -23,6 +23,6 @@ def minimise(costs_at: Callable[[Array], Array], reach: Array, steps: int = 14) 
         trial = near + _GOLDEN * (far - near)
         cost = costs_at(trial)
         better = cost < lowest
-        far, near = np.where(better, best, near), np.where(better, far, trial)
+        far, near = np.where(better, far, near), np.where(better, best, trial)
         best, lowest = np.where(better, trial, best), np.minimum(cost, lowest)
     return best

@@ -36,8 +36,8 @@ class PaperScheme:
         self.columns = Projections(p, width, hashing.key(seed, "linear projections"))
         # With this many repeats, another column shares all of a draw's buckets once in 4,096 times.
         repeats = 2 + max(1, math.ceil((d - 1).bit_length() / 6))
-        self._tables = CountMin(p, max(8, width // 32), repeats, seed, "linear")
-        self._length, self._key = 2 * trees, hashing.key(seed, "linear rows")
+        self._tables = CountMin(p, max(8, width // 64), repeats, seed, "linear")
+        self._length, self._key = 3 * trees, hashing.key(seed, "linear rows")
         self.mixed_shape = (self._length + 1, self._tables.width + 1)
 
     def mix(self, rows: Rows, weights: Array, ids: Array, mixed: Array) -> None:

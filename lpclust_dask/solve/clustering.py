@@ -39,7 +39,9 @@ class Clustering:
             before, centres, changed = self.cost, self.centres.copy(), np.zeros(self.k, bool)
             state = self.labels, self.costs, self.centres, self._bounds, self._drift
             _sweep(space.points, space.weights, *state, exponent(space.p), changed)
-            if changed.any():
+            if space.p == 2:  # the sweep has moved the means itself
+                self._remeasure(changed, centres)
+            else:
                 self._refit(changed, centres)
             if before - self.cost <= tolerance * before:
                 break
@@ -91,10 +93,13 @@ class Clustering:
         return twin
 
     def _refit(self, changed: Array, before: Array) -> None:
-        space, p = self.space, exponent(self.space.p)
         centres = self.centres.astype(np.float64)
-        space.finder.update(centres, self.labels, changed)
-        self.centres = centres.astype(space.points.dtype, copy=False)
+        self.space.finder.update(centres, self.labels, changed)
+        self.centres = centres.astype(self.centres.dtype, copy=False)
+        self._remeasure(changed, before)
+
+    def _remeasure(self, changed: Array, before: Array) -> None:
+        space, p = self.space, exponent(self.space.p)
         _add_drift(before, self.centres, p, self._drift)
         _measure(space.points, self.labels, self.centres, changed, p, self.costs)
         self.cost = float(space.weights @ self.costs)

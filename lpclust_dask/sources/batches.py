@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Rows
-from ..errors import InputError
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
 
 if TYPE_CHECKING:
     import pyarrow as pa

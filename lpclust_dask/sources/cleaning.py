@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Rows
-from ..errors import InputError
-from .batches import Batch, Layout, Place, csr
-from .options import ReadOptions
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Layout, Place, csr
+from lpclust_dask.sources.options import ReadOptions
 
 MAX_VALUE = 1e140
 MAX_WEIGHTED_SQUARE = 1e290  # leaves room to add up 10^18 of them

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from ..arrays import Array, Rows
-from ..errors import InputError
-from .batches import Batch, Layout, digest
-from .cleaning import Cleaner
-from .options import ReadOptions
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Layout, digest
+from lpclust_dask.sources.cleaning import Cleaner
+from lpclust_dask.sources.options import ReadOptions
 
 if TYPE_CHECKING:
     import pyarrow as pa

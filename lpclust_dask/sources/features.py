@@ -10,9 +10,9 @@ from enum import Enum
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from ..errors import InputError
-from .batches import Layout, listed
-from .options import ReadOptions
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Layout, listed
+from lpclust_dask.sources.options import ReadOptions
 
 
 class Kind(Enum):

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .batches import digest
-from .stores import StorageOptions, attempt, changed, filesystem, is_local, shown
+from lpclust_dask.sources.batches import digest
+from lpclust_dask.sources.stores import StorageOptions, attempt, changed, filesystem, is_local, shown
 
 SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
 SAMPLE_BYTES = 8 << 10  # part of the saved format, through origins

@@ -10,14 +10,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError
-from . import tables
-from .batches import Batch, Layout, Place, even_ranges
-from .dataset import Dataset
-from .features import Selection, select
-from .memory import Chunk, assemble_lazy, assemble_slices, is_lazy
-from .options import ReadOptions
-from .stores import one_line
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import tables
+from lpclust_dask.sources.batches import Batch, Layout, Place, even_ranges
+from lpclust_dask.sources.dataset import Dataset
+from lpclust_dask.sources.features import Selection, select
+from lpclust_dask.sources.memory import Chunk, assemble_lazy, assemble_slices, is_lazy
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.stores import one_line
 
 NAME = "the data frame"
 SAMPLE_ROWS = 100

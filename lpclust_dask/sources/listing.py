@@ -12,9 +12,9 @@ from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
-from ..errors import InputError
-from .files import StoredFile, version_of
-from .stores import StorageOptions, attempt, filesystem, is_local, shown
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.files import StoredFile, version_of
+from lpclust_dask.sources.stores import StorageOptions, attempt, filesystem, is_local, shown
 
 T = TypeVar("T")
 

@@ -9,12 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Rows
-from ..errors import InputError
-from .batches import Batch, Layout, Place, csr, matrix_shape, row_ranges, slice_rows, values_origin
-from .dataset import Dataset, assemble
-from .options import ReadOptions
-from .stores import one_line
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import (
+    Batch,
+    Layout,
+    Place,
+    csr,
+    matrix_shape,
+    row_ranges,
+    slice_rows,
+    values_origin,
+)
+from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.stores import one_line
 
 NAME = "the array"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from ..errors import InputError
+from lpclust_dask.errors import InputError
 
 FORMATS = ("parquet", "csv", "npy", "npz", "svmlight", "zarr")
 

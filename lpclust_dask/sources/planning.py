@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import InputError
-from . import formats, memory
-from .batches import Batch, digest, listed
-from .dataset import Dataset, assemble
-from .files import SMALL_FILE, Part, StoredFile, open_file
-from .listing import concurrently, list_files, refuse_managed_tables
-from .options import ReadOptions
-from .stores import filesystem, is_local, shown
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import formats, memory
+from lpclust_dask.sources.batches import Batch, digest, listed
+from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.sources.files import SMALL_FILE, Part, StoredFile, open_file
+from lpclust_dask.sources.listing import concurrently, list_files, refuse_managed_tables
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.stores import filesystem, is_local, shown
 
 MAX_PARTS = 1 << 20
 MANY_LOOKALIKES = 1000
@@ -35,7 +35,7 @@ def plan(data: Any, options: ReadOptions, row_weights: Any = None) -> Dataset:
     if row_weights is not None and options.weights:
         raise InputError("give the weights as a column or as an array, not both")
     if hasattr(data, "iloc") or hasattr(data, "divisions"):
-        from .frames import plan_frame
+        from lpclust_dask.sources.frames import plan_frame
 
         return plan_frame(data, options, row_weights)
     return memory.plan_array(data, options, row_weights)
@@ -75,7 +75,7 @@ class FileSegment:
 
 def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
     if any(formats.is_zarr(url, options) for url in urls):
-        from .formats.zarr_store import plan_zarr
+        from lpclust_dask.sources.formats.zarr_store import plan_zarr
 
         urls = [filesystem(url)[1] if is_local(url) else url.rstrip("/") for url in urls]
         _refuse_repeats(urls)

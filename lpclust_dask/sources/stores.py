@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from ..errors import InputError
+from lpclust_dask.errors import InputError
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem

@@ -10,10 +10,10 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pyarrow as pa
 
-from ..arrays import Array, Rows
-from ..errors import InputError
-from .batches import Batch, Place, csr, offsets
-from .features import Column, Kind, Selection
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Place, csr, offsets
+from lpclust_dask.sources.features import Column, Kind, Selection
 
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 _FIT_FLOAT32 = {pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float16(), pa.float32()}

@@ -13,11 +13,11 @@ from importlib import import_module
 from typing import ClassVar
 from zipfile import BadZipFile
 
-from ...errors import InputError
-from ..batches import Batch, Layout
-from ..files import OpenFile, Part, StoredFile, open_file
-from ..options import ReadOptions
-from ..stores import one_line, shown
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Layout
+from lpclust_dask.sources.files import OpenFile, Part, StoredFile, open_file
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.stores import one_line, shown
 
 _READERS = {
     "parquet": ("parquet", "ParquetReader"),
@@ -128,7 +128,7 @@ def _suffix(file: StoredFile) -> str:
 
 
 def _sniff(stored: StoredFile, options: ReadOptions) -> str:
-    from .text import read_head
+    from lpclust_dask.sources.formats.text import read_head
 
     with opened(stored, options) as file:
         magic = bytes(file.read(0, 6))

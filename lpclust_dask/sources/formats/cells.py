@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from functools import cache
 
-from .text import last_line_end
+from lpclust_dask.sources.formats.text import last_line_end
 
 MISSING = frozenset(
     {"", "?", "-", "--", ".", "\\N", "NA", "na", "N/A", "n/a", "<NA>", "NULL", "Null", "null", "None", "none"}

@@ -15,16 +15,16 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from ...arrays import Array
-from ...errors import InputError
-from .. import tables
-from ..batches import Batch, Place
-from ..features import Selection, select
-from ..files import OpenFile, Part
-from ..options import ReadOptions
-from . import Reader, cells
-from .dialect import Dialect, sniff
-from .text import last_line_end, read_part, whole_records
+from lpclust_dask.arrays import Array
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import tables
+from lpclust_dask.sources.batches import Batch, Place
+from lpclust_dask.sources.features import Selection, select
+from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.formats import Reader, cells
+from lpclust_dask.sources.formats.dialect import Dialect, sniff
+from lpclust_dask.sources.formats.text import last_line_end, read_part, whole_records
+from lpclust_dask.sources.options import ReadOptions
 
 _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 

@@ -8,13 +8,13 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
-from ...errors import InputError
-from ..features import Column, Kind
-from ..files import OpenFile
-from ..options import ReadOptions
-from .cells import AMBIGUOUS, BOOLEANS, is_blank, to_number
-from .grid import Grid, best_grid, column_kind
-from .text import MAX_LINE, detect_encoding, line_too_long, read_head
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.features import Column, Kind
+from lpclust_dask.sources.files import OpenFile
+from lpclust_dask.sources.formats.cells import AMBIGUOUS, BOOLEANS, is_blank, to_number
+from lpclust_dask.sources.formats.grid import Grid, best_grid, column_kind
+from lpclust_dask.sources.formats.text import MAX_LINE, detect_encoding, line_too_long, read_head
+from lpclust_dask.sources.options import ReadOptions
 
 HEAD_BYTES = 1 << 16
 MARK_VOTES = 1000

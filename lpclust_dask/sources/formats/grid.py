@@ -6,9 +6,9 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from ...errors import InputError
-from ..features import Kind
-from .cells import MISSING, is_blank, looks_numeric, records
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.features import Kind
+from lpclust_dask.sources.formats.cells import MISSING, is_blank, looks_numeric, records
 
 HEAD_LINES = 1000
 DELIMITERS = ",\t;| "  # in order of preference

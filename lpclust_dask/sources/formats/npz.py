@@ -9,9 +9,9 @@ from zipfile import ZipFile
 
 import numpy as np
 
-from ...arrays import Array, Rows
-from ...errors import InputError
-from ..batches import (
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import (
     BLOCK_VALUES,
     Batch,
     Layout,
@@ -22,12 +22,12 @@ from ..batches import (
     matrix_shape,
     sparse_ranges,
 )
-from ..files import OpenFile, Part
-from ..memory import as_rows, check_pointers
-from ..options import ReadOptions
-from . import Reader, damaged
-from .npy import read_header
-from .text import open_member
+from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.formats import Reader, damaged
+from lpclust_dask.sources.formats.npy import read_header
+from lpclust_dask.sources.formats.text import open_member
+from lpclust_dask.sources.memory import as_rows, check_pointers
+from lpclust_dask.sources.options import ReadOptions
 
 MAX_LOADED_BYTES = 1 << 30  # for arrays that are not stored row by row, and so cannot be streamed
 

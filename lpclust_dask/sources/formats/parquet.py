@@ -9,13 +9,13 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .. import tables
-from ..batches import BLOCK_VALUES, Batch, Place
-from ..dataset import pack
-from ..features import Column, Selection, select
-from ..files import OpenFile, Part
-from ..options import ReadOptions
-from . import Reader, damaged
+from lpclust_dask.sources import tables
+from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Place
+from lpclust_dask.sources.dataset import pack
+from lpclust_dask.sources.features import Column, Selection, select
+from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.formats import Reader, damaged
+from lpclust_dask.sources.options import ReadOptions
 
 HELD_BYTES = 64 << 20  # the most stored bytes in memory at once
 MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost

@@ -15,14 +15,14 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from ...arrays import Array
-from ...errors import InputError
-from .. import tables
-from ..batches import MAX_SPARSE_WIDTH, Batch, Layout, Place, csr, offsets
-from ..files import OpenFile, Part
-from ..options import ReadOptions
-from . import Reader
-from .text import read_part, whole_records
+from lpclust_dask.arrays import Array
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import tables
+from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Batch, Layout, Place, csr, offsets
+from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.formats import Reader
+from lpclust_dask.sources.formats.text import read_part, whole_records
+from lpclust_dask.sources.options import ReadOptions
 
 _SEPARATORS_TO_LINES = bytes.maketrans(b": \t\v\f", b"\n" * 5)
 _VALUE = rb"[+-]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?+\d++)?+|nan|infinity|inf)"

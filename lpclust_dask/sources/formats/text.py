@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable, Iterator
 from importlib import import_module
 from typing import IO, Any
 
-from ...errors import InputError
-from ..batches import Place, even_ranges
-from ..files import OpenFile, Part
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Place, even_ranges
+from lpclust_dask.sources.files import OpenFile, Part
 
 CHUNK_BYTES = 4 << 20
 MAX_LINE = 16 << 20

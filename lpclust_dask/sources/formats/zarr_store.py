@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ...errors import InputError
-from ..batches import (
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import (
     BLOCK_VALUES,
     Batch,
     Layout,
@@ -19,9 +19,9 @@ from ..batches import (
     matrix_shape,
     values_origin,
 )
-from ..dataset import Dataset, assemble
-from ..options import ReadOptions
-from ..stores import attempt, changed, is_local, shown, store_settings
+from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.stores import attempt, changed, is_local, shown, store_settings
 
 MAX_SLAB_BYTES = 256 << 20
 

@@ -58,7 +58,7 @@ def column_costs(points: Array, weights: Array, partitions: Array, p: float) -> 
     """
     costs = np.zeros((len(partitions), points.shape[1]))
     step = max(_STRIP, _PRICED_ENTRIES // len(points))
-    tolerance = 1e-8 if len(points) <= 64 else 1e-3  # small inputs are reported as exact
+    tolerance = 1e-8 if len(points) <= 64 else 1e-4  # small inputs are reported as exact
     for start in range(0, points.shape[1], step):
         strip = np.ascontiguousarray(points[:, start : start + step])
         finder = CentreFinder(strip, weights, p, tolerance)

@@ -37,7 +37,7 @@ def roughly_nearest(points: Array, centres: Array, p: float) -> tuple[Array, Arr
     centres = centres.astype(np.float64)
     origin = centres.mean(axis=0)
     shifted = centres - origin
-    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype)
+    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype, order="F")
     levels = np.einsum("ij,ij->i", directions, origin + shifted / 2).astype(points.dtype)
     labels, costs = np.empty(len(points), np.int32), np.empty(len(points))
     step = max(64, _PRODUCT_ENTRIES // len(centres))

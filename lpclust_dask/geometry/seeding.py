@@ -9,9 +9,9 @@ from lpclust_dask.arrays import Array
 
 def draw(masses: Array, count: int, rng: np.random.Generator) -> Array:
     """Return `count` indices, each in proportion to its mass, spread evenly over the total."""
-    running = np.cumsum(masses)
+    running = masses.cumsum()
     marks = (np.arange(count) + rng.random(count)) * (running[-1] / count)
-    return np.minimum(np.searchsorted(running, marks, side="right"), len(masses) - 1)
+    return np.minimum(running.searchsorted(marks, side="right"), len(masses) - 1)
 
 
 def seed_centres(

@@ -4,6 +4,7 @@ It walks k up by adding and splitting and down by dropping, always from the best
 A step up and a step down amount to a swap, so each k learns from its neighbours.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ _TRIAL_STEPS = 3  # given to every start, before the best one is refined in full
 _FULL_STEPS = 30
 _WORK = 4e7  # rows x columns x k_top that the rounds may add up to; small problems get more rounds
 _MAX_ROUNDS = 12
+_PATIENCE = 2  # rounds without a gain
 
 
 class Found(NamedTuple):
@@ -32,11 +34,15 @@ def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
     rows, width = space.points.shape
     ladder = _Ladder(space, min(k_top + 1, rows), rng)
     rounds = int(np.clip(_WORK / (rows * (width + 32) * k_top), 1, _MAX_ROUNDS))
+    totals = []
     for turn in range(rounds):
         ladder.climb()
         if turn == 0:
             ladder.enumerate_groups()
         ladder.descend()
+        totals.append(sum(math.log(found.cost) for found in ladder.best.values() if found.cost))
+        if turn >= _PATIENCE and totals[-1] > totals[-1 - _PATIENCE] - 1e-6:
+            break
     return [ladder.best[k] for k in range(1, k_top + 1)]
 
 

@@ -52,4 +52,5 @@ def _ends_early(slopes: dict[int, float], last: int, best: int | None) -> bool:
         return False
     if best is None and last <= LOOK_AHEAD:
         return True
-    return max(beyond) > 1.5 * max(sorted(within)[len(within) // 2], 2 * _FLATTEST)
+    steeper = 2.5 if best else 1.5  # halving each cluster in turn doubles the slope by itself
+    return max(beyond) > steeper * max(sorted(within)[len(within) // 2], 2 * _FLATTEST)

@@ -74,21 +74,23 @@ def _grouped(
     Anchors are seeded on a small pilot sample, which can miss a rare cluster. The missed rows then
     hold most of the cost, so a second pilot drawn by cost finds them.
     """
-    pilot_size = max(_PILOT_ROWS, 4 * count)
-    masses, total = weights, np.inf
+    pilot_size = min(max(_PILOT_ROWS, 4 * count), len(weights))
+    rows = np.sort(rng.choice(len(weights), pilot_size, replace=False, shuffle=False))
+    stands_for, total = weights[rows] * (len(weights) / pilot_size), np.inf
     for _ in range(_ANCHOR_ROUNDS):
-        rows = draw(masses, pilot_size, rng)
         pilot = np.concatenate(take(blocks, rows))
-        stands_for = weights[rows] / masses[rows] * (masses.sum() / pilot_size)
         chosen, _, pilot_costs = seed_centres(pilot, stands_for, count, metric.costs_to, rng)
-        if stands_for @ pilot_costs > total / 2:
+        expected = stands_for @ pilot_costs
+        if expected > total / 2:
             break
         measured = [metric.group(block, pilot[chosen]) for block in blocks]
         groups, costs = (np.concatenate(parts) for parts in zip(*measured, strict=True))
         total = weights @ costs
-        if total <= 2 * (stands_for @ pilot_costs):
+        if total <= 2 * expected:
             break
         masses = weights * (costs / total + 1 / weights.sum())
+        rows = draw(masses, pilot_size, rng)
+        stands_for = weights[rows] / masses[rows] * (masses.sum() / pilot_size)
     return groups, costs
 
 

@@ -1,0 +1,152 @@
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
+
+from lpclust_dask.cli import main
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("pairs.csv", PAIRS)
+    return tmp_path
+
+
+def write(name, rows, header="x,y"):
+    np.savetxt(name, rows, delimiter=",", header=header, comments="")
+
+
+def run(line, *more, status=0):
+    result = CliRunner().invoke(main, [*line.split(), *more], catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def run_json(line):
+    return json.loads(run(f"{line} --json").stdout)
+
+
+@pytest.mark.parametrize(
+    ("text", "ks"), [("1:4", [1, 2, 3, 4]), ("2", [2]), ("4,1", [1, 4]), ("1:2,4", [1, 2, 4])]
+)
+def test_k_takes_ranges_and_lists(text, ks):
+    curve = run_json(f"elbow pairs.csv --k {text} --p 1")["curve"]
+    assert {x["k"]: x["cost"] for x in curve} == {k: PAIRS_COSTS[1][k - 1] for k in ks}
+
+
+def test_the_table_marks_the_suggestion_and_notes_go_to_stderr(rng):
+    write("blobs.csv", planted(rng, 900, 3, 3)[0], "a,b,c")
+    result = run("elbow blobs.csv --k 1:6")
+    lines = result.stdout.splitlines()
+    assert [line.split()[:2] for line in lines if line.startswith("*")] == [["*", "3"]]
+    assert "Suggested k: 3." in lines
+    assert lines[-1].startswith("900 rows, 3 columns, ")
+    assert "a, b, c" in result.stderr
+    assert run("elbow blobs.csv --k 1:6 --quiet").stderr == ""
+
+
+def test_output_files_hold_the_printed_curve(folder):
+    printed = run_json("elbow pairs.csv --k 1:4 -o out/curve.json")
+    assert json.loads((folder / "out/curve.json").read_text()) == printed
+    run("elbow pairs.csv --k 1:4 -o curve.csv")
+    rows = csv.DictReader((folder / "curve.csv").read_text().splitlines())
+    assert [float(row["cost"]) for row in rows] == PAIRS_COSTS[2]
+
+
+@pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.PDF", b"%PDF")])
+def test_plots_are_written_in_the_format_of_their_name(folder, name, start):
+    run(f"elbow pairs.csv --k 1:5 --plot {name}")
+    assert (folder / name).read_bytes().startswith(start)
+
+
+def test_days_are_sketched_merged_inspected_and_swept():
+    write("mon.csv", PAIRS[:2])
+    write("tue.csv", PAIRS[2:])
+    for day in "mon", "tue":
+        run(f"sketch {day}.csv --k-max 4 --p 1 -o days/{day}.lpc")
+    run("merge days/mon.lpc days/tue.lpc -o both.lpc")
+    assert {"n": 4, "p": 1, "k_max": 4, "columns": ["x", "y"]}.items() <= run_json("inspect both.lpc").items()
+    assert "summary" in run("inspect both.lpc").stdout
+    for saved in "both.lpc", "days/*.lpc":
+        assert [x["cost"] for x in run_json(f"elbow {saved}")["curve"]] == PAIRS_COSTS[1]
+    assert run_json("assign pairs.csv --k 2 --summary both.lpc -o out")["cost"] == 4
+
+
+def test_median_deletes_files_and_saved_sketches(rng, folder):
+    rows = rng.lognormal(size=(2000, 2))
+    for day, scale in ("a", 1), ("b", 50):
+        (folder / "all" / day).mkdir(parents=True)
+        np.save(f"all/{day}/part.npy", rows * scale)
+        run(f"median all/{day} --p 1 -o {day}.lpc")
+    run("merge a.lpc b.lpc -o all.lpc")
+    alone = run_json("median a.lpc")["cost"]
+    assert alone == pytest.approx(cluster_cost(rows, 1), rel=0.15)
+    for line in "all --p 1 --minus all/b", "all.lpc --minus b.lpc", "all.lpc --minus all/b":
+        assert run_json(f"median {line}")["cost"] == pytest.approx(alone, rel=1e-7)
+
+
+def test_medoid_and_assign_print_their_results():
+    assert run("medoid pairs.csv").stdout.split()[:2] == ["cost", "208"]
+    assert run("assign pairs.csv --k 2 -o out").stdout.split()[:3] == ["exact", "cost", "4"]
+
+
+def test_names_from_the_data_stay_text(rng):
+    write("odd.csv", rng.normal(size=(99, 2)) * [1000, 1], "[red]$x$\x1b[2J,y")
+    result = run("median odd.csv --sketch paper --eps 0.3 --explain")
+    assert "[red]$x$\\x1b[2J" in result.stdout
+    assert "\x1b" not in result.output + run("elbow odd.csv --k 1:2").output
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("elbow absent.csv", "absent.csv"),
+        ("elbow nan.csv", "--missing drop"),
+        ("elbow empty.csv", "rows"),
+        ("elbow pairs.csv --p 2.5", "between 1"),
+        ("elbow pairs.csv --k 0:3", "k must be"),
+        ("elbow pairs.csv --k 1:99999999999", "k must be"),
+        ("elbow pairs.csv --k 5:2", "upwards"),
+        ("elbow pairs.csv --k many", "1:20"),
+        ("elbow pairs.csv -o curve.txt", ".json or .csv"),
+        ("elbow pairs.csv -o pairs.csv", "overwrite the data"),
+        ("elbow pairs.csv --plot pairs.csv/a.png", "cannot write"),
+        ("elbow pairs.lpc pairs.csv", "cannot be mixed"),
+        ("elbow pairs.lpc --p 1", "made with p=2"),
+        ("elbow pairs.lpc --normalize", "normalize applies to data"),
+        ("elbow pairs.lpc --k 1:9", "up to 3"),
+        ("elbow none*.lpc", "no file matches"),
+        ("sketch pairs.lpc -o again.lpc", "merge"),
+        ("merge pairs.lpc pairs.lpc -o twice.lpc", "counted twice"),
+        ("inspect pairs.csv", "not a saved summary"),
+        ("median pairs.csv --explain", "--sketch paper"),
+        ("median pairs.lpc", "elbow --k 1"),
+        ("medoid pairs.lpc", "factor of 2"),
+        ("assign pairs.lpc --k 2 -o out", "--summary"),
+        ("assign pairs.csv --k 2 -o out --keep cluster", "'cluster'"),
+        ("assign nan.csv --k 2 -o out", "--missing drop"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2_and_writes_nothing(folder, line, cause):
+    write("nan.csv", [[1, 2], [np.nan, 3]])
+    write("empty.csv", [])
+    run("sketch pairs.csv --k-max 3 -o pairs.lpc")
+    before = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+    result = run(line, "--quiet", status=2)
+    (said,) = result.output.splitlines()
+    assert cause in said
+    assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before
+
+
+def test_help_imports_nothing_slow():
+    command = [sys.executable, "-X", "importtime", "-m", "lpclust_dask", "elbow", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--scheduler" in done.stdout
+    assert not imported & {"numpy", "numba", "dask", "pyarrow", "rich"}

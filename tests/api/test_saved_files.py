@@ -1,0 +1,200 @@
+"""The .lpc format. The files in tests/saved were written once, by version 1. Never write them again."""
+
+import gzip
+import hashlib
+import json
+import struct
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from exact import PAIRS, cluster_cost, planted
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import lpclust_dask as lp
+from lpclust_dask import storage
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def day(number, d):
+    """Rows from integer arithmetic, because a NumPy generator's stream may change."""
+    cells = np.arange(24 * d).reshape(24, d) + number * 10**5
+    return (cells * cells * 7919 % 1009) / 8 + 500 * (np.arange(24) % 2)[:, None]
+
+
+def streamed(rows):
+    stream = lp.Stream(p=1)
+    stream.update(rows)
+    return stream.summary()
+
+
+def by_id(rows):
+    sketch = lp.MedianSketch(rows.shape[1], p=1, eps=0.2)
+    sketch.insert(
+        rows, [f"row {row.sum()}/{i}" if i % 2 else int(row[0] * 8000) + i for i, row in enumerate(rows)]
+    )
+    return sketch
+
+
+VERSION_1 = {  # name: (columns, how it was made)
+    "defaults": (3, lp.summarize),
+    "stream": (3, streamed),
+    "fold-p1": (1500, lambda rows: lp.summarize(rows, 4, p=1, eps=0.2, seed=7)),
+    "fold-p2": (1500, lambda rows: lp.summarize(rows.astype("f4"), 4, p=2, eps=0.2)),
+    "paper": (3, lambda rows: lp.summarize(rows, 4, p=1.5, eps=0.3, sketch="paper")),
+    "median-fold": (3, by_id),
+    "median-paper": (3, lambda rows: lp.median_sketch(rows, 1, 0.3, sketch="paper")),
+}
+
+
+@pytest.mark.parametrize("name", VERSION_1)
+def test_version_1_files_hash_like_fresh_ones_and_merge_with_them(name, tmp_path):
+    d, make = VERSION_1[name]
+    (tmp_path / "old.lpc").write_bytes(gzip.decompress((SAVED / f"v1-{name}.lpc.gz").read_bytes()))
+    old, again = lp.load(tmp_path / "old.lpc"), make(day(0, d))
+    assert old.to_dict().items() <= again.to_dict().items()
+    ours, theirs = again._digest, old._digest
+    assert_array_equal(ours.origins, theirs.origins)
+    assert_array_equal(ours.coreset.ids, theirs.coreset.ids)
+    for new, saved in (
+        (ours.coreset.slots, theirs.coreset.slots),
+        (ours.folded.table, theirs.folded.table),
+        (ours.mixed, theirs.mixed),
+    ):
+        assert_allclose(new, saved, rtol=1e-6, atol=1e-6)
+
+    both = old.merge(make(day(1, d)))
+    cost = both.cost() if isinstance(both, lp.MedianSketch) else lp.elbow(both, 1).costs[1]
+    assert cost == pytest.approx(
+        cluster_cost(np.vstack([day(0, d), day(1, d)]), old.p), rel=2 * ours.spec.eps
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"sketch": "paper", "eps": 0.3}, {"standardize": True, "weights": "w"}]
+)
+def test_a_saved_summary_gives_the_same_curve(rng, tmp_path, options):
+    frame = pd.DataFrame(planted(rng, 6000, 3, 3)[0], columns=["x", "größe", "w"])
+    summary = lp.summarize(frame, k_max=3, **options)
+    summary.save(tmp_path / "a.lpc")
+    assert lp.elbow(tmp_path / "a.lpc").to_dict() == lp.elbow(frame, range(1, 4), **options).to_dict()
+    assert lp.load(tmp_path / "a.lpc").to_dict() == summary.to_dict()
+
+
+def test_summaries_are_saved_and_globbed_on_s3(bucket):
+    for number in range(6):
+        lp.summarize(PAIRS + number * 1e-9, k_max=2).save(f"s3://{bucket}/day={number}.lpc")
+    assert lp.elbow(f"s3://{bucket}/day=*.lpc").costs == pytest.approx({1: 6 * 104, 2: 6 * 4})
+
+
+def test_an_empty_median_sketch_is_saved(tmp_path):
+    lp.MedianSketch(5).save(tmp_path / "a.lpc")
+    assert lp.load(tmp_path / "a.lpc").cost() == 0
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda frame: lp.summarize(frame, p=1), "p differs: 2.0 and 1.0"),
+        (lambda frame: lp.summarize(frame, k_max=5), "k_max differs"),
+        (lambda frame: lp.summarize(frame, columns=["x"]), "numbers of columns differ"),
+        (lambda frame: lp.summarize(frame.rename(columns={"y": "z"})), "'y' and 'z'"),
+        (lambda frame: lp.summarize(frame[["y", "x"]]), "in the same order"),
+        (lambda frame: lp.summarize(frame.assign(w=1), weights="w"), "weights column differs"),
+        (lambda frame: lp.summarize(frame, normalize=True), "scaling differs"),
+        (lambda frame: lp.summarize(frame, piece_bytes=999), "piece_bytes differs"),
+        (lp.median_sketch, "only one kind"),
+    ],
+)
+def test_a_merge_names_the_difference(other, message):
+    frame = pd.DataFrame(PAIRS, columns=["x", "y"])
+    with pytest.raises(lp.InputError, match=message):
+        lp.summarize(frame).merge(other(frame + 1))
+
+
+def test_days_standardized_apart_refuse_to_merge():
+    with pytest.raises(lp.InputError, match="scaling differs"):
+        lp.summarize(PAIRS, standardize=True).merge(lp.summarize(2 * PAIRS, standardize=True))
+
+
+def test_a_folder_and_one_of_its_days_are_the_same_data(tmp_path):
+    for name in "mon", "tue":
+        (tmp_path / name).mkdir()
+        np.save(tmp_path / name / "part.npy", PAIRS + len(list(tmp_path.iterdir())))
+    assert (lp.summarize(tmp_path / "mon") + lp.summarize(tmp_path / "tue")).n == 8
+    with pytest.raises(lp.InputError, match="counted twice"):
+        lp.summarize(tmp_path).merge(lp.summarize(tmp_path / "tue"))
+
+
+@pytest.fixture(scope="module")
+def content():
+    return storage.dumps(lp.summarize(PAIRS)._digest)
+
+
+def with_header(content, path, value):
+    """Return the file with one value of its header changed, and a checksum that is right again."""
+    (length,) = struct.unpack_from("<I", content, 12)
+    node = header = json.loads(content[16 : 16 + length])
+    for key in path[:-1]:
+        node = node[key]
+    node[path[-1]] = value
+    text = json.dumps(header).encode()
+    body = content[:12] + struct.pack("<I", len(text)) + text + content[16 + length : -32]
+    return body + hashlib.sha256(body).digest()
+
+
+@given(st.data())
+def test_any_flipped_byte_or_cut_is_refused(content, data):
+    at = data.draw(st.integers(0, 40) | st.integers(0, len(content) - 1))
+    for damaged in content[:at], content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]:
+        with pytest.raises(lp.InputError, match=r"a\.lpc"):
+            storage.loads(damaged, "a.lpc")
+
+
+def test_a_newer_version_asks_for_an_upgrade(content):
+    with pytest.raises(lp.InputError, match=r"version 2.*upgrade"):
+        storage.loads(content[:8] + struct.pack("<I", 2) + content[12:], "a.lpc")
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        (("arrays", "slots", "shape"), [2**39, 2**39]),
+        (("arrays", "slots", "shape"), [2, 4]),
+        (("arrays", "slots", "shape"), [-4, -2]),
+        (("arrays", "slots", "dtype"), "|O"),
+        (("schema", "d"), 2**40),
+        (("schema", "columns"), ["one"]),
+        (("spec", "linear_trees"), 2**22),
+        (("spec", "p"), 3),
+        (("counts", "rows"), 1),
+    ],
+)
+def test_a_header_with_absurd_claims_is_refused(content, path, value):
+    with pytest.raises(lp.InputError, match="not a valid summary"):
+        storage.loads(with_header(content, path, value), "a.lpc")
+
+
+@given(
+    st.sampled_from(
+        [
+            ("spec",),
+            ("spec", "width"),
+            ("schema", "vector"),
+            ("schema", "columns"),
+            ("counts",),
+            ("arrays", "ids"),
+            ("arrays", "ids", "shape"),
+        ]
+    ),
+    st.recursive(st.none() | st.integers() | st.floats() | st.text(max_size=3), st.lists, max_leaves=4),
+)
+def test_any_header_gives_the_summary_or_our_error(content, path, value):
+    try:
+        assert storage.loads(with_header(content, path, value), "a.lpc").rows == 4
+    except lp.InputError as error:
+        assert "a.lpc" in str(error)

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from exact import centre_costs, planted
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
+
+from lpclust_dask.sketch.fold import Fold
+from lpclust_dask.spec import summary_spec
+from lpclust_dask.summary import builder
+from lpclust_dask.summary.digest import merge
+from lpclust_dask.summary.moments import Moments
+from lpclust_dask.summary.sampling import sample
+from lpclust_dask.summary.schema import Schema
+
+AWKWARD = {
+    "heavy tails": lambda rng: rng.lognormal(0, 2, (60_000, 3)),
+    "sorted": lambda rng: np.sort(rng.normal(size=(60_000, 2)), axis=0),
+    "few values": lambda rng: rng.integers(5, size=(60_000, 3)).astype(float),
+    "mostly one row": lambda rng: rng.normal(size=(60_000, 3)) * (rng.random((60_000, 1)) < 0.01),
+    "a tiny far cluster": lambda rng: rng.normal(size=(60_000, 4)) + 1e6 * (np.arange(60_000) < 5)[:, None],
+    "a large offset": lambda rng: planted(rng, 60_000, 4, 3)[0] + 1e10,
+    "tiny values": lambda rng: planted(rng, 60_000, 4, 3)[0] * 1e-60,
+}
+
+
+def digest_of(rows, spec, first_id=0):
+    built = builder.Builder(spec, Schema(rows.shape[1]))
+    built.add(rows, None, np.arange(first_id, first_id + len(rows), dtype=np.uint64), first_id)
+    return built.digest()
+
+
+def sampled(rows, weights, size, seed):
+    metric, rng = Fold(rows.shape[1], 1, 128, 0), np.random.default_rng(seed)
+    options = {"size": size, "anchors": size // 5, "metric": metric, "merge_equal": True, "rng": rng}
+    return sample(np.array_split(rows, 3), weights.copy(), np.zeros(len(rows)), **options)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("case", AWKWARD)
+def test_a_merged_coreset_prices_any_centres_within_eps(rng, case, p):
+    rows, spec = AWKWARD[case](rng), summary_spec(p=p, k_max=8)
+    coreset = merge([digest_of(rows[at : at + 15_000], spec, at) for at in range(0, 60_000, 15_000)]).coreset
+    assert len(coreset) <= spec.coreset_size + 1
+    assert_array_equal(coreset.slots, rows[coreset.ids])
+    for k in 1, 3, 8:
+        centres = [rows[0], *rows[rng.choice(len(rows), k - 1)]]
+        estimate = coreset.weights @ centre_costs(coreset.slots, centres, p).min(axis=1)
+        assert estimate == pytest.approx(
+            centre_costs(rows, centres, p).min(axis=1).sum(), rel=spec.eps, abs=0
+        )
+
+
+@given(st.integers(0, 10**6), st.integers(10, 60), st.integers(1, 400), st.integers(1, 9))
+def test_a_sample_keeps_the_total_weight_and_its_size(seed, size, n, values):
+    rng = np.random.default_rng(seed)
+    rows, weights = rng.integers(values, size=(n, 3)) ** 4.0, rng.lognormal(0, 3, n)
+    found = sampled(rows, weights, size, seed)
+    assert len(found.rows) <= size
+    assert (np.diff(found.rows) > 0).all()
+    assert (found.weights > 0).all()
+    assert found.weights.sum() == pytest.approx(weights.sum())
+
+
+def test_sampling_is_unbiased(rng):
+    rows, weights = rng.lognormal(size=(2000, 2)), rng.random(2000)
+    values = np.sin(3 * rows[:, 0]) + rows[:, 1]
+    totals = [
+        (found := sampled(rows, weights, 100, seed)).weights @ values[found.rows] for seed in range(200)
+    ]
+    assert abs(np.mean(totals) - weights @ values) < 4 * np.std(totals) / np.sqrt(200)
+
+
+def test_a_few_distinct_rows_are_kept_without_loss(rng):
+    distinct, picks = rng.normal(size=(12, 3)), np.r_[rng.integers(10, size=50_000), 10, 11]
+    coreset = digest_of(distinct[picks], summary_spec(k_max=1)).coreset
+    assert_array_equal(coreset.weights, np.bincount(picks)[picks[coreset.ids]])
+    assert len(coreset) == 12
+    assert not coreset.variances.any()
+
+
+def test_many_batches_reduce_through_few_levels(rng, monkeypatch):
+    monkeypatch.setattr(builder, "_BATCH_BYTES", 1)
+    rows, built = planted(rng, 35_000, 3, 3)[0], builder.Builder(summary_spec(eps=0.2, k_max=3), Schema(3))
+    for ids in np.split(np.arange(35_000, dtype=np.uint64), 70):
+        built.add(rows[ids], None, ids)
+    assert [len(level) for level in built._levels] == [2, 1, 0, 1]  # 70 in base 4
+    coreset = built.digest().coreset
+    assert_allclose(coreset.weights @ coreset.slots, rows.sum(axis=0), rtol=0.03)
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_moments_merge_to_the_weighted_variance(rng, form):
+    rows = np.column_stack([rng.normal(1e8, 2, 90), rng.random(90) < 0.2, np.full(90, 0.1), np.zeros(90)])
+    weights = rng.random(90)
+    moments = (
+        Moments.empty(4)
+        .plus(Moments.of(form(rows[:50]), weights[:50]))
+        .plus(Moments.of(form(rows[50:]), weights[50:]))
+    )
+    deviations = np.sqrt(np.cov(rows[:, :2].T, aweights=weights, ddof=0).diagonal())
+    assert_allclose(moments.unit_factors(), [*(1 / deviations), 1, 1], rtol=1e-6)

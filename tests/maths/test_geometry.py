@@ -1,0 +1,108 @@
+"""Each compiled loop against plain NumPy."""
+
+import numpy as np
+import pytest
+from exact import centre_costs, column_cost
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
+
+from lpclust_dask.geometry import distances, sparse
+from lpclust_dask.geometry.centres import CentreFinder, candidate_costs, column_costs
+from lpclust_dask.geometry.seeding import draw, seed_centres
+
+every_p = pytest.mark.parametrize("p", [1, 1.3, 2])
+
+
+@given(st.just(0.0) | st.floats(1e-140, 1e140), st.floats(1.001, 1.999))
+def test_the_vector_power_has_nine_digits(x, p):
+    assert distances.costs_to(np.array([[-x]]), np.zeros(1), p)[0] == pytest.approx(x**p, rel=1e-9, abs=0)
+
+
+@every_p
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_nearest_centres_and_their_costs(rng, p, dtype):
+    points, centres = rng.normal(size=(200, 37)).astype(dtype), rng.normal(size=(7, 37))
+    table = centre_costs(points, centres, p)
+    labels, costs = distances.nearest(points, centres, p)
+    assert_array_equal(labels, table.argmin(axis=1))
+    assert_allclose(costs, table.min(axis=1), rtol=1e-8)
+
+
+@pytest.mark.parametrize(("dtype", "offset"), [("f4", 0), ("f4", 1e3), ("f8", 1e9)])
+def test_the_matrix_product_finds_near_centres_at_a_large_offset(rng, dtype, offset):
+    points = (rng.normal(size=(9000, 12)) + offset).astype(dtype)
+    table = centre_costs(points, points[:40], 2)
+    labels, costs = distances.roughly_nearest(points, points[:40], 2)
+    assert_allclose(costs, table[np.arange(len(points)), labels], rtol=1e-12)
+    assert_allclose(costs, table.min(axis=1), rtol=2e-3)
+
+
+@pytest.mark.parametrize("p", [1, 1.05, 1.5, 2])
+@given(
+    points=arrays(float, st.tuples(st.integers(1, 12), st.integers(1, 3)), elements=st.integers(-50, 50)),
+    seed=st.integers(0, 99),
+)
+def test_column_costs_match_a_scalar_search(p, points, seed):
+    weights = np.random.default_rng(seed).lognormal(0, 2, len(points))
+    (costs,) = column_costs(points, weights, np.zeros((1, len(points)), np.int32), p)
+    assert_allclose(costs, [column_cost(column, p, weights) for column in points.T], rtol=1e-6)
+
+
+@every_p
+@pytest.mark.parametrize("density", [0.05, 0.4, 1])
+def test_column_costs_add_up_clusters_and_skip_unlabelled_rows(rng, p, density):
+    points = (rng.lognormal(size=(301, 150)) * (rng.random((301, 150)) < density)).astype("f4")
+    points[:, ::17] += 5  # a few dense columns among the sparse ones
+    weights, labels = rng.random(301), rng.integers(-1, 3, 301).astype(np.int32)
+    expected = [sum(column_cost(x[labels == c], p, weights[labels == c]) for c in range(3)) for x in points.T]
+    assert_allclose(column_costs(points, weights, labels[None], p)[0], expected, rtol=1e-3)
+
+
+@every_p
+def test_equal_rows_have_that_row_as_their_centre(p):
+    points = np.tile([0.1, 1e9 + 0.7, -3], (5, 1))
+    assert_array_equal(
+        CentreFinder(points, np.arange(1, 6) / 7, p).centres(np.zeros(5, np.int32), 1), points[:1]
+    )
+
+
+@every_p
+def test_sparse_costs_match_dense_ones(rng, p):
+    dense = rng.normal(size=(60, 30)) * (rng.random((60, 30)) < 0.2)
+    trials, weights, labels = (
+        rng.normal(size=(3, 4, 30)),
+        rng.random(60),
+        rng.integers(4, size=60, dtype="i4"),
+    )
+    assert_allclose(
+        sparse.nearest(csr_array(dense), trials[0], p)[1], centre_costs(dense, trials[0], p).min(axis=1)
+    )
+    expected = [
+        [weights[labels == c] @ np.abs(dense[labels == c] - z[c]) ** p for c in range(4)] for z in trials
+    ]
+    assert_allclose(candidate_costs(dense, weights, labels, trials, p), expected, rtol=1e-8)
+    assert_allclose(sparse.candidate_costs(csr_array(dense), weights, labels, trials, p), expected, rtol=1e-8)
+
+
+def test_splitting_sparse_columns_loses_no_cost(rng):
+    dense, columns = rng.normal(size=(20, 9)) * (rng.random((20, 9)) < 0.5), np.array([1, 4, 5])
+    inside, outside = sparse.split_columns(csr_array(dense), columns, 1)
+    assert_array_equal(inside.toarray(), dense[:, columns])
+    assert_allclose(outside, np.abs(np.delete(dense, columns, axis=1)).sum(axis=1))
+
+
+def test_draws_follow_the_masses(rng):
+    assert_allclose(np.bincount(draw(np.array([1.0, 0, 3]), 4000, rng)), [1000, 0, 3000], atol=1)
+
+
+def test_seeding_stops_once_every_distinct_row_is_a_centre(rng):
+    points = np.tile(np.eye(3), (10, 1))
+    chosen, labels, costs = seed_centres(
+        points, np.ones(30), 8, lambda x, c: distances.costs_to(x, c, 1), rng
+    )
+    assert len(chosen) == 3
+    assert_array_equal(points[chosen][labels], points)
+    assert not costs.any()

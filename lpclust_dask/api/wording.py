@@ -8,8 +8,10 @@ def objective(p: float) -> str:
 
 
 def number(value: float) -> str:
-    """Return four digits or more, without an exponent where that is as short."""
-    return f"{value:,.0f}" if 1e3 <= value < 1e7 else f"{value:.3e}" if value >= 1e7 else f"{value:.4g}"
+    """Return four digits or more, with an exponent only for the very large and very small."""
+    if value >= 1e10:
+        return f"{value:.3e}"
+    return f"{value:,.0f}" if value >= 1e3 else f"{value:.4g}"
 
 
 def interval(low: float, high: float) -> str:
@@ -23,7 +25,7 @@ def shares(result: dict[str, Any]) -> list[float]:
 
 def table(result: dict[str, Any]) -> list[list[str]]:
     """Return a row of headings, then a row for each k."""
-    rows = [["k", "cost", "90% interval", "of cost(1)", "smallest"]]
+    rows = [["k", "cost", "90% interval", "of cost(1)", "smallest cluster"]]
     for point, share in zip(result["curve"], shares(result), strict=True):
         bounds = "exact" if point["exact"] else interval(point["low"], point["high"])
         percent = f"{share:.1%}" if share >= 0.001 or share == 0 else f"{100 * share:.1g}%"

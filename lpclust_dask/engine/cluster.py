@@ -4,15 +4,17 @@ import json
 import logging
 import os
 import queue
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 from dask.task_spec import TaskRef
 from distributed import Client, KilledWorker, LocalCluster
+from distributed.comm import CommClosedError
 
 from lpclust_dask._version import __version__
 from lpclust_dask.engine.graph import Graph
@@ -52,7 +54,7 @@ class Cluster:
                 f"{error.allowed_failures + 1} workers died on one task, most likely out of memory; "
                 "give each thread 1 GB or more, or raise --eps"
             ) from None
-        except (CancelledError, ConnectionError):
+        except (CancelledError, CommClosedError, ConnectionError):
             raise ClusterError(_LOST) from None
         finally:
             if futures and self._client.status == "running":
@@ -69,9 +71,7 @@ class Cluster:
                     *(arrivals.get() for _ in range(arrivals.qsize())),
                 ]
             except queue.Empty:
-                if self._client.status != "running":
-                    raise ClusterError(_LOST) from None
-                if self._client.nthreads():
+                if _has_workers(self._client):
                     deadline = time.monotonic() + _PATIENCE * self._timeout
                 elif time.monotonic() > deadline:
                     raise ClusterError(
@@ -85,9 +85,26 @@ def open_cluster(choice: Any, timeout: float) -> Iterator[Cluster]:
     with ExitStack() as opened:
         if choice == "local":
             choice = opened.enter_context(_local_cluster())
-        client = choice if isinstance(choice, Client) else opened.enter_context(_client(choice, timeout))
-        _check_workers(client, timeout)
-        yield Cluster(client, timeout)
+        if not isinstance(choice, Client):
+            opened.enter_context(_without_client_errors())
+            choice = opened.enter_context(_client(choice, timeout))
+        _check_workers(choice, timeout)
+        yield Cluster(choice, timeout)
+
+
+@contextmanager
+def _without_client_errors() -> Iterator[None]:
+    """A Client logs tracebacks when it loses its scheduler, which a ClusterError says in one line."""
+
+    def mild(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.ERROR
+
+    log = logging.getLogger("distributed.client")
+    log.addFilter(mild)
+    try:
+        yield
+    finally:
+        log.removeFilter(mild)
 
 
 def _local_cluster() -> LocalCluster:
@@ -98,6 +115,8 @@ def _local_cluster() -> LocalCluster:
         worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
         silence_logs=logging.CRITICAL,
+        # Ctrl-C reaches the workers too, and each would print a traceback. The client closes them.
+        preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
     )
 
 
@@ -110,13 +129,28 @@ def _client(choice: Any, timeout: float) -> Client:
         )
     try:
         with dask.config.set({"distributed.comm.timeouts.connect": timeout}):
-            return Client(choice, timeout=timeout, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        reason = " ".join(str(error).split())
+            # A Client waits for ever at a port that is open but silent, as a dashboard's may be.
+            return _within(2 * timeout, lambda: Client(choice, timeout=timeout, set_as_default=False))
+    except Exception as error:  # a port that speaks another protocol can cause any
+        reason = " ".join(str(error).split()) or "it does not answer as a Dask scheduler does"
         raise ClusterError(
             f"cannot reach the scheduler at {shown(str(choice))} ({shown(reason)}); "
             "check the address, that it is running, and Dask's TLS settings"
         ) from None
+
+
+def _within(seconds: float, action: Callable[[], Any]) -> Any:
+    """Return the action's result, or raise TimeoutError and leave the action behind."""
+    outcome: Future[Any] = Future()
+
+    def act() -> None:
+        try:
+            outcome.set_result(action())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=act, daemon=True).start()
+    return outcome.result(seconds)
 
 
 def _address(text: str) -> str:
@@ -137,16 +171,23 @@ def _address(text: str) -> str:
     return text
 
 
+def _has_workers(client: Client) -> bool:
+    if client.status == "running":
+        with suppress(OSError):
+            return bool(client.nthreads())
+    raise ClusterError(_LOST)
+
+
 def _check_workers(client: Client, timeout: float) -> None:
     def installed_version() -> str:  # a nested function is sent as code, so it runs without the package
         try:
             from lpclust_dask._version import __version__
         except ImportError:
-            return "none"
+            return ""
         return __version__
 
     try:
-        if not client.nthreads():  # an adaptive cluster starts a worker only when it has a task
+        if not _has_workers(client):  # an adaptive cluster starts a worker only when it has a task
             client.submit(int, pure=False).result(timeout=timeout)
     except TimeoutError:
         raise ClusterError(
@@ -158,8 +199,9 @@ def _check_workers(client: Client, timeout: float) -> None:
     wrong = {place: version for place, version in versions.items() if version != __version__}
     if wrong:
         place, version = next(iter(wrong.items()))
+        found = f"has version {version}" if version else "does not have it"
         raise ClusterError(
-            f"this client has lpclust-dask version {__version__}, but {place} has {version} "
+            f"this client has lpclust-dask version {__version__}, but {place} {found} "
             f"({len(wrong)} of {len(versions)} processes differ); pip install the same version on the "
             "workers and the scheduler, and restart them"
         )

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import click
@@ -11,24 +12,37 @@ from lpclust_dask.errors import InputError
 
 STORAGE_OPTIONS = "storage_options"  # has no flag, because it may hold secrets
 
+_KINDS: dict[str, tuple[str, tuple[type, ...]]] = {  # by the name of a flag's type
+    "integer": ("an integer", (int,)),
+    "float": ("a number", (int, float)),
+    "boolean": ("true or false", (bool,)),
+    "names": ("a string or a list of strings", (str, list)),
+    "range": ('a string such as "1:20", an integer or a list of integers', (str, int, list)),
+}
+
 
 def apply_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
     """Make the file's values the defaults of this command's flags."""
     if path is None:
         return
-    values = {key.replace("-", "_"): value for key, value in _read(path).items()}
+    values = {}
+    for key, value in _read(path).items():
+        if (name := key.replace("-", "_")) in values:
+            raise InputError(f"{path}: {name!r} is given twice")
+        values[name] = value
     storage_options = values.pop(STORAGE_OPTIONS, {})
     if not isinstance(storage_options, dict):
         raise InputError(f"{path}: {STORAGE_OPTIONS} must be a table, under the heading [{STORAGE_OPTIONS}]")
     commands = context.find_root().command.commands.values()  # type: ignore[attr-defined]
     known = {param.name for command in commands for param in command.params if param.expose_value}
-    for key in values.keys() - known:
+    for key in sorted(values.keys() - known):
         raise InputError(f"{path}: unknown key {key!r}{_nearest(key, [*known, STORAGE_OPTIONS])}")
     for key in storage_options.keys() & known - {"timeout", "encoding"}:
         raise InputError(f"{path}: {key!r} stands under [{STORAGE_OPTIONS}]; move it above that heading")
     params = {param.name: param for param in context.command.params}
+    # Checked only if no flag overrides them: k = "1:20", meant for `elbow`, must not stop `assign --k 5`.
     context.default_map = {
-        key: _checked(path, params[key], value) for key, value in values.items() if key in params
+        key: partial(_checked, path, params[key], value) for key, value in values.items() if key in params
     }
     context.meta[STORAGE_OPTIONS] = storage_options
 
@@ -54,17 +68,10 @@ def _nearest(key: str, known: Iterable[str]) -> str:
 def _checked(path: str, param: click.Parameter, value: Any) -> Any:
     """Click would turn 2.5 into the integer 2, and a list into its text, without a word."""
     several = param.nargs == -1 or param.multiple
-    if several and isinstance(value, str):
-        return [value]
-    kinds: dict[str, tuple[type, ...]] = {
-        "integer": (int,),
-        "float": (int, float),
-        "boolean": (bool,),
-        "names": (str, list),
-        "range": (str, int, list),
-    }
-    allowed = (list,) if several else kinds.get(param.type.name, (str,))
-    if type(value) not in allowed:
-        expected = " or ".join(kind.__name__ for kind in allowed)
-        raise InputError(f"{path}: {param.name} must be of type {expected}, not {type(value).__name__}")
-    return value
+    expected, kinds = _KINDS.get("names" if several else param.type.name, ("a string", (str,)))
+    items = value if isinstance(value, list) and list in kinds else [value]
+    if any(type(item) not in kinds or isinstance(item, list) for item in items):
+        raise InputError(f"{path}: {param.name} must be {expected}")
+    if isinstance(param.type, click.Choice) and value not in param.type.choices:
+        raise InputError(f"{path}: {param.name} must be one of {', '.join(param.type.choices)}")
+    return items if several else value

@@ -1,6 +1,7 @@
 """Notes and progress on stderr: a bar on a terminal, plain lines in a log."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -75,7 +76,7 @@ def reporting(quiet: bool) -> Iterator[Callable[[str, int, int, int], None] | No
         log.setLevel(logging.WARNING if quiet else logging.INFO)
         if quiet:
             yield None
-        elif sys.stderr.isatty():
+        elif sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown"):
             bar = _Bar()
             stack.enter_context(bar.display)
             yield bar

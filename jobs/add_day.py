@@ -1,0 +1,52 @@
+"""Sketch one day's data into STORE/days/DAY.lpc, and bring STORE/total.lpc up to date.
+
+The total is merged afresh from the days' summaries, and each write is atomic. So running a day again
+replaces it and counts nothing twice, and a run that is killed loses nothing that was saved before.
+"""
+
+import argparse
+from collections.abc import Sequence
+from datetime import date
+
+import fsspec
+
+import lpclust_dask as lp
+
+
+def add_day(summary: lp.Summary, day: date, store: str) -> lp.Summary:
+    fs, path = fsspec.url_to_fs(store, use_listings_cache=False)
+    days: dict[str, lp.Summary | str] = {
+        found.rpartition("/")[2]: fs.unstrip_protocol(found) for found in fs.glob(f"{path}/days/*.lpc")
+    }
+    days[f"{day}.lpc"] = summary
+    total = merged([days[name] for name in sorted(days)])  # first, so that a refused day is not saved
+    summary.save(f"{store}/days/{day}.lpc")
+    total.save(f"{store}/total.lpc")
+    return total
+
+
+def merged(days: Sequence[lp.Summary | str]) -> lp.Summary:
+    """Merge by halves: few summaries are in memory, and no row is resampled once for every day."""
+    if len(days) == 1:
+        return lp.load(days[0]) if isinstance(days[0], str) else days[0]
+    return merged(days[: len(days) // 2]).merge(merged(days[len(days) // 2 :]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", nargs="+", help="the day's files, folders or globs")
+    parser.add_argument("--day", required=True, type=date.fromisoformat, help="such as 2025-01-31")
+    parser.add_argument("--store", required=True, help="the folder of summaries, on disk or on S3")
+    parser.add_argument("--scheduler", help="an address or a scheduler file; default: DASK_SCHEDULER_ADDRESS")
+    parser.add_argument("--p", type=float, default=2, help="the same on every day")
+    args = parser.parse_args()
+    try:
+        summary = lp.summarize(args.data, p=args.p, scheduler=args.scheduler)
+        total = add_day(summary, args.day, args.store.rstrip("/"))
+    except (lp.InputError, lp.ClusterError) as error:
+        parser.exit(2, f"Error: {error}\n")
+    print(f"{args.day} has {summary.n:,} rows, and the total has {total.n:,}.")
+
+
+if __name__ == "__main__":
+    main()

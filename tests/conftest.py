@@ -5,8 +5,9 @@ import uuid
 
 import numpy as np
 import pytest
+from flaky_proxy import flaky_proxy
 from hypothesis import HealthCheck, settings
-from servers import free_port, s3_server
+from servers import DaskCluster, free_port, s3_server
 
 # Set on import, so that no S3 client can exist before it. Port 9 refuses until the `s3` fixture runs.
 os.environ.update(
@@ -50,3 +51,25 @@ def bucket(s3):
     name = f"test-{uuid.uuid4().hex[:12]}"
     s3.mkdir(name)
     return name
+
+
+@pytest.fixture(scope="session")
+def cluster(s3, tmp_path_factory):
+    """A scheduler and two workers of one thread each, which can reach the `s3` server."""
+    with DaskCluster(tmp_path_factory.mktemp("cluster")) as started:
+        yield started.start(workers=2)
+
+
+@pytest.fixture
+def proxy(s3):
+    """A proxy before the `s3` server, which counts bytes and injects faults."""
+    with flaky_proxy(os.environ["AWS_ENDPOINT_URL"]) as running:
+        yield running
+
+
+@pytest.fixture
+def stored(s3, bucket, proxy, tmp_path):
+    """A small dataset of many pieces on S3, behind the `proxy`, and the ways to run a job on it."""
+    from scenario import Stored
+
+    return Stored(s3, bucket, proxy, tmp_path)

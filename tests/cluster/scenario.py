@@ -1,0 +1,144 @@
+"""The job that these tests run, and the means to watch it and to stop it halfway."""
+
+import io
+import json
+import os
+import signal
+import sys
+import threading
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from subprocess import PIPE, CompletedProcess
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from click.testing import CliRunner
+from servers import process, wait_until
+
+import lpclust_dask as lp
+from lpclust_dask.cli import main
+
+ROOT = Path(__file__).parents[2]
+PATIENCE = 300  # seconds; a worker may have to compile the kernels first
+SECRET = "hush-7f3a9c"
+PIECES, ROWS_A_PIECE, CLUSTERS = 12, 500, 4
+ROWS = PIECES * ROWS_A_PIECE
+KS = range(1, 8)
+SETTINGS = {"p": 1, "eps": 0.2, "piece_bytes": 24_000}  # one file fits a piece, and two do not
+
+_rng = np.random.default_rng(0)
+PLANTED = _rng.integers(CLUSTERS, size=ROWS)
+POINTS = _rng.normal(_rng.normal(scale=10, size=(CLUSTERS, 8))[PLANTED]).astype(np.float32)
+
+
+def parquet(points):
+    sink = io.BytesIO()
+    vectors = pa.FixedSizeListArray.from_arrays(points.ravel(), points.shape[1])
+    pq.write_table(pa.table({"embedding": vectors}), sink, use_dictionary=False)
+    return sink.getvalue()
+
+
+class Stored:
+    """POINTS on S3. Jobs reach them through the proxy, with a secret that must never show."""
+
+    def __init__(self, s3, bucket, proxy, folder):
+        self.s3, self.proxy, self.root = s3, proxy, f"s3://{bucket}"
+        self.url, self.config = f"{self.root}/points", folder / "job.toml"
+        for number, points in enumerate(np.split(POINTS, PIECES)):
+            self.write(number, points)
+        login = {"endpoint_url": proxy.endpoint, "key": "test", "secret": SECRET}
+        self.storage_options = login | {"config_kwargs": {"read_timeout": PATIENCE}}
+        toml_login = [*_toml(login), f"config_kwargs.read_timeout = {PATIENCE}"]
+        self.config.write_text("\n".join([*_toml(SETTINGS | {"k": [*KS]}), "[storage_options]", *toml_login]))
+
+    def file(self, number):
+        return f"{self.url}/part-{number}.parquet"
+
+    def write(self, number, points):
+        self.s3.pipe_file(self.file(number), parquet(points))
+
+    def files(self, folder):
+        return self.s3.find(f"{self.root}/{folder}")
+
+    def elbow(self, **options):
+        options = SETTINGS | {"storage_options": self.storage_options} | options
+        return lp.elbow(self.url, KS, **options).to_dict()
+
+    @cached_property
+    def curve(self):
+        """What an undisturbed run on threads gives. It bypasses the proxy."""
+        return self.elbow(scheduler="threads", storage_options=None)
+
+    def words(self, command, *flags):
+        return command, self.url, "--config", self.config, *flags
+
+    @contextmanager
+    def holding(self, *urls, method="GET"):
+        """Keep requests for URLs that end like these waiting. Yield a function that waits for one."""
+        arrived, released = threading.Event(), threading.Event()
+
+        def hold(verb, path):
+            if verb == method and any(path.endswith(url.removeprefix(self.root)) for url in urls):
+                arrived.set()
+                released.wait(PATIENCE)
+
+        self.proxy.fault = hold
+        try:
+            yield lambda: wait_until(arrived.is_set, f"a request for {urls}", PATIENCE)
+        finally:
+            released.set()
+
+
+def _toml(values):
+    return [f"{name} = {json.dumps(value)}" for name, value in values.items()]
+
+
+def invoke(*words):
+    """Run the command in this process, which is quick, but misses what other libraries log."""
+    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    return CompletedProcess(words, result.exit_code, result.stdout, result.stderr)
+
+
+def python(*words, **options):
+    """Start Python as a shell starts a job: in a process group of its own, with Ctrl-C enabled."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # children inherit an ignored signal
+    streams = {"stdout": PIPE, "stderr": PIPE, "text": True}
+    return process([sys.executable, *words], start_new_session=True, **streams | options)
+
+
+def lpclust(*words, **options):
+    return python("-m", "lpclust_dask", *words, **options)
+
+
+def press_ctrl_c(running):
+    os.killpg(running.pid, signal.SIGINT)
+
+
+def finished(running):
+    stdout, stderr = running.communicate(timeout=PATIENCE)
+    return CompletedProcess(running.args, running.returncode, stdout, stderr)
+
+
+def run(*words):
+    with lpclust(*words) as running:
+        return finished(running)
+
+
+def output(result):
+    assert result.returncode == 0, result.stderr
+    assert SECRET not in f"{result.stdout}{result.stderr}"
+    return result.stdout
+
+
+def answer(result):
+    return json.loads(output(result))
+
+
+def refusal(result):
+    """Return the one line with which a quiet command refused."""
+    assert (result.returncode, result.stdout) == (2, ""), result.stderr
+    assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1, result.stderr
+    assert SECRET not in result.stderr
+    return result.stderr

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
-from typing import Any
 
 from lpclust_dask.cli.text import printable
 
@@ -20,48 +19,44 @@ class _Notes(logging.Handler):
         print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
 
 
+def _status(done: int, total: int, rows: int, seconds: float) -> str:
+    counts = f"{done:,}/{total:,} pieces, {rows:,} rows"
+    if done == total:
+        return f"{counts}, {seconds:.1f} s"
+    return f"{counts}, {timedelta(seconds=round(seconds * (total - done) / done))} left" if done else counts
+
+
 class _Lines:
     """Prints the last piece of each stage, and one line every few seconds before it."""
-
-    def __init__(self) -> None:
-        self._started = self._printed = time.monotonic()
 
     def __call__(self, stage: str, done: int, total: int, rows: int) -> None:
         now = time.monotonic()
         if done == 0:
             self._started = self._printed = now
         elif done == total or now - self._printed >= _SECONDS_BETWEEN_LINES:
-            left = timedelta(seconds=round((now - self._started) * (total - done) / done))
-            ending = f"{left} left" if done < total else f"{now - self._started:.1f} s"
-            print(f"{stage}: {done:,}/{total:,} pieces, {rows:,} rows, {ending}", file=sys.stderr, flush=True)
+            print(f"{stage}: {_status(done, total, rows, now - self._started)}", file=sys.stderr, flush=True)
             self._printed = now
 
 
 class _Bar:
-    def __init__(self) -> None:
-        from rich import progress
-        from rich.console import Console
+    """The spinner keeps turning after the last piece, because merging and solving follow it."""
 
-        self.display = progress.Progress(
-            progress.SpinnerColumn(finished_text=" "),
-            "{task.description}",
-            progress.BarColumn(),
-            "{task.completed:,}/{task.total:,} pieces, {task.fields[rows]:,} rows,",
-            progress.TimeRemainingColumn(),
-            "left",
-            console=Console(stderr=True),
-            transient=True,
-            redirect_stdout=False,
-        )
-        self._task: Any = None
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, SpinnerColumn
+
+        columns = SpinnerColumn(), "{task.description}", BarColumn(bar_width=24), "{task.fields[status]}"
+        self.display = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._task = self.display.add_task("Starting", total=1, status="")
 
     def __call__(self, stage: str, done: int, total: int, rows: int) -> None:
         if done == 0:
-            if self._task is not None:
-                self.display.remove_task(self._task)
-            self._task = self.display.add_task(stage, total=total, rows=0)
+            self._started = time.monotonic()
         self.display.update(
-            self._task, completed=done, rows=rows, description=stage if done < total else "Finishing"
+            self._task,
+            description=stage if done < total else "Finishing",
+            completed=done / (total + 1),  # a full bar would stop the spinner
+            status=_status(done, total, rows, time.monotonic() - self._started),
         )
 
 

@@ -166,7 +166,8 @@ class MedianSketch(_Saved):
         """Return the cost and a 90% interval for it, as {"cost", "low", "high"}."""
         with one_blas_thread():
             cost, error = self._digest.linear_cost()
-        return {"cost": cost, "low": max(0.0, cost - Z_90 * error), "high": cost + Z_90 * error}
+        # A minimum over noisy estimates reads about half a standard error low.
+        return {"cost": cost, "low": max(0.0, cost - Z_90 * error), "high": cost + (Z_90 + 0.5) * error}
 
     def draws(self) -> list[tuple[int, float, float]]:
         """Return the main lemma's (column, alpha, beta), drawn from a sketch made with sketch="paper".

@@ -43,24 +43,18 @@ class FoldScheme:
     def _lowest_costs(self, terms: Array, ones: Array, weight: float) -> Array:
         """Return each tree's estimate of each term's cost at its best centre.
 
-        The least of many noisy estimates is too low, and a centre found on some trees costs too much
-        on the others, by about as much. So each half of the trees picks centres, and every tree
-        averages its cost at both.
+        The least of noisy estimates is low, by a share of about 1/trees. Choosing the centre on half
+        of the trees would cure that, but is far too high when a few rows carry the cost.
         """
 
-        def costs_at(z: Array, trees: slice = slice(None)) -> Array:
-            return _tree_costs(terms[trees], ones[trees], z, exponent(self.p))
+        def costs_at(z: Array) -> Array:
+            return _tree_costs(terms, ones, z, exponent(self.p))
 
         at_mean = costs_at(np.zeros(terms.shape[2]))
         if self.p == 2:
             return at_mean
         reach = 1.25 * (np.maximum(at_mean.sum(axis=0), 0) / weight) ** (1 / self.p)
-
-        def centres(trees: slice) -> Array:
-            return minimise(lambda z: costs_at(z, trees).sum(axis=0), reach)
-
-        half = len(terms) // 2
-        return (costs_at(centres(slice(half))) + costs_at(centres(slice(half, None)))) / 2
+        return costs_at(minimise(lambda z: costs_at(z).sum(axis=0), reach))
 
 
 @kernel

@@ -95,3 +95,10 @@ def test_equal_rows_cost_nothing(sketch):
     assert lp.median_sketch(np.tile([3.0, 0.5], (999, 1)), 1, 0.2, sketch=sketch).cost() == pytest.approx(
         0, abs=1e-6
     )
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2])
+def test_a_few_rows_of_very_different_weight_are_priced_almost_exactly(rng, p):
+    rows, weights = rng.normal(size=(4, 3)), np.array([1e6, 1e3, 1, 1])
+    costs = [lp.median_sketch(rows, p, seed=seed, weights=weights).cost() for seed in range(10)]
+    assert misses(costs, cluster_cost(rows, p, weights), eps=0.01) <= allowed_misses(10, 0.01)

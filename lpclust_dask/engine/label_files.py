@@ -5,6 +5,7 @@ import io
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -41,6 +42,8 @@ class LabelFolder:
 
     @contextmanager
     def drafting(self) -> Iterator[Self]:
+        local = Path(self._url)
+        new_folders = [one for one in (local, *local.parents) if is_local(self._url) and not one.exists()]
         try:
             self._write(self._marker, b"")
             yield self
@@ -48,6 +51,9 @@ class LabelFolder:
             with suppress(InputError):  # the error that ended the job matters more
                 self._remove(self._marker)
                 self._remove(self._draft)
+            with suppress(OSError):  # a folder that holds a result is not empty, and stays
+                for folder in new_folders:
+                    folder.rmdir()
 
     def write_part(self, number: int, blocks: Sequence[tuple[Any, ...]]) -> None:
         """Write one piece's (row numbers, labels, kept columns)."""

@@ -139,13 +139,13 @@ def test_ctrl_c_cancels_the_clusters_work(stored, cluster):
 
 @pytest.mark.parametrize("scheduler", ["local", "threads"])
 def test_ctrl_c_on_one_machine_leaves_no_labels(stored, tmp_path, scheduler):
-    flags = "--quiet", "--scheduler", scheduler, "--k", 4, "--output", tmp_path / "out"
+    flags = "--quiet", "--scheduler", scheduler, "--k", 4, "--output", tmp_path / "out/today"
     with lpclust(*stored.words("assign", *flags)) as running:
         with stored.holding(stored.file(5)) as reached:
             reached()
             press_ctrl_c(running)
         assert_cancelled(finished(running))
-    assert list((tmp_path / "out").iterdir()) == []
+    assert not (tmp_path / "out").exists()
 
 
 def test_an_interrupt_frees_the_cluster_of_a_client_that_stays_open(stored, cluster):

@@ -1,4 +1,4 @@
 from lpclust_dask.cli import main
 
 if __name__ == "__main__":
-    main(prog_name="lpclust")
+    main()

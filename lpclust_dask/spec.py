@@ -49,8 +49,8 @@ class Spec:
 
     @property
     def anchors(self) -> int:
-        """Groups that the sampler forms. Each needs five places in the coreset to be sure of one."""
-        return min(max(32, 2 * self.k_max), self.coreset_size // 5)
+        """Groups for the sampler: whole SIMD registers of them, with five places in the coreset each."""
+        return min(16 * max(2, math.ceil(1.5 * self.k_max / 16)), self.coreset_size // 5)
 
 
 def summary_spec(

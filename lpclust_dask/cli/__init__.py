@@ -1,5 +1,15 @@
 """The `lpclust` command. Nothing slow is imported until a command runs."""
 
-from lpclust_dask.cli.commands import main
+import gc
 
-__all__ = ["main"]
+from lpclust_dask.cli.commands import lpclust
+
+
+def main() -> None:
+    # Importing Numba makes a great many objects that live to the end. Searching them for cycles,
+    # again and again and once more at exit, would take a third of a short run.
+    gc.set_threshold(50_000)
+    try:
+        lpclust(prog_name="lpclust")
+    finally:
+        gc.freeze()

@@ -13,7 +13,7 @@ from lpclust_dask.spec import SOLVERS
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(lp.__version__, prog_name="lpclust")
-def main() -> None:
+def lpclust() -> None:
     """The clustering cost of a large dataset for every k, with error bounds, in one pass.
 
     DATA is files, folders or globs, on disk or on S3: Parquet, CSV, .npy, .npz, svmlight or Zarr.
@@ -23,7 +23,7 @@ def main() -> None:
     """
 
 
-@main.command()
+@lpclust.command()
 @options.data
 @click.option("--k", type=options.Ks(), help="1:20 (both ends), 5 or 2,4,8.  [default: 1:20, or a summary's]")
 @options.accuracy(eps=0.05)
@@ -50,7 +50,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
         write_bytes(url, outputs.as_file(result, outputs.ending(url)), run.storage_options)
 
 
-@main.command()
+@lpclust.command()
 @options.data
 @click.option("--k", type=int, required=True, help="The number of clusters.")
 @click.option("--output", "-o", metavar="FOLDER", required=True, help="For centres.npy and labels/*.parquet.")
@@ -79,7 +79,7 @@ def assign(data: Sequence[str], summary: Sequence[str], **flags: Any) -> None:
     run.show(result, lambda: tables.print_fields(fields))
 
 
-@main.command()
+@lpclust.command()
 @options.data
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
 @click.option("--k-max", type=int, help="The largest k that it will be asked for.  [default: 20]")
@@ -95,7 +95,7 @@ def sketch(data: Sequence[str], output: str, **flags: Any) -> None:
     _save(run, run.call(lp.summarize, data), output)
 
 
-@main.command()
+@lpclust.command()
 @click.argument("files", nargs=-1, required=True)
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
 @options.common
@@ -108,7 +108,7 @@ def merge(files: Sequence[str], output: str, **flags: Any) -> None:
     _save(run, open_saved(files, run.storage_options), output)
 
 
-@main.command()
+@lpclust.command()
 @click.argument("file")
 @options.common
 def inspect(file: str, **flags: Any) -> None:
@@ -120,7 +120,7 @@ def inspect(file: str, **flags: Any) -> None:
     run.show(result, lambda: tables.print_fields(result))
 
 
-@main.command()
+@lpclust.command()
 @options.data
 @click.option("--minus", metavar="DATA", multiple=True, help="Files or saved sketches whose rows to delete.")
 @click.option("--explain/--no-explain", help="Name the columns that carry the cost; needs --sketch paper.")
@@ -158,7 +158,7 @@ def median(
     run.show(result, for_people)
 
 
-@main.command()
+@lpclust.command()
 @options.data
 @options.accuracy(eps=0.05)
 @options.coreset_size

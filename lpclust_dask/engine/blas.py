@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-import numpy  # noqa: F401  (its BLAS must be loaded before it can be found)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -15,6 +14,8 @@ _users = 0
 
 @cache
 def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (kernels call SciPy's own BLAS, which must be loaded to be found)
+
     return ThreadpoolController()
 
 

@@ -45,7 +45,9 @@ class Graph:
         items = (item for payload in payloads if isinstance(payload, list) for item in payload)
         lazy = [item for item in items if isinstance(item, Delayed)]
         if lazy:
-            self.tasks.update(delayed(lazy, name=f"payloads-{self._token}").__dask_graph__())
+            together = delayed(lazy)
+            self.tasks.update(together.__dask_graph__())
+            del self.tasks[together.key]  # it would depend on every chunk
         return list(map(self._linked, payloads))
 
     def tree(self, combine: Callable[..., Any], parts: list[TaskRef], *args: Any) -> TaskRef:

@@ -6,7 +6,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 
-_PRODUCT_ENTRIES = 2**17  # scores held at a time, so that they stay in cache
+_TILE = 64  # rows in one product: few enough for BLAS to use them in place, and to stay in cache
 
 
 def costs_to(points: Array, centre: Array, p: float) -> Array:
@@ -37,19 +37,15 @@ def roughly_nearest(points: Array, centres: Array, p: float) -> tuple[Array, Arr
     centres = centres.astype(np.float64)
     origin = centres.mean(axis=0)
     shifted = centres - origin
-    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype, order="F")
+    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype)
     levels = np.einsum("ij,ij->i", directions, origin + shifted / 2).astype(points.dtype)
     labels, costs = np.empty(len(points), np.int32), np.empty(len(points))
-    step = max(64, _PRODUCT_ENTRIES // len(centres))
-    for start in range(0, len(points), step):
-        part = slice(start, start + step)
-        _highest(directions @ points[part].T, levels, labels[part])
-        _own_costs(points[part], centres, labels[part], exponent(p), costs[part])
+    _roughly_nearest(points, centres, np.ascontiguousarray(directions.T), levels, exponent(p), labels, costs)
     return labels, costs
 
 
 @helper
-def _cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> float:
+def row_cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> float:
     total = 0.0
     for j in range(points.shape[1]):
         total += power(points[i, j] - centres[c, j], exponent)
@@ -59,27 +55,40 @@ def _cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> 
 @kernel
 def _own_costs(points: Array, centres: Array, labels: Array, exponent: Exponent, costs: Array) -> None:
     for i in range(len(points)):
-        costs[i] = _cost(points, i, centres, np.uint32(labels[i]), exponent)
+        costs[i] = row_cost(points, i, centres, np.uint32(labels[i]), exponent)
 
 
 @kernel
 def _nearest(points: Array, centres: Array, exponent: Exponent, labels: Array, costs: Array) -> None:
     for i in range(len(points)):
         for c in range(len(centres)):
-            cost = _cost(points, i, centres, c, exponent)
+            cost = row_cost(points, i, centres, c, exponent)
             if cost < costs[i]:
                 labels[i], costs[i] = c, cost
 
 
 @kernel
-def _highest(scores: Array, levels: Array, labels: Array) -> None:
-    """Label each column with the row where scores - levels is highest."""
-    best = np.empty(len(labels), scores.dtype)
-    for i in range(len(labels)):
-        best[i], labels[i] = scores[0, i] - levels[0], 0
-    for c in range(1, len(levels)):
-        level, label = levels[c], np.int32(c)
-        for i in range(len(labels)):
-            score = scores[c, i] - level
-            if score > best[i]:
-                best[i], labels[i] = score, label
+def _roughly_nearest(
+    points: Array,
+    centres: Array,
+    transposed: Array,
+    levels: Array,
+    exponent: Exponent,
+    labels: Array,
+    costs: Array,
+) -> None:
+    best, found = np.empty(_TILE, points.dtype), np.empty(_TILE, np.int32)
+    for start in range(0, len(points), _TILE):
+        tile = points[start : start + _TILE]
+        scores = np.dot(transposed.T, tile.T)
+        for i in range(len(tile)):
+            best[i], found[i] = scores[0, i] - levels[0], 0
+        for c in range(1, len(levels)):
+            level, label = levels[c], np.int32(c)
+            for i in range(len(tile)):
+                score = scores[c, i] - level
+                if score > best[i]:
+                    best[i], found[i] = score, label
+        for i in range(len(tile)):
+            labels[start + i] = found[i]
+            costs[start + i] = row_cost(tile, i, centres, np.uint32(found[i]), exponent)

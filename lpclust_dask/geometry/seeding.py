@@ -1,10 +1,11 @@
-"""D^p sampling: each new centre is a row, drawn in proportion to what it costs so far."""
-
-from collections.abc import Callable
+"""Drawing rows in proportion to their cost."""
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.distances import row_cost
+from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.power import Exponent, exponent
 
 
 def draw(masses: Array, count: int, rng: np.random.Generator) -> Array:
@@ -15,24 +16,48 @@ def draw(masses: Array, count: int, rng: np.random.Generator) -> Array:
 
 
 def seed_centres(
+    points: Array, weights: Array, count: int, p: float, rng: np.random.Generator, lift: float = 1.0
+) -> tuple[Array, Array, Array]:
+    """D^p sampling: each new centre is a row, drawn by its weight times its cost ** lift so far.
+
+    Return the chosen rows, and each row's nearest of them and its cost there. Fewer than `count` are
+    chosen when they already cover every distinct row.
+    """
+    chosen, labels, costs = (
+        np.empty(count, np.int64),
+        np.zeros(len(points), np.int32),
+        np.full(len(points), np.inf),
+    )
+    found = _seed(points, weights, exponent(p), lift, rng.random(count), chosen, labels, costs)
+    return chosen[:found], labels, costs
+
+
+@kernel
+def _seed(
     points: Array,
     weights: Array,
-    count: int,
-    costs_to: Callable[[Array, Array], Array],
-    rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Return up to `count` rows' indices, and each row's nearest of them and its cost there.
-
-    Fewer come back when they already cover every distinct row.
-    """
-    chosen: list[int] = []
-    labels, costs = np.zeros(len(points), np.int32), np.full(len(points), np.inf)
-    masses = weights
-    while len(chosen) < count and masses.any():
-        row = draw(masses, 1, rng)[0]
-        fresh = costs_to(points, points[row])
-        labels[fresh < costs] = len(chosen)
-        chosen.append(row)
-        costs = np.minimum(costs, fresh)
-        masses = weights * costs
-    return np.array(chosen), labels, costs
+    exponent: Exponent,
+    lift: float,
+    uniforms: Array,
+    chosen: Array,
+    labels: Array,
+    costs: Array,
+) -> int:
+    masses, centre = weights.copy(), np.empty((1, points.shape[1]))
+    for c in range(len(chosen)):
+        left, row = 0.0, -1
+        for i in range(len(points)):
+            left += masses[i] * uniforms[c]
+        for i in range(len(points)):
+            if masses[i] > 0 and left >= 0:
+                left, row = left - masses[i], i
+        if row < 0:
+            return c
+        chosen[c] = row
+        for j in range(points.shape[1]):
+            centre[0, j] = points[row, j]
+        for i in range(len(points)):
+            cost = row_cost(points, i, centre, 0, exponent)
+            if cost < costs[i]:
+                labels[i], costs[i], masses[i] = c, cost, weights[i] * (cost if lift == 1 else cost**lift)
+    return len(chosen)

@@ -21,6 +21,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
 from lpclust_dask.geometry.centres import column_costs
 from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.seeding import seed_centres
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
 from lpclust_dask.sketch.interface import Estimate
@@ -124,8 +125,9 @@ class Fold:
     def _all_places(self) -> tuple[Array, Array]:
         return self.places(np.arange(self.d))
 
-    def costs_to(self, slots: Array, anchor: Array) -> Array:
-        return distances.costs_to(slots, anchor, self.p)
+    def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        chosen, _, costs = seed_centres(slots, weights, count, self.p, rng)
+        return slots[chosen], costs
 
     def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
         return distances.roughly_nearest(slots, anchors, self.p)

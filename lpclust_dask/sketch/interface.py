@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.sketch.row_fold import FoldedRows
 
@@ -28,11 +30,11 @@ class RowMap(Protocol):
     def apply(self, rows: Rows) -> Array:
         """Return the rows' slots, in the precision of the rows."""
 
-    def costs_to(self, slots: Array, anchor: Array) -> Array:
-        """Estimate each row's cost at one sketched row, well enough to sample by."""
+    def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Choose up to `count` rows by D^p sampling. Return them, and each row's cost at the nearest."""
 
     def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
-        """Return a near anchor for each row, and the row's cost there as `costs_to` gives it."""
+        """Return a near anchor for each row, and the row's cost there, well enough to sample by."""
 
 
 class RowSketch(RowMap, Protocol):

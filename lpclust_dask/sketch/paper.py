@@ -31,7 +31,7 @@ class PaperSketch:
         self._tables = CountMin(p, width // 2 // BUCKETS, 1, seed, "paper")
         self._projections = Projections(p, width - self._tables.width, hashing.key(seed, "paper projections"))
         self.width = width
-        self.costs_to, self.group = self._projections.costs_to, self._projections.group
+        self.seed, self.group = self._projections.seed, self._projections.group
 
     def apply(self, rows: Rows) -> Array:
         return np.hstack([self._projections.apply(rows), self._tables.matrix.times(rows)], dtype=rows.dtype)

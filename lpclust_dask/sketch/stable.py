@@ -11,6 +11,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
+from lpclust_dask.geometry.seeding import seed_centres
 from lpclust_dask.geometry.sparse import without_empty_columns
 from lpclust_dask.sketch import hashing
 
@@ -28,15 +29,15 @@ class NormEstimator:
 
     def __init__(self, p: float, count: int) -> None:
         self.order = 2.0 if p == 2 else p / 16
-        self._lift = p / self.order
+        self.lift = p / self.order
         spread = (self._moment(p, 2 * self.order) / self._moment(p, self.order) ** 2 - 1) / count
         self._unit = count * self._moment(p, self.order)
-        self._bias = 1 + self._lift * (self._lift - 1) / 2 * spread
-        self.relative_error = self._lift * math.sqrt(spread)
+        self._bias = 1 + self.lift * (self.lift - 1) / 2 * spread
+        self.relative_error = self.lift * math.sqrt(spread)
 
     def from_sums(self, sums: Array) -> Array:
         """Return the estimates, given each sum of |projection| ** order."""
-        return (sums / self._unit) ** self._lift / self._bias
+        return (sums / self._unit) ** self.lift / self._bias
 
     def __call__(self, projections: Array) -> Array:
         """Return an estimate for each vector along the last axis."""
@@ -93,8 +94,10 @@ class Projections:
     def apply(self, rows: Rows) -> Array:
         return self._matrix.times(rows).astype(rows.dtype, copy=False)
 
-    def costs_to(self, slots: Array, anchor: Array) -> Array:
-        return self.group(slots, anchor[None])[1]
+    def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        few, rough = np.ascontiguousarray(slots[:, :_DISTANCE_PROJECTIONS]), self._rough
+        chosen, _, sums = seed_centres(few, weights, count, rough.order, rng, rough.lift)
+        return slots[chosen], rough.from_sums(sums)
 
     def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
         slots, anchors = (np.ascontiguousarray(x[:, :_DISTANCE_PROJECTIONS]) for x in (slots, anchors))

@@ -47,13 +47,9 @@ class Clustering:
                 break
         return self
 
-    def costs_at(self, row: int) -> Array:
-        """Return each row's cost at the given row."""
-        points = self.space.points
-        costs = np.empty(len(points))
-        labels = np.zeros(len(points), np.int32)
-        _measure(points, labels, points[row : row + 1], np.ones(1, bool), exponent(self.space.p), costs)
-        return costs
+    def savings(self, rows: Array) -> Array:
+        """Return, for each of `rows`, what every row would save if a centre were put there."""
+        return _savings(self.space.points, self.costs, rows, exponent(self.space.p))
 
     def with_new_cluster(self, members: Array) -> Clustering:
         """Return a clustering with one more cluster, made of the rows where `members` is true."""
@@ -99,10 +95,8 @@ class Clustering:
         self._remeasure(changed, before)
 
     def _remeasure(self, changed: Array, before: Array) -> None:
-        space, p = self.space, exponent(self.space.p)
-        _add_drift(before, self.centres, p, self._drift)
-        _measure(space.points, self.labels, self.centres, changed, p, self.costs)
-        self.cost = float(space.weights @ self.costs)
+        space, state = self.space, (self.labels, self.costs, self.centres, self._drift)
+        self.cost = _measure(space.points, space.weights, *state, exponent(space.p), changed, before)
 
 
 @helper
@@ -116,18 +110,35 @@ def _cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> 
 
 @kernel
 def _measure(
-    points: Array, labels: Array, centres: Array, changed: Array, exponent: Exponent, costs: Array
-) -> None:
+    points: Array,
+    weights: Array,
+    labels: Array,
+    costs: Array,
+    centres: Array,
+    drift: Array,
+    exponent: Exponent,
+    changed: Array,
+    before: Array,
+) -> float:
+    """Bring the drift and the rows' costs up to date with the changed centres. Return the total cost."""
+    for cluster in range(len(drift)):
+        drift[cluster] += root(_cost(before, cluster, centres, cluster, exponent), exponent)
+    total = 0.0
     for i in range(len(points)):
         c = np.uint32(labels[i])
         if changed[c]:
             costs[i] = _cost(points, i, centres, c, exponent)
+        total += weights[i] * costs[i]
+    return total
 
 
 @kernel
-def _add_drift(before: Array, after: Array, exponent: Exponent, drift: Array) -> None:
-    for c in range(len(drift)):
-        drift[c] += root(_cost(before, c, after, c, exponent), exponent)
+def _savings(points: Array, costs: Array, rows: Array, exponent: Exponent) -> Array:
+    savings = np.empty((len(rows), len(points)))
+    for i in range(len(points)):
+        for at in range(len(rows)):
+            savings[at, i] = max(0.0, costs[i] - _cost(points, i, points, np.uint32(rows[at]), exponent))
+    return savings
 
 
 @kernel

@@ -13,11 +13,9 @@ _ROWS_TRIED = 4
 
 def add_centre(clustering: Clustering, rng: np.random.Generator) -> Clustering:
     """Put a new centre on the best of a few costly rows. This finds outliers and small clusters."""
-    weights, costs = clustering.space.weights, clustering.costs
-    savings = [
-        np.maximum(costs - clustering.costs_at(row), 0) for row in draw(weights * costs, _ROWS_TRIED, rng)
-    ]
-    return clustering.with_new_cluster(max(savings, key=lambda saved: weights @ saved) > 0)
+    weights = clustering.space.weights
+    savings = clustering.savings(draw(weights * clustering.costs, _ROWS_TRIED, rng))
+    return clustering.with_new_cluster(savings[(savings @ weights).argmax()] > 0)
 
 
 def split_cluster(clustering: Clustering, rng: np.random.Generator) -> Clustering | None:

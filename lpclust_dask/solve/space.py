@@ -45,7 +45,7 @@ def search_space(
     )
     points -= weights @ points / weights.sum()
     points /= max(points.max(), -points.min()) or 1
-    _, labels, costs = seed_centres(points, weights, groups, lambda x, c: costs_to(x, c, p), rng)
+    _, labels, costs = seed_centres(points, weights, groups, p, rng)
     spread = weights @ costs_to(points, np.zeros(points.shape[1]), p)
     if spread < _FLOAT32_RANGE**p * (weights @ costs):
         points = points.astype(np.float32)

@@ -102,12 +102,11 @@ class Builder:
             self._held, self._held_bytes = [], 0
 
     def _sampled(self) -> Coreset:
-        rows, narrow, weights, id_parts = zip(*self._held, strict=True)
-        ids = np.concatenate(id_parts)
+        rows, narrow, weights, ids = zip(*self._held, strict=True)
         kept, raised, variances = sample(
             narrow,
             np.concatenate(weights),
-            np.zeros(len(ids)),
+            np.zeros(sum(map(len, ids))),
             size=self._spec.coreset_size,
             anchors=self._spec.anchors,
             metric=self._scheme.columns,
@@ -115,7 +114,7 @@ class Builder:
             rng=generator(self._spec.seed, ids),
         )
         slots = np.concatenate([self._sketch.apply(part) for part in take(rows, kept)])
-        return Coreset(slots, raised, variances, ids[kept]).distinct()
+        return Coreset(slots, raised, variances, np.concatenate(take(ids, kept))).distinct()
 
     def _carry(self, coreset: Coreset) -> None:
         """Add a batch's coreset as one adds 1 to a number: a full level merges into the next."""

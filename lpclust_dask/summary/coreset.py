@@ -38,9 +38,9 @@ class Coreset:
         return Coreset(self.slots[firsts], weights, variances, self.ids[firsts])
 
 
-def generator(seed: int, ids: Array) -> np.random.Generator:
+def generator(seed: int, ids: Sequence[Array]) -> np.random.Generator:
     """Return a random stream that depends on the seed and the rows, never on the worker or the time."""
-    return np.random.default_rng([seed, len(ids), int(ids.sum())])
+    return np.random.default_rng([seed, *(int(part.sum()) for part in ids)])
 
 
 def merge_and_reduce(parts: Sequence[Coreset], spec: Spec, sketch: RowMap) -> Coreset:
@@ -48,7 +48,7 @@ def merge_and_reduce(parts: Sequence[Coreset], spec: Spec, sketch: RowMap) -> Co
     parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1 and len(parts[0]) <= spec.coreset_size:
         return parts[0]
-    blocks, ids = [part.slots for part in parts], np.concatenate([part.ids for part in parts])
+    blocks, ids = [part.slots for part in parts], [part.ids for part in parts]
     rows, weights, variances = sample(
         blocks,
         np.concatenate([part.weights for part in parts]),
@@ -59,4 +59,5 @@ def merge_and_reduce(parts: Sequence[Coreset], spec: Spec, sketch: RowMap) -> Co
         merge_equal=True,
         rng=generator(spec.seed, ids),
     )
-    return Coreset(np.concatenate(take(blocks, rows)), weights, variances, ids[rows]).distinct()
+    slots, kept = np.concatenate(take(blocks, rows)), np.concatenate(take(ids, rows))
+    return Coreset(slots, weights, variances, kept).distinct()

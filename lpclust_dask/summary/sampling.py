@@ -6,13 +6,14 @@ and cost bands, and each group keeps its exact weight, so little is left to chan
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.jit import kernel
-from lpclust_dask.geometry.seeding import draw, seed_centres
+from lpclust_dask.geometry.seeding import draw
 from lpclust_dask.sketch.interface import RowMap
 
 _PILOT_ROWS = 512
@@ -77,15 +78,15 @@ def _grouped(
     pilot_size = min(max(_PILOT_ROWS, 4 * count), len(weights))
     rows = np.sort(rng.choice(len(weights), pilot_size, replace=False, shuffle=False))
     stands_for, total = weights[rows] * (len(weights) / pilot_size), np.inf
+    groups, costs = np.empty(len(weights), np.int32), np.empty(len(weights))
     for _ in range(_ANCHOR_ROUNDS):
-        pilot = np.concatenate(take(blocks, rows))
-        chosen, _, pilot_costs = seed_centres(pilot, stands_for, count, metric.costs_to, rng)
+        anchors, pilot_costs = metric.seed(np.concatenate(take(blocks, rows)), stands_for, count, rng)
         expected = stands_for @ pilot_costs
         if expected > total / 2:
             break
-        measured = [metric.group(block, pilot[chosen]) for block in blocks]
-        groups, costs = (np.concatenate(parts) for parts in zip(*measured, strict=True))
-        total = weights @ costs
+        for block, end in zip(blocks, accumulate(map(len, blocks)), strict=True):
+            groups[end - len(block) : end], costs[end - len(block) : end] = metric.group(block, anchors)
+        total = float(weights @ costs)
         if total <= 2 * expected:
             break
         masses = weights * (costs / total + 1 / weights.sum())

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
 
-from lpclust_dask.cli import main
+from lpclust_dask.cli import lpclust
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +23,7 @@ def write(name, rows, header="x,y"):
 
 
 def run(line, *more, status=0):
-    result = CliRunner().invoke(main, [*line.split(), *more], catch_exceptions=False)
+    result = CliRunner().invoke(lpclust, [*line.split(), *more], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
 

@@ -18,7 +18,7 @@ from click.testing import CliRunner
 from servers import process, wait_until
 
 import lpclust_dask as lp
-from lpclust_dask.cli import main
+from lpclust_dask import cli
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300  # seconds; a worker may have to compile the kernels first
@@ -97,7 +97,7 @@ def _toml(values):
 
 def invoke(*words):
     """Run the command in this process, which is quick, but misses what other libraries log."""
-    result = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    result = CliRunner().invoke(cli.lpclust, list(map(str, words)), catch_exceptions=False)
     return CompletedProcess(words, result.exit_code, result.stdout, result.stderr)
 
 

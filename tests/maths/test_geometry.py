@@ -100,9 +100,7 @@ def test_draws_follow_the_masses(rng):
 
 def test_seeding_stops_once_every_distinct_row_is_a_centre(rng):
     points = np.tile(np.eye(3), (10, 1))
-    chosen, labels, costs = seed_centres(
-        points, np.ones(30), 8, lambda x, c: distances.costs_to(x, c, 1), rng
-    )
+    chosen, labels, costs = seed_centres(points, np.ones(30), 8, 1, rng)
     assert len(chosen) == 3
     assert_array_equal(points[chosen][labels], points)
     assert not costs.any()

@@ -1,12 +1,10 @@
 import itertools
-import os
 import traceback
 
 import numpy as np
 import pyarrow as pa
 import pytest
 import zarr
-from flaky_proxy import flaky_proxy
 from reading import POINTS, blocks, joined, parquet, refusal, rows, saved, write
 from servers import free_port
 
@@ -19,12 +17,6 @@ NO_CLIENT_RETRIES = {"config_kwargs": {"retries": {"total_max_attempts": 1}}}
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
     monkeypatch.setattr(stores, "RETRY_WAITS", (0.01,) * 4)
-
-
-@pytest.fixture
-def proxy(s3):
-    with flaky_proxy(os.environ["AWS_ENDPOINT_URL"]) as running:
-        yield running
 
 
 def through(proxy):

@@ -1,0 +1,55 @@
+"""Run the named benchmarks, or whole groups of them, and print each result as a Markdown table."""
+
+import platform
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+from dask.system import CPU_COUNT
+
+from benchmarks import accuracy, peers, scale, speed
+from benchmarks.measure import Table
+
+GROUPS: dict[str, list[Callable[[Path], Table]]] = {
+    "speed": [
+        peers.sweep,
+        peers.tall,
+        peers.wide,
+        peers.sparse,
+        peers.dask_ml,
+        speed.parquet,
+        speed.large_k,
+        speed.startup,
+    ],
+    "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
+    "accuracy": [
+        accuracy.shapes,
+        accuracy.eps,
+        accuracy.depth,
+        accuracy.columns,
+        accuracy.constructions,
+        accuracy.medians,
+    ],
+}
+BY_NAME = GROUPS | {run.__name__: [run] for group in GROUPS.values() for run in group}
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, required=True, type=click.Choice(list(BY_NAME)))
+def main(names: tuple[str, ...]) -> None:
+    print(f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}")
+    for run in (run for name in names for run in BY_NAME[name]):
+        print(f"\n## {run.__name__}: {run.__doc__}\n")
+        started = time.perf_counter()
+        with tempfile.TemporaryDirectory() as scratch:
+            for number, row in enumerate(run(Path(scratch))):
+                if number == 0:
+                    print("|", " | ".join(row), "|\n|" + "---|" * len(row))
+                print("|", " | ".join(map(str, row.values())), "|", flush=True)
+        print(f"\n({time.perf_counter() - started:.0f} s)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""Error and coverage over 30 seeds.
+
+The reference for a curve is the best that the same search finds on all rows and all columns, with no
+sampling and no sketch, in two runs. So these tables measure what summarizing costs.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lpclust_dask as lp
+from benchmarks import data
+from benchmarks.measure import Table, timed
+from lpclust_dask.arrays import Array
+
+SEEDS, KS = range(30), range(1, 11)
+SHAPES: dict[str, Callable[[], Any]] = {
+    "8 blobs, 100,000 x 8": lambda: data.blobs(100_000, 8, 8, 3),
+    "one Gaussian, 50,000 x 64": lambda: data.blobs(50_000, 64, 1, 0),
+    "log-normal, 100,000 x 4": lambda: data.heavy_tails(100_000, 4),
+    "19 far rows, 100,000 x 16": lambda: data.rare_clusters(100_000),
+    "power-law columns, 300 x 10,000": lambda: data.uneven_columns(300, 10_000),
+    "sparse words, 1,000 x 100,000": lambda: data.words(1000, 100_000, 5),
+}
+
+
+def reference(rows: Any, p: float, ks: range = KS) -> Array:
+    if not isinstance(rows, np.ndarray):
+        rows = rows[:, np.unique(rows.indices)].toarray()
+    everything = {"coreset_size": max(len(rows), 256), "width": max(rows.shape[1], 128)}
+    return np.min([_columns(lp.elbow(rows, ks, p, seed=seed, **everything))[0] for seed in (0, 1)], axis=0)
+
+
+def study(rows: Any, p: float, truth: Array, ks: range = KS, **options: Any) -> dict[str, object]:
+    logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
+    seconds, curves = timed(lambda: [lp.elbow(rows, ks, p, seed=seed, **options) for seed in SEEDS])
+    costs, lows, highs = np.stack([_columns(curve) for curve in curves], axis=1)
+    return {
+        **_quantiles(costs / truth - 1),
+        "Covered": f"{np.mean((lows <= truth) & (truth <= highs)):.0%}",
+        "Half-width": f"{np.median((highs - lows) / 2 / truth):.1%}",
+        "Summary": f"{curves[0].to_dict()['summary_bytes'] / 1e6:.1f} MB",
+        "Time": f"{seconds / len(SEEDS):.2f} s",
+    }
+
+
+def uniform(rows: Any, p: float, truth: Array, size: int) -> dict[str, object]:
+    """Return the errors of the same search on a uniform sample of as many rows as the coreset has."""
+    if rows.shape[0] <= size:
+        return {"Uniform: 90%": "", "Uniform: worst": ""}
+    samples = (rows[np.random.default_rng(seed).choice(len(rows), size, replace=False)] for seed in SEEDS)
+    costs = [_columns(lp.elbow(sample, KS, p, coreset_size=size))[0] for sample in samples]
+    errors = _quantiles(np.array(costs) * len(rows) / size / truth - 1)
+    return {"Uniform: 90%": errors["90%"], "Uniform: worst": errors["Worst"]}
+
+
+def shapes(_: Path) -> Table:
+    """Default settings, k = 1..10."""
+    for name, make in SHAPES.items():
+        rows = make()
+        for p in 1, 2:
+            truth = reference(rows, p)
+            yield {"Data": name, "p": p, **study(rows, p, truth), **uniform(rows, p, truth, 4096)}
+
+
+def eps(_: Path) -> Table:
+    """Log-normal, 100,000 x 4, p=1, k = 1..10."""
+    rows = data.heavy_tails(100_000, 4)
+    truth = reference(rows, 1)
+    for value, size in (0.2, 256), (0.1, 1024), (0.05, 4096), (0.025, 16384):
+        yield {
+            "eps": value,
+            "Rows": size,
+            **study(rows, 1, truth, eps=value),
+            **uniform(rows, 1, truth, size),
+        }
+
+
+def depth(_: Path) -> Table:
+    """8 blobs, 262,144 x 8, sorted by one column, p=2, eps=0.1, k = 1..10."""
+    rows = data.blobs(2**18, 8, 8, 3)
+    rows = rows[rows[:, 0].argsort()]
+    truth = reference(rows, 2)
+    for levels in 0, 2, 4:
+        found = study(rows, 2, truth, eps=0.1, piece_bytes=rows.nbytes // 4**levels)
+        yield {"Pieces": 4**levels, "Depth": levels, **found}
+
+
+def columns(_: Path) -> Table:
+    """200 rows of power-law columns, p=1, k = 1..4."""
+    for d in 4_000, 30_000, 200_000:
+        rows, ks = data.uneven_columns(200, d), range(1, 5)
+        yield {"d": f"{d:,}", **study(rows, 1, reference(rows, 1, ks), ks)}
+
+
+def constructions(_: Path) -> Table:
+    """300 x 10,000 power-law columns, eps=0.1, k = 1..4."""
+    rows, ks = data.uneven_columns(300, 10_000), range(1, 5)
+    for p in 1, 1.5, 2:
+        truth = reference(rows, p, ks)
+        for sketch in "fold", "paper":
+            yield {"p": p, "Sketch": sketch, **study(rows, p, truth, ks, eps=0.1, sketch=sketch)}
+
+
+def medians(_: Path) -> Table:
+    """The linear median sketch at p=1 and eps=0.2, against the exact cost."""
+    sets = {
+        "log-normal, 20,000 x 4": data.heavy_tails(20_000, 4),
+        "power-law columns, 300 x 10,000": data.uneven_columns(300, 10_000),
+        "sparse words, 1,000 x 100,000": data.words(1000, 100_000, 5),
+    }
+    for name, rows in sets.items():
+        (truth,) = reference(rows, 1, range(1, 2))
+        for sketch in "fold", "paper":
+            make = partial(lp.median_sketch, rows, 1, 0.2, sketch=sketch)
+            seconds, found = timed(partial(_estimates, make))
+            costs, lows, highs = found.T
+            yield {
+                "Data": name,
+                "Sketch": sketch,
+                **_quantiles(costs / truth - 1),
+                "Covered": f"{np.mean((lows <= truth) & (truth <= highs)):.0%}",
+                "Size": f"{make().nbytes / 1e6:.1f} MB",
+                "Time": f"{seconds / len(SEEDS):.2f} s",
+            }
+
+
+def _estimates(make: Callable[..., lp.MedianSketch]) -> Array:
+    return np.array([list(make(seed=seed).estimate().values()) for seed in SEEDS])
+
+
+def _columns(curve: lp.Curve) -> Array:
+    return np.array([[point[key] for point in curve.to_dict()["curve"]] for key in ("cost", "low", "high")])
+
+
+def _quantiles(errors: Array) -> dict[str, str]:
+    median, most, worst = np.quantile(np.abs(errors), [0.5, 0.9, 1])
+    return {
+        "Bias": f"{errors.mean():+.1%}",
+        "Median": f"{median:.2%}",
+        "90%": f"{most:.1%}",
+        "Worst": f"{worst:.1%}",
+    }

@@ -1,0 +1,91 @@
+"""Clocks, memory gauges and servers that the benchmarks share. Every server listens on 127.0.0.1."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from distributed import Client, LocalCluster
+
+Table: TypeAlias = Iterator[dict[str, object]]
+
+
+def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """Return the median time of some runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = action()
+        seconds.append(time.perf_counter() - started)
+    return sorted(seconds)[repeats // 2], result
+
+
+def warm(action: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+    """Time an action after one run that loads its kernels."""
+    action()
+    return timed(action, repeats)
+
+
+def python(*words: object, **environment: str) -> str:
+    """Run a new interpreter, and return its output."""
+    command = [sys.executable, *map(str, words)]
+    return subprocess.run(
+        command, env=os.environ | environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def peak_megabytes() -> float:
+    """Return the most memory that this process has held. Linux only."""
+    (line,) = (
+        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
+    )
+    return int(line.split()[1]) * 1024 / 1e6
+
+
+@contextmanager
+def cluster(workers: int) -> Iterator[Client]:
+    """Start worker processes of one thread each."""
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **loopback) as local,
+        Client(local) as client,
+    ):
+        yield client
+
+
+@contextmanager
+def s3_server() -> Iterator[str]:
+    """Start moto and yield its endpoint, after pointing this process and its children at it."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port = listener.getsockname()[1]
+    os.environ.update(
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_ACCESS_KEY_ID="test",
+        AWS_SECRET_ACCESS_KEY="test",
+        AWS_DEFAULT_REGION="us-east-1",
+        AWS_ENDPOINT_URL=f"http://127.0.0.1:{port}",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    )
+    for name in "AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3":
+        os.environ.pop(name, None)
+    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
+        try:
+            for _ in range(600):
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            yield os.environ["AWS_ENDPOINT_URL"]
+        finally:
+            server.terminate()

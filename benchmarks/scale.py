@@ -1,0 +1,117 @@
+"""How time, memory and traffic grow with rows, pieces and workers."""
+
+import json
+import pickle
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import lpclust_dask as lp
+from benchmarks import data
+from benchmarks.measure import Table, cluster, peak_megabytes, python, s3_server, timed, warm
+
+
+def rows(scratch: Path) -> Table:
+    """The sweep over Parquet of 128 float32 a row, on two fresh workers."""
+    for files in 8, 80:
+        folder = scratch / str(files)
+        size = data.write_parquet(folder, files, 2**17)
+        with cluster(2) as client:
+            seconds = warm(partial(lp.elbow, folder), 3)[0]
+            peak = max(client.run(peak_megabytes).values())
+        yield {
+            "Rows": f"{files * 2**17:,}",
+            "Size": f"{size / 1e9:.2f} GB",
+            "Time": f"{seconds:.2f} s",
+            "Peak of a worker": f"{peak:.0f} MB",
+        }
+
+
+def workers(scratch: Path) -> Table:
+    """`summarize` over 2 GB of Parquet, on workers of one thread."""
+    size = data.write_parquet(scratch / "data", 32, 2**17)
+    for count in 1, 2:
+        with cluster(count):
+            seconds, summary = warm(partial(lp.summarize, scratch / "data"), 3)
+        yield {
+            "Workers": count,
+            "Time": f"{seconds:.2f} s",
+            "Rate of a worker": f"{size / seconds / count / 1e6:.0f} MB/s",
+            "Summary": f"{summary.nbytes / 1e6:.1f} MB",
+        }
+
+
+def s3(scratch: Path) -> Table:
+    """The sweep over 4 GB of Parquet on moto, on two workers, with bytes counted at a proxy."""
+    import s3fs
+
+    from tests.flaky_proxy import flaky_proxy
+
+    size = data.write_parquet(scratch / "data", 32, 2**18)
+    with s3_server() as endpoint, flaky_proxy(endpoint) as proxy, cluster(2):
+        fs = s3fs.S3FileSystem(endpoint_url=endpoint)
+        fs.mkdir("points")
+        for file in (scratch / "data").iterdir():
+            fs.pipe_file(f"points/data/{file.name}", file.read_bytes(), chunksize=2**28)
+            file.unlink()
+        seconds, _ = timed(
+            partial(lp.elbow, "s3://points/data", storage_options={"endpoint_url": proxy.endpoint})
+        )
+        fetched = sum(proxy.downloads)
+    yield {
+        "Objects": f"{size / 1e9:.2f} GB",
+        "Fetched": f"{fetched / size:.3f}x",
+        "Requests for data": len(proxy.downloads),
+        "Time": f"{seconds:.0f} s",
+    }
+
+
+def pieces(scratch: Path) -> Table:
+    """The sweep over .npy files of 8,192 x 8 float32, one piece each, on two workers."""
+    for count in 1_000, 10_000:
+        for part in range(len(list(scratch.iterdir())), count):
+            np.save(scratch / f"part-{part}.npy", data.blobs(8192, 8, 12, 5, part))
+        yield {"Pieces": f"{count:,}", **_in_new_process("sweep_pieces", str(scratch))}
+
+
+def sweep_pieces(folder: str) -> dict[str, object]:
+    with cluster(2) as client, mock.patch.object(client, "get", wraps=client.get) as get:
+        seconds, _ = timed(partial(lp.elbow, folder, piece_bytes=300_000))
+        peak, graph = peak_megabytes(), get.call_args.args[0]
+        return {
+            "Tasks": f"{len(graph):,}",
+            "Pickled graph": f"{len(pickle.dumps(graph)) / 1e6:.1f} MB",
+            "Peak of client and scheduler": f"{peak:.0f} MB",
+            "Peak of a worker": f"{max(client.run(peak_megabytes).values()):.0f} MB",
+            "Time": f"{seconds:.0f} s",
+        }
+
+
+def stream(_: Path) -> Table:
+    """A Stream at p=1 fed batches of 10,000 x 32 float32, with the time to generate them."""
+    for count in 10**6, 10**7, 10**8:
+        yield {"Rows": f"{count:,}", **_in_new_process("feed_stream", count)}
+
+
+def feed_stream(count: int) -> dict[str, object]:
+    def feed() -> Any:
+        stream = lp.Stream(p=1)
+        for part in range(count // 10_000):
+            stream.update(data.blobs(10_000, 32, 12, 2, part))
+        return stream.summary()
+
+    seconds, summary = timed(feed)
+    return {
+        "Peak memory": f"{peak_megabytes():.0f} MB",
+        "Summary": f"{summary.nbytes / 1e6:.2f} MB",
+        "Time": f"{seconds:.1f} s",
+    }
+
+
+def _in_new_process(function: str, argument: object) -> dict[str, object]:
+    """A process's peak memory never falls, so each measurement needs its own."""
+    code = f"import json, benchmarks.scale as scale; print(json.dumps(scale.{function}({argument!r})))"
+    return json.loads(python("-c", code))

@@ -66,12 +66,6 @@ class Clustering:
         kept = np.delete(np.arange(self.k), cluster)
         return self._derived(labels - (labels > cluster), kept, changed[kept])
 
-    def reweighted(self, weights: Array) -> Clustering:
-        """Return the same partition with other weights, and the centres that suit them."""
-        twin = copy.copy(self)
-        twin.space = self.space.with_weights(weights)
-        return twin._derived(self.labels.copy(), np.arange(self.k), np.ones(self.k, bool))
-
     def runners_up(self) -> tuple[Array, Array]:
         """Return each row's cheapest other centre, and its cost there."""
         others, costs = np.empty_like(self.labels), np.full(len(self.labels), np.inf)
@@ -163,16 +157,16 @@ def _sweep(
     totals, counts = np.zeros(k), np.zeros(k, np.int64)
     for i in range(len(points)):
         totals[labels[i]] += weights[i]
-        counts[labels[i]] += weights[i] > 0
+        counts[labels[i]] += 1
     lightest = np.inf
     for c in range(k):
         lightest = min(lightest, totals[c])
     for i in range(len(points)):
         home, w = np.uint32(labels[i]), weights[i]
-        if w > 0 and (counts[home] == 1 or totals[home] - w < 1e-9 * w):
+        if counts[home] == 1 or totals[home] - w <= 1e-9 * w:
             continue
-        leaving = totals[home] / (totals[home] - w) if hartigan and w > 0 else 1.0
-        joining = 1 + w / lightest if hartigan and w > 0 else 1.0
+        leaving = totals[home] / (totals[home] - w) if hartigan else 1.0
+        joining = 1 + w / lightest if hartigan else 1.0
         reach = root(costs[i] * leaving * joining, exponent)
         in_reach = 0
         for c in range(k):
@@ -186,22 +180,21 @@ def _sweep(
             if c != home and bounds[i, c] - drift[c] < reach:
                 cost = np.float64(_cost(points, i, centres, c, exponent))
                 bounds[i, c] = root(cost, exponent) + drift[c]
-                if hartigan and w > 0:
+                if hartigan:
                     cost *= totals[c] / (totals[c] + w)
                 if cost < lowest:
                     best, lowest = np.int64(c), cost
         if best == home:
             continue
         labels[i], changed[home], changed[best] = best, True, True
-        if w > 0:
-            counts[home], counts[best] = counts[home] - 1, counts[best] + 1
-            totals[home], totals[best] = totals[home] - w, totals[best] + w
-            if hartigan:
-                away, towards = w / totals[home], w / totals[best]
-                for j in range(points.shape[1]):
-                    centres[home, j] -= away * (points[i, j] - centres[home, j])
-                for j in range(points.shape[1]):
-                    centres[best, j] += towards * (points[i, j] - centres[best, j])
+        counts[home], counts[best] = counts[home] - 1, counts[best] + 1
+        totals[home], totals[best] = totals[home] - w, totals[best] + w
+        if hartigan:
+            away, towards = w / totals[home], w / totals[best]
+            for j in range(points.shape[1]):
+                centres[home, j] -= away * (points[i, j] - centres[home, j])
+            for j in range(points.shape[1]):
+                centres[best, j] += towards * (points[i, j] - centres[best, j])
 
 
 @kernel

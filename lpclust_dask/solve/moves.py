@@ -18,8 +18,8 @@ def add_centre(clustering: Clustering, rng: np.random.Generator) -> Clustering:
     return clustering.with_new_cluster(savings[(savings @ weights).argmax()] > 0)
 
 
-def split_cluster(clustering: Clustering, rng: np.random.Generator) -> Clustering | None:
-    """Cut the cluster that gains most across its main direction.
+def split_cluster(clustering: Clustering, rng: np.random.Generator, explore: bool) -> Clustering | None:
+    """Cut a cluster across its main direction: the one that gains most or, to explore, any by its gain.
 
     In high dimension a centre placed on one row attracts no others, so adding centres is not enough.
     """
@@ -30,7 +30,8 @@ def split_cluster(clustering: Clustering, rng: np.random.Generator) -> Clusterin
     sides = _sides(space.points, pull, labels, k, rng.standard_normal(len(labels)))
     halves = Clustering(space, 2 * labels + sides, 2 * k)
     gains = np.bincount(labels, space.weights * (clustering.costs - halves.costs), k)
-    members = sides & (labels == gains.argmax())
+    chosen = draw(np.maximum(gains, 0), 1, rng)[0] if explore else gains.argmax()
+    members = sides & (labels == chosen)
     return clustering.with_new_cluster(members) if members.any() else None
 
 

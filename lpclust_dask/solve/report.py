@@ -12,7 +12,7 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.centres import CentreFinder, column_costs
 from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve.bounds import Z_90, SamplingError
+from lpclust_dask.solve.bounds import Z_90
 from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion, suggest
 from lpclust_dask.summary.digest import Digest, Facts
 
@@ -22,7 +22,8 @@ _DOMINANT_SHARE = 0.95
 class Priced(NamedTuple):
     labels: Array  # of the coreset's rows
     estimate: Estimate  # of the cost on the coreset; its error is the column sketch's
-    sampling: SamplingError
+    spread: float = 0.0  # one standard error from sampling the rows, relative to the cost
+    optimism: float = 0.0  # the share by which fitting the sample brought it below the optimum on all rows
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def report(
 ) -> Report:
     """`priced` holds k = 1, 2, ... for as long as k is needed and is below the number of distinct rows."""
     coreset, keeps_columns = digest.coreset, row_sketch(digest.spec, digest.schema.d).keeps_columns
-    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), SamplingError())
+    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0))
     priced = priced + [apart] * (max(ks) + LOOK_AHEAD - len(priced))
     if not all(math.isfinite(found.estimate.cost) for found in priced):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
@@ -89,8 +90,8 @@ def _interval(found: Priced) -> tuple[float, float, float]:
     they cost more than it by as much again. The interval spans both, widened by the random errors.
     """
     fitted = max(found.estimate.cost, 0.0)
-    margin = Z_90 * math.hypot(found.estimate.error, fitted * found.sampling.spread)
-    optimism = fitted * found.sampling.optimism
+    margin = Z_90 * math.hypot(found.estimate.error, fitted * found.spread)
+    optimism = fitted * found.optimism
     return fitted + optimism, max(fitted - margin, 0.0), fitted + 2 * optimism + margin
 
 
@@ -110,8 +111,8 @@ def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Sequence[Price
     half, k = max(((point.high - point.low) / 2 / (point.cost or 1), point.k) for point in points)
     if half <= spec.eps:
         return None
-    _, estimate, sampling = priced[k - 1]
-    if estimate.error > estimate.cost * (sampling.spread + sampling.optimism / Z_90):
+    _, estimate, spread, optimism = priced[k - 1]
+    if estimate.error > estimate.cost * (spread + optimism / Z_90):
         cause, setting = "sketching the columns", f"--width (now {spec.width})"
     else:
         cause, setting = "sampling the rows", f"--coreset-size (now {spec.coreset_size})"

@@ -36,7 +36,7 @@ def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
     rounds = int(np.clip(_WORK / (rows * (width + 32) * k_top), 1, _MAX_ROUNDS))
     totals = []
     for turn in range(rounds):
-        ladder.climb()
+        ladder.climb(explore=turn > 0)
         if turn == 0:
             ladder.enumerate_groups()
         ladder.descend()
@@ -46,20 +46,27 @@ def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
     return [ladder.best[k] for k in range(1, k_top + 1)]
 
 
+def quick_search(space: Space, k_top: int, rng: np.random.Generator) -> list[Array]:
+    """Return labels for each k from 1 to k_top, after one climb."""
+    ladder = _Ladder(space, k_top, rng)
+    ladder.climb()
+    return [ladder.best[k].labels for k in range(1, k_top + 1)]
+
+
 class _Ladder:
     def __init__(self, space: Space, top: int, rng: np.random.Generator) -> None:
         self._space, self._top, self._rng = space, top, rng
         self._current = Clustering(space, np.zeros(len(space.points)), 1)
         self.best = {1: Found(self._current.cost, self._current.labels)}
 
-    def climb(self) -> None:
+    def climb(self, explore: bool = False) -> None:
         for k in range(1, self._top):
             below = self._resume(k)
             if below.cost == 0:  # rows that differ only beyond the precision of the search
                 self.best[k + 1] = self.best[k]
                 continue
-            starts = moves.split_cluster(below, self._rng), moves.add_centre(below, self._rng)
-            self._offer([start for start in starts if start])
+            starts = moves.split_cluster(below, self._rng, explore), moves.add_centre(below, self._rng)
+            self._offer([start for start in starts if start], explore)
 
     def descend(self) -> None:
         for k in range(self._top, 2, -1):
@@ -74,13 +81,16 @@ class _Ladder:
             if k > 1:
                 self._offer([Clustering(self._space, joined[groups], k)])
 
-    def _offer(self, starts: Sequence[Clustering]) -> None:
+    def _offer(self, starts: Sequence[Clustering], explore: bool = False) -> None:
+        """Refine the best start. When exploring, also see whether it leads to a better k - 1: a swap."""
         start = min((start.refine(_TRIAL_STEPS) for start in starts), key=lambda start: start.cost)
         known = self.best.get(start.k)
         if known is None or start.refine(_TRIAL_STEPS).cost < known.cost * 1.01:
             start.refine(_FULL_STEPS)
         if known is None or start.cost <= known.cost:
             self.best[start.k], self._current = Found(start.cost, start.labels), start
+        elif explore and start.k > 2:
+            self._offer(moves.drop_centres(start, 2))
 
     def _resume(self, k: int) -> Clustering:
         """Return the best clustering for k, with the bounds of the last step if that one made it."""

@@ -34,11 +34,11 @@ class Space(NamedTuple):
 
 
 def search_space(
-    coordinates: Array, weights: Array, p: float, groups: int, rng: np.random.Generator
+    coordinates: Array, weights: Array, p: float, groups: int, k_top: int, rng: np.random.Generator
 ) -> Space:
     """Return the space for a search at p = 1 or 2, whichever is nearer, in float32 if that is safe."""
     p = 1 if p < 1.5 else 2
-    weights = weights / weights.max()
+    weights = np.maximum(weights / weights.max(), 1e-200)
     varies = (coordinates != coordinates[0]).any(axis=0)
     points = np.array(
         coordinates[:, varies] if 0 < varies.sum() < len(varies) else coordinates, float, order="C"
@@ -46,6 +46,8 @@ def search_space(
     points -= weights @ points / weights.sum()
     points /= max(points.max(), -points.min()) or 1
     _, labels, costs = seed_centres(points, weights, groups, p, rng)
+    if groups <= k_top:  # the finest clustering sets the precision that is needed
+        costs = seed_centres(points, weights, k_top + 1, p, rng)[2]
     spread = weights @ costs_to(points, np.zeros(points.shape[1]), p)
     if spread < _FLOAT32_RANGE**p * (weights @ costs):
         points = points.astype(np.float32)

@@ -12,7 +12,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sketch.interface import Estimate, RowSketch
-from lpclust_dask.solve.bounds import SamplingError, sampling_error
+from lpclust_dask.solve.bounds import optimism, spread
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.enumerate import best_partitions, subsets
 from lpclust_dask.solve.report import Priced, Report, report
@@ -33,7 +33,8 @@ _SUBSETS_AT_ONCE = 1024
 class Problem(NamedTuple):
     digest: Digest
     k_top: int  # partitions are needed up to here; from the number of distinct rows on, the cost is 0
-    space: Space | None  # None where every partition is tried
+    enumerated: bool
+    space: Space
 
     @property
     def sketch(self) -> RowSketch:
@@ -49,8 +50,9 @@ def sweep(
     """Return the Report for a digest. With `defer=dask.delayed`, both are lazy."""
     problem = defer(prepare)(digest, max(ks) + LOOK_AHEAD, solver)
     searches = [defer(find)(problem, lane) for lane in range(_SEARCHES)]
+    halves = [defer(cross_fit)(problem, max(ks), half) for half in range(2)]
     shares = [defer(price)(problem, searches, share) for share in range(_PRICING_TASKS)]
-    return defer(assemble)(problem, shares, defer(Digest.linear_cost)(digest), ks)
+    return defer(assemble)(problem, shares, halves, defer(Digest.linear_cost)(digest), ks)
 
 
 def check_enumerable(coreset: Coreset) -> None:
@@ -62,22 +64,18 @@ def check_enumerable(coreset: Coreset) -> None:
 
 
 def prepare(digest: Digest, k_top: int, solver: str) -> Problem:
-    coreset = digest.coreset
-    problem = Problem(digest, max(1, min(k_top, len(coreset) - 1)), None)
+    spec, coreset, sketch = digest.spec, digest.coreset, row_sketch(digest.spec, digest.schema.d)
     if solver == "exhaustive":
         check_enumerable(coreset)
-        return problem
-    sketch = problem.sketch
-    if len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS):
-        return problem
-    coordinates, groups = sketch.search_space(coreset.slots), max(digest.spec.anchors, k_top + 1)
-    space = search_space(coordinates, coreset.weights, digest.spec.p, groups, problem.generator(0))
-    return problem._replace(space=space)
+    few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
+    coordinates, rng = sketch.search_space(coreset.slots), np.random.default_rng(spec.seed)
+    space = search_space(coordinates, coreset.weights, spec.p, spec.anchors, k_top, rng)
+    return Problem(digest, max(1, min(k_top, len(coreset) - 1)), few or solver == "exhaustive", space)
 
 
 def find(problem: Problem, lane: int) -> list[Found]:
     """Return a partition for each k up to k_top. Each lane searches in its own way."""
-    if problem.space is not None:
+    if not problem.enumerated:
         return search(problem.space, problem.k_top, problem.generator(1, lane))
     if lane > 0:
         return []
@@ -87,44 +85,45 @@ def find(problem: Problem, lane: int) -> list[Found]:
     return [Found(0.0, labels) for labels in best_partitions(np.array(costs), problem.k_top)]
 
 
+def cross_fit(problem: Problem, k_last: int, half: int) -> Array:
+    """Return one half's measure of the optimism, for each k up to k_top. Past k_last it is not needed."""
+    variances, count = problem.digest.coreset.variances, min(k_last, problem.k_top)
+    found = np.zeros(problem.k_top)
+    if variances.any():
+        found[:count] = optimism(problem.space, variances, count, half, problem.generator(2))
+    return found
+
+
 def price(problem: Problem, searches: Sequence[list[Found]], share: int) -> dict[int, Priced]:
     """Polish and price the best partition for one share of the ks."""
-    ks = range(1 + share, problem.k_top + 1, _PRICING_TASKS)
-    partitions, errors = [], []
+    ks, p = range(1 + share, problem.k_top + 1, _PRICING_TASKS), problem.digest.spec.p
+    partitions, spreads = [], []
     for k in ks:
-        labels = min((found[k - 1] for found in searches if found), key=lambda found: found.cost).labels
-        labels, error = _polish(problem, labels, k)
-        partitions.append(labels)
-        errors.append(error)
+        best = min((found[k - 1] for found in searches if found), key=lambda found: found.cost)
+        clustering = Clustering(problem.space.with_p(p), best.labels, k)
+        if not problem.enumerated:
+            clustering.refine(*((20, 1e-5) if p == problem.space.p else (8, 5e-4)))
+        partitions.append(clustering.labels)
+        spreads.append(spread(clustering, problem.digest.coreset.variances))
     estimates = _estimates(problem, np.array(partitions)) if ks else []
-    return dict(zip(ks, map(Priced, partitions, estimates, errors), strict=True))
+    return dict(zip(ks, map(Priced, partitions, estimates, spreads), strict=True))
 
 
 def assemble(
-    problem: Problem, shares: Sequence[dict[int, Priced]], linear: Estimate, ks: Sequence[int]
+    problem: Problem,
+    shares: Sequence[dict[int, Priced]],
+    halves: Sequence[Array],
+    linear: Estimate,
+    ks: Sequence[int],
 ) -> Report:
-    priced = {k: found for share in shares for k, found in share.items()}
-    return report(problem.digest, [priced[k] for k in sorted(priced)], problem.space is None, linear, ks)
-
-
-def _polish(problem: Problem, labels: Array, k: int) -> tuple[Array, SamplingError]:
-    """Return the partition refined at the true p, and its sampling error at the p of the search."""
-    spec, coreset, space = problem.digest.spec, problem.digest.coreset, problem.space
-    if space is None and not coreset.variances.any():
-        return labels, SamplingError()
-    if space is None:  # an enumerated sample: the partition stands, but its cost is uncertain
-        coordinates = problem.sketch.search_space(coreset.slots)
-        whole = search_space(coordinates, coreset.weights, spec.p, 1, problem.generator(0))
-        return labels, sampling_error(
-            Clustering(whole, labels, k), coreset.variances, problem.generator(2, k)
-        )
-    clustering = Clustering(space, labels, k).refine(20, 1e-5)
-    error = sampling_error(clustering, coreset.variances, problem.generator(2, k))
-    if space.p != spec.p:
-        clustering = Clustering(space.with_p(spec.p), clustering.labels, k).refine(8, 5e-4)
-    return clustering.labels, error
+    by_k = {k: found for share in shares for k, found in share.items()}
+    gains = np.maximum(np.mean(halves, axis=0), 0).tolist()
+    priced = [by_k[k]._replace(optimism=gain) for k, gain in enumerate(gains, start=1)]
+    return report(problem.digest, priced, problem.enumerated, linear, ks)
 
 
 def _estimates(problem: Problem, partitions: Array) -> list[Estimate]:
     slots, weights = problem.digest.coreset.slots, problem.digest.coreset.weights
-    return problem.sketch.price(slots if problem.space else slots.astype(np.float64), weights, partitions)
+    return problem.sketch.price(
+        slots.astype(np.float64) if problem.enumerated else slots, weights, partitions
+    )

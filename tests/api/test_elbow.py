@@ -134,6 +134,13 @@ def test_cross_fitting_removes_the_optimism_of_a_small_sample(rng):
     assert abs(np.mean(errors)) < 0.015
 
 
+def test_the_interval_covers_the_cost_where_many_partitions_are_nearly_as_good(rng):
+    rows = rng.normal(size=(8000, 30))
+    truth = lp.elbow(rows, 4, coreset_size=8000).costs[4]
+    found = [points(lp.elbow(rows, 4, eps=0.1, seed=seed))[0] for seed in range(20)]
+    assert sum(not x["low"] <= truth <= x["high"] for x in found) <= allowed_misses(20, 0.1)
+
+
 def test_a_few_far_rows_are_found_and_shown_as_a_tiny_cluster(rng):
     rows, labels = planted(rng, 100_000, 4, 3)
     rows[500:504], labels[500:504] = rows[500:504] + 1e6, 3

@@ -16,7 +16,7 @@ from lpclust_dask.solve.suggest import suggest
 
 
 def space_of(rows, p, rng, weights=None):
-    return search_space(rows, np.ones(len(rows)) if weights is None else weights, p, 8, rng)
+    return search_space(rows, np.ones(len(rows)) if weights is None else weights, p, 8, 10, rng)
 
 
 def best_on_a_line(values, k_top, p):

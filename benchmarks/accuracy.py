@@ -5,16 +5,19 @@ sampling and no sketch, in two runs. So these tables measure what summarizing co
 """
 
 import logging
+import multiprocessing
 from collections.abc import Callable
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, timed
+from benchmarks.measure import Table, timed, warm
 from lpclust_dask.arrays import Array
 
 SEEDS, KS = range(30), range(1, 11)
@@ -36,15 +39,13 @@ def reference(rows: Any, p: float, ks: range = KS) -> Array:
 
 
 def study(rows: Any, p: float, truth: Array, ks: range = KS, **options: Any) -> dict[str, object]:
-    logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
-    seconds, curves = timed(lambda: [lp.elbow(rows, ks, p, seed=seed, **options) for seed in SEEDS])
+    curves = _for_each_seed(partial(_curve, rows, ks, p, options))
     costs, lows, highs = np.stack([_columns(curve) for curve in curves], axis=1)
     return {
         **_quantiles(costs / truth - 1),
         "Covered": f"{np.mean((lows <= truth) & (truth <= highs)):.0%}",
         "Half-width": f"{np.median((highs - lows) / 2 / truth):.1%}",
         "Summary": f"{curves[0].to_dict()['summary_bytes'] / 1e6:.1f} MB",
-        "Time": f"{seconds / len(SEEDS):.2f} s",
     }
 
 
@@ -52,8 +53,7 @@ def uniform(rows: Any, p: float, truth: Array, size: int) -> dict[str, object]:
     """Return the errors of the same search on a uniform sample of as many rows as the coreset has."""
     if rows.shape[0] <= size:
         return {"Uniform: 90%": "", "Uniform: worst": ""}
-    samples = (rows[np.random.default_rng(seed).choice(len(rows), size, replace=False)] for seed in SEEDS)
-    costs = [_columns(lp.elbow(sample, KS, p, coreset_size=size))[0] for sample in samples]
+    costs = [_columns(curve)[0] for curve in _for_each_seed(partial(_sample_curve, rows, p, size))]
     errors = _quantiles(np.array(costs) * len(rows) / size / truth - 1)
     return {"Uniform: 90%": errors["90%"], "Uniform: worst": errors["Worst"]}
 
@@ -103,7 +103,14 @@ def constructions(_: Path) -> Table:
     for p in 1, 1.5, 2:
         truth = reference(rows, p, ks)
         for sketch in "fold", "paper":
-            yield {"p": p, "Sketch": sketch, **study(rows, p, truth, ks, eps=0.1, sketch=sketch)}
+            options: dict[str, Any] = {"eps": 0.1, "sketch": sketch}
+            seconds = warm(partial(lp.elbow, rows, ks, p, **options), 1)[0]
+            yield {
+                "p": p,
+                "Sketch": sketch,
+                **study(rows, p, truth, ks, **options),
+                "Time": f"{seconds:.2f} s",
+            }
 
 
 def medians(_: Path) -> Table:
@@ -127,6 +134,26 @@ def medians(_: Path) -> Table:
                 "Size": f"{make().nbytes / 1e6:.1f} MB",
                 "Time": f"{seconds / len(SEEDS):.2f} s",
             }
+
+
+@cache
+def _processes() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+
+
+def _for_each_seed(run: Callable[[int], lp.Curve]) -> list[lp.Curve]:
+    return list(_processes().map(run, SEEDS, chunksize=5))
+
+
+def _curve(rows: Any, ks: range, p: float, options: dict[str, Any], seed: int) -> lp.Curve:
+    logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
+    with dask.config.set(num_workers=1):  # the other cores have seeds of their own
+        return lp.elbow(rows, ks, p, seed=seed, **options)
+
+
+def _sample_curve(rows: Array, p: float, size: int, seed: int) -> lp.Curve:
+    sample = rows[np.random.default_rng(seed).choice(len(rows), size, replace=False)]
+    return _curve(sample, KS, p, {"coreset_size": size}, seed)
 
 
 def _estimates(make: Callable[..., lp.MedianSketch]) -> Array:

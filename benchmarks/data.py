@@ -1,5 +1,6 @@
 """Generated datasets. Every one is a function of fixed seeds."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -70,11 +71,15 @@ def uneven_columns(n: int, d: int) -> Array:
 def write_parquet(folder: Path, files: int, rows: int, d: int = 128, one_column: bool = True) -> int:
     """Write 12 planted clusters with pyarrow's defaults, in row groups of 32,768. Return the bytes."""
     folder.mkdir(parents=True)
-    for part in range(files):
+
+    def write(part: int) -> None:
         values = blobs(rows, d, 12, 1, part)
         if one_column:
             table = pa.table({"embedding": pa.FixedSizeListArray.from_arrays(values.ravel(), d)})
         else:
             table = pa.table({f"x{j}": column for j, column in enumerate(values.T.copy())})
         pq.write_table(table, folder / f"part-{part}.parquet", row_group_size=2**15)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(write, range(files)))
     return sum(file.stat().st_size for file in folder.iterdir())

@@ -30,10 +30,12 @@ def kmeans_cost(rows: Any, centres: Any) -> float:
     return total
 
 
-def scikit_learn(rows: Any, ks: range, n_init: int = 1) -> Centres:
+def scikit_learn(rows: Any, ks: range, n_init: int = 1, max_iter: int = 300) -> Centres:
     from sklearn.cluster import KMeans
 
-    return {k: KMeans(k, n_init=n_init, random_state=0).fit(rows).cluster_centers_ for k in ks}
+    return {
+        k: KMeans(k, n_init=n_init, max_iter=max_iter, random_state=0).fit(rows).cluster_centers_ for k in ks
+    }
 
 
 def faiss_sweep(rows: Array, ks: range) -> Centres:
@@ -105,14 +107,17 @@ def wide(_: Path) -> Table:
 
 
 def sparse(_: Path) -> Table:
-    """1,000,000 sparse rows of 100 entries in 2^20 columns, 6 planted topics, k = 1..10."""
-    yield from _against_scikit_learn(data.topics(1_000_000, 2**20, 100, 6), planted=6)
+    """1,000,000 sparse rows of 100 entries in 2^20 columns, 6 planted topics, k = 1..10.
+
+    scikit-learn is stopped after 10 iterations for each k. Left alone, it takes hundreds.
+    """
+    yield from _against_scikit_learn(data.topics(1_000_000, 2**20, 100, 6), planted=6, max_iter=10)
 
 
-def _against_scikit_learn(rows: Any, planted: int) -> Table:
+def _against_scikit_learn(rows: Any, planted: int, max_iter: int = 300) -> Table:
     ours, curve = warm(lambda: lp.elbow(rows, FEW_KS), 3)
     at_one = warm(lambda: lp.elbow(rows, FEW_KS, p=1), 3)[0]
-    theirs, centres = timed(lambda: scikit_learn(rows, FEW_KS))
+    theirs, centres = timed(lambda: scikit_learn(rows, FEW_KS, max_iter=max_iter))
     their_cost = kmeans_cost(rows, centres[planted])
     best = min(their_cost, kmeans_cost(rows, lp.assign(rows, planted, refine=1).centres))
     for name, seconds, cost in (

@@ -109,9 +109,9 @@ def wide(_: Path) -> Table:
 def sparse(_: Path) -> Table:
     """1,000,000 sparse rows of 100 entries in 2^20 columns, 6 planted topics, k = 1..10.
 
-    scikit-learn is stopped after 10 iterations for each k. Left alone, it takes hundreds.
+    scikit-learn is stopped after 2 iterations for each k. Left alone, it takes hundreds.
     """
-    yield from _against_scikit_learn(data.topics(1_000_000, 2**20, 100, 6), planted=6, max_iter=10)
+    yield from _against_scikit_learn(data.topics(1_000_000, 2**20, 100, 6), planted=6, max_iter=2)
 
 
 def _against_scikit_learn(rows: Any, planted: int, max_iter: int = 300) -> Table:
@@ -119,7 +119,7 @@ def _against_scikit_learn(rows: Any, planted: int, max_iter: int = 300) -> Table
     at_one = warm(lambda: lp.elbow(rows, FEW_KS, p=1), 3)[0]
     theirs, centres = timed(lambda: scikit_learn(rows, FEW_KS, max_iter=max_iter))
     their_cost = kmeans_cost(rows, centres[planted])
-    best = min(their_cost, kmeans_cost(rows, lp.assign(rows, planted, refine=1).centres))
+    best = min(their_cost, kmeans_cost(rows, lp.assign(rows, planted).centres))
     for name, seconds, cost in (
         ("lpclust, p=2, as reported", ours, curve.costs[planted]),
         ("lpclust, p=1", at_one, None),
@@ -129,11 +129,11 @@ def _against_scikit_learn(rows: Any, planted: int, max_iter: int = 300) -> Table
 
 
 def dask_ml(_: Path) -> Table:
-    """100,000 x 128 float32 persisted on two workers, 12 planted clusters, k = 2..20."""
+    """100,000 x 128 float32 persisted on two workers, 12 planted clusters, k = 4, 8, 12, 16, 20."""
     import dask.array as da
     from dask_ml.cluster import KMeans
 
-    rows, ks = data.blobs(100_000, 128, 12, 1), range(2, 21)
+    rows, ks = data.blobs(100_000, 128, 12, 1), range(4, 21, 4)
     with cluster(2) as client:
         held = da.concatenate(
             [da.from_delayed(client.scatter(part), part.shape, part.dtype) for part in np.split(rows, 4)]

@@ -20,7 +20,7 @@ from benchmarks import data
 from benchmarks.measure import Table, timed, warm
 from lpclust_dask.arrays import Array
 
-SEEDS, KS = range(30), range(1, 11)
+SEEDS, KS, FEW_KS = range(30), range(1, 11), range(1, 5)
 SHAPES: dict[str, Callable[[], Any]] = {
     "8 blobs, 100,000 x 8": lambda: data.blobs(100_000, 8, 8, 3),
     "one Gaussian, 50,000 x 64": lambda: data.blobs(50_000, 64, 1, 0),
@@ -49,11 +49,11 @@ def study(rows: Any, p: float, truth: Array, ks: range = KS, **options: Any) -> 
     }
 
 
-def uniform(rows: Any, p: float, truth: Array, size: int) -> dict[str, object]:
+def uniform(rows: Any, p: float, truth: Array, size: int, ks: range = KS) -> dict[str, object]:
     """Return the errors of the same search on a uniform sample of as many rows as the coreset has."""
     if rows.shape[0] <= size:
         return {"Uniform: 90%": "", "Uniform: worst": ""}
-    costs = [_columns(curve)[0] for curve in _for_each_seed(partial(_sample_curve, rows, p, size))]
+    costs = [_columns(curve)[0] for curve in _for_each_seed(partial(_sample_curve, rows, ks, p, size))]
     errors = _quantiles(np.array(costs) * len(rows) / size / truth - 1)
     return {"Uniform: 90%": errors["90%"], "Uniform: worst": errors["Worst"]}
 
@@ -68,38 +68,38 @@ def shapes(_: Path) -> Table:
 
 
 def eps(_: Path) -> Table:
-    """Log-normal, 100,000 x 4, p=1, k = 1..10."""
+    """Log-normal, 100,000 x 4, p=1, k = 1..4."""
     rows = data.heavy_tails(100_000, 4)
-    truth = reference(rows, 1)
+    truth = reference(rows, 1, FEW_KS)
     for value, size in (0.2, 256), (0.1, 1024), (0.05, 4096), (0.025, 16384):
         yield {
             "eps": value,
             "Rows": size,
-            **study(rows, 1, truth, eps=value),
-            **uniform(rows, 1, truth, size),
+            **study(rows, 1, truth, FEW_KS, eps=value),
+            **uniform(rows, 1, truth, size, FEW_KS),
         }
 
 
 def depth(_: Path) -> Table:
-    """8 blobs, 262,144 x 8, sorted by one column, p=2, eps=0.1, k = 1..10."""
+    """8 blobs, 262,144 x 8, sorted by one column, p=2, eps=0.1, k = 1..4."""
     rows = data.blobs(2**18, 8, 8, 3)
     rows = rows[rows[:, 0].argsort()]
-    truth = reference(rows, 2)
+    truth = reference(rows, 2, FEW_KS)
     for levels in 0, 2, 4:
-        found = study(rows, 2, truth, eps=0.1, piece_bytes=rows.nbytes // 4**levels)
+        found = study(rows, 2, truth, FEW_KS, eps=0.1, piece_bytes=rows.nbytes // 4**levels)
         yield {"Pieces": 4**levels, "Depth": levels, **found}
 
 
 def columns(_: Path) -> Table:
     """200 rows of power-law columns, p=1, k = 1..4."""
     for d in 4_000, 30_000, 200_000:
-        rows, ks = data.uneven_columns(200, d), range(1, 5)
+        rows, ks = data.uneven_columns(200, d), FEW_KS
         yield {"d": f"{d:,}", **study(rows, 1, reference(rows, 1, ks), ks)}
 
 
 def constructions(_: Path) -> Table:
     """300 x 10,000 power-law columns, eps=0.1, k = 1..4."""
-    rows, ks = data.uneven_columns(300, 10_000), range(1, 5)
+    rows, ks = data.uneven_columns(300, 10_000), FEW_KS
     for p in 1, 1.5, 2:
         truth = reference(rows, p, ks)
         for sketch in "fold", "paper":
@@ -151,9 +151,9 @@ def _curve(rows: Any, ks: range, p: float, options: dict[str, Any], seed: int) -
         return lp.elbow(rows, ks, p, seed=seed, **options)
 
 
-def _sample_curve(rows: Array, p: float, size: int, seed: int) -> lp.Curve:
+def _sample_curve(rows: Array, ks: range, p: float, size: int, seed: int) -> lp.Curve:
     sample = rows[np.random.default_rng(seed).choice(len(rows), size, replace=False)]
-    return _curve(sample, KS, p, {"coreset_size": size}, seed)
+    return _curve(sample, ks, p, {"coreset_size": size}, seed)
 
 
 def _estimates(make: Callable[..., lp.MedianSketch]) -> Array:

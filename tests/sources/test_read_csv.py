@@ -117,7 +117,7 @@ def test_headers_and_numbers(tmp_path, content, options, expected):
         ("a,b\n", "no rows"),
         ("", "no rows"),
         (b"\x00\x00\x00\x01\x02\x03\x00\x07", "not text"),
-        (gzip.compress(CSV.encode())[:-9], "truncated"),
+        (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
         (CSV.encode("utf-16")[:-1], "truncated"),
     ],
     ids=lambda value: repr(value[:24]),

@@ -20,13 +20,14 @@ class Clustering:
     """Labels, the best centres for them, and each row's cost at its centre."""
 
     def __init__(self, space: Space, labels: Array, k: int) -> None:
-        self.space, self.labels = space, labels.astype(np.int32)
-        rows, width = space.points.shape
-        self.centres = np.zeros((k, width), space.points.dtype)
+        self.space, self.labels, self._exponent = space, labels.astype(np.int32), exponent(space.p)
+        (rows, width), dtype = space.points.shape, space.points.dtype
+        self.centres = np.zeros((k, width), dtype)
         self.costs = np.zeros(rows)
-        self._drift = np.zeros(k)  # how far each centre has travelled in all
-        self._bounds = np.zeros((rows, k))  # less the centre's drift, at most the row's distance to it
-        self._refit(np.ones(k, bool), self.centres.copy())
+        self._drift = np.zeros(k, dtype)  # how far each centre has travelled in all
+        self._bounds = np.zeros((k, rows), dtype)  # less the centre's drift, at most its distance to the row
+        self._settled = False
+        self._refit(np.ones(k, bool))
 
     @property
     def k(self) -> int:
@@ -34,63 +35,63 @@ class Clustering:
 
     def refine(self, steps: int, tolerance: float = 1e-4) -> Clustering:
         """Move rows and refit centres, until a step gains less than `tolerance` of the cost."""
-        space = self.space
-        for _ in range(steps):
-            before, centres, changed = self.cost, self.centres.copy(), np.zeros(self.k, bool)
+        points, weights, hartigan = self.space.points, self.space.weights, self.space.p == 2
+        for _ in range(0 if self._settled else steps):
+            cost, before = self.cost, self.centres.copy()
             state = self.labels, self.costs, self.centres, self._bounds, self._drift
-            _sweep(space.points, space.weights, *state, exponent(space.p), changed)
-            if space.p == 2:  # the sweep has moved the means itself
-                self._remeasure(changed, centres)
+            changed = _sweep(points, weights, *state, self._exponent)
+            if hartigan:  # the sweep has moved the means itself
+                self._remeasure(changed, before)
             else:
-                self._refit(changed, centres)
-            if before - self.cost <= tolerance * before:
+                self._refit(changed)
+            if cost - self.cost <= tolerance * cost:
+                self._settled = True
                 break
         return self
 
     def savings(self, rows: Array) -> Array:
         """Return, for each of `rows`, what every row would save if a centre were put there."""
-        return _savings(self.space.points, self.costs, rows, exponent(self.space.p))
+        return _savings(self.space.points, self.costs, rows, self._exponent)
 
     def with_new_cluster(self, members: Array) -> Clustering:
         """Return a clustering with one more cluster, made of the rows where `members` is true."""
-        labels = np.where(members, np.int32(self.k), self.labels)
+        labels, sources = self.labels.copy(), np.arange(self.k + 1)
+        labels[members], sources[-1] = self.k, self.labels[members.argmax()]
         changed = np.bincount(self.labels[members], minlength=self.k + 1) > 0
-        changed[self.k] = True
-        return self._derived(labels, np.r_[: self.k, self.labels[members][0]], changed)
+        changed[-1] = True
+        return self._derived(labels, sources, changed)
 
     def without_cluster(self, cluster: int, runners_up: Array) -> Clustering:
         """Return a clustering with one cluster fewer, whose rows went to their runners-up."""
-        leaving = self.labels == cluster
-        labels = np.where(leaving, runners_up, self.labels)
-        changed = np.bincount(runners_up[leaving], minlength=self.k) > 0
-        kept = np.delete(np.arange(self.k), cluster)
-        return self._derived(labels - (labels > cluster), kept, changed[kept])
+        labels, sources, leaving = self.labels.copy(), np.arange(self.k - 1), self.labels == cluster
+        labels[leaving] = joined = runners_up[leaving]
+        labels -= labels > cluster
+        sources[cluster:] += 1
+        return self._derived(labels, sources, np.bincount(joined, minlength=self.k)[sources] > 0)
 
     def runners_up(self) -> tuple[Array, Array]:
         """Return each row's cheapest other centre, and its cost there."""
-        others, costs = np.empty_like(self.labels), np.full(len(self.labels), np.inf)
         state = self.labels, self.centres, self._bounds, self._drift
-        _runners_up(self.space.points, *state, exponent(self.space.p), others, costs)
-        return others, costs
+        return _runners_up(self.space.points, *state, self._exponent)
 
     def _derived(self, labels: Array, sources: Array, changed: Array) -> Clustering:
         """Return a clustering whose cluster c starts from the centre and bounds of our sources[c]."""
         twin = copy.copy(self)
-        twin.labels, twin.costs = labels, self.costs.copy()
-        twin.centres, twin._drift = self.centres[sources], self._drift[sources]
-        twin._bounds = np.take(self._bounds, sources, axis=1)
-        twin._refit(changed, twin.centres.copy())
+        twin.labels, twin.costs, twin._settled = labels, self.costs.copy(), False
+        twin.centres = self.centres[sources]
+        twin._drift, twin._bounds = self._drift[sources], self._bounds[sources]
+        twin._refit(changed)
         return twin
 
-    def _refit(self, changed: Array, before: Array) -> None:
-        centres = self.centres.astype(np.float64)
+    def _refit(self, changed: Array) -> None:
+        before, centres = self.centres, self.centres.astype(np.float64)
         self.space.finder.update(centres, self.labels, changed)
-        self.centres = centres.astype(self.centres.dtype, copy=False)
+        self.centres = centres.astype(before.dtype, copy=False)
         self._remeasure(changed, before)
 
     def _remeasure(self, changed: Array, before: Array) -> None:
         space, state = self.space, (self.labels, self.costs, self.centres, self._drift)
-        self.cost = _measure(space.points, space.weights, *state, exponent(space.p), changed, before)
+        self.cost = _measure(space.points, space.weights, *state, self._exponent, changed, before)
 
 
 @helper
@@ -135,6 +136,17 @@ def _savings(points: Array, costs: Array, rows: Array, exponent: Exponent) -> Ar
     return savings
 
 
+@helper
+def _rivals(labels: Array, bounds: Array, drift: Array, reach: Array) -> Array:
+    """Count, for each row, the other centres that may lie within its reach."""
+    counts = np.zeros(len(labels), np.int32)
+    for c in range(len(drift)):
+        label, moved = np.int32(c), drift[c]
+        for i in range(len(labels)):
+            counts[i] += (bounds[c, i] - moved < reach[i]) & (labels[i] != label)
+    return counts
+
+
 @kernel
 def _sweep(
     points: Array,
@@ -145,41 +157,38 @@ def _sweep(
     bounds: Array,
     drift: Array,
     exponent: Exponent,
-    changed: Array,
-) -> None:
-    """Move each row to a cheaper cluster, if it has one, and mark the clusters that changed.
+) -> Array:
+    """Move each row to a cheaper cluster, if it has one. Return which clusters changed.
 
     At p = 2 this is Hartigan's method: it counts how both means shift, and shifts them at once.
     Plain Lloyd steps stall in high dimension, where a row is drawn to the mean that it is part of.
     Bounds ignore the shifts within a sweep, which can hide a move but cannot falsify a cost.
     """
     k, hartigan = len(centres), exponent.p == 2
-    totals, counts = np.zeros(k), np.zeros(k, np.int64)
+    totals, counts, changed = np.zeros(k), np.zeros(k, np.int64), np.zeros(k, np.bool_)
+    reach, lightest = np.empty(len(points), points.dtype), np.inf
     for i in range(len(points)):
-        totals[labels[i]] += weights[i]
-        counts[labels[i]] += 1
-    lightest = np.inf
+        totals[np.uint32(labels[i])] += weights[i]
+        counts[np.uint32(labels[i])] += 1
     for c in range(k):
         lightest = min(lightest, totals[c])
     for i in range(len(points)):
+        total, w = totals[np.uint32(labels[i])], weights[i]
+        slack = total * (lightest + w) / ((total - w) * lightest) if hartigan else 1.0
+        reach[i] = root(costs[i] * slack, exponent)
+    rivals = _rivals(labels, bounds, drift, reach)
+    for i in range(len(points)):
         home, w = np.uint32(labels[i]), weights[i]
-        if counts[home] == 1 or totals[home] - w <= 1e-9 * w:
-            continue
-        leaving = totals[home] / (totals[home] - w) if hartigan else 1.0
-        joining = 1 + w / lightest if hartigan else 1.0
-        reach = root(costs[i] * leaving * joining, exponent)
-        in_reach = 0
-        for c in range(k):
-            in_reach += bounds[i, c] - drift[c] < reach
-        if in_reach == (bounds[i, home] - drift[home] < reach):
+        if rivals[i] == 0 or counts[home] == 1 or totals[home] - w <= 1e-9 * w:
             continue
         own = _cost(points, i, centres, home, exponent) if hartigan and changed[home] else costs[i]
-        bounds[i, home] = root(own, exponent) + drift[home]
+        bounds[home, i] = root(own, exponent) + drift[home]
+        leaving = totals[home] / (totals[home] - w) if hartigan else 1.0
         best, lowest = np.int64(home), own * leaving * (1 - 1e-6)
         for c in range(k):
-            if c != home and bounds[i, c] - drift[c] < reach:
+            if bounds[c, i] - drift[c] < reach[i] and c != home:
                 cost = np.float64(_cost(points, i, centres, c, exponent))
-                bounds[i, c] = root(cost, exponent) + drift[c]
+                bounds[c, i] = root(cost, exponent) + drift[c]
                 if hartigan:
                     cost *= totals[c] / (totals[c] + w)
                 if cost < lowest:
@@ -195,31 +204,32 @@ def _sweep(
                 centres[home, j] -= away * (points[i, j] - centres[home, j])
             for j in range(points.shape[1]):
                 centres[best, j] += towards * (points[i, j] - centres[best, j])
+    return changed
 
 
 @kernel
 def _runners_up(
-    points: Array,
-    labels: Array,
-    centres: Array,
-    bounds: Array,
-    drift: Array,
-    exponent: Exponent,
-    others: Array,
-    costs: Array,
-) -> None:
-    k = len(centres)
-    for i in range(len(points)):
-        likely, reach = 0, np.inf
-        for c in range(k):
-            if c != labels[i] and bounds[i, c] - drift[c] < reach:
-                likely, reach = c, bounds[i, c] - drift[c]
-        reach = np.inf
-        for step in range(k):
-            c = likely + step - (k if likely + step >= k else 0)
-            if c != labels[i] and bounds[i, c] - drift[c] < reach:
+    points: Array, labels: Array, centres: Array, bounds: Array, drift: Array, exponent: Exponent
+) -> tuple[Array, Array]:
+    """Measure the centre with the lowest bound first, which puts most others out of reach."""
+    rows, k = len(points), len(centres)
+    others, costs, reach = np.zeros(rows, np.int32), np.empty(rows), np.full(rows, np.inf, points.dtype)
+    for c in range(k):
+        label, moved = np.int32(c), drift[c]
+        for i in range(rows):
+            if (bounds[c, i] - moved < reach[i]) & (labels[i] != label):
+                others[i], reach[i] = label, bounds[c, i] - moved
+    for i in range(rows):
+        likely = np.uint32(others[i])
+        costs[i] = _cost(points, i, centres, likely, exponent)
+        bounds[likely, i] = root(costs[i], exponent) + drift[likely]
+        reach[i] = bounds[likely, i] - drift[likely]
+    rivals = _rivals(labels, bounds, drift, reach)
+    for i in range(rows):
+        for c in range(k if rivals[i] else 0):
+            if bounds[c, i] - drift[c] < reach[i] and c != labels[i]:
                 cost = _cost(points, i, centres, c, exponent)
-                distance = root(cost, exponent)
-                bounds[i, c] = distance + drift[c]
-                if distance < reach:
-                    others[i], costs[i], reach = c, cost, distance
+                bounds[c, i] = root(cost, exponent) + drift[c]
+                if cost < costs[i]:
+                    others[i], costs[i], reach[i] = c, cost, root(cost, exponent)
+    return others, costs

@@ -21,7 +21,8 @@ _TRIAL_STEPS = 3  # given to every start, before the best one is refined in full
 _FULL_STEPS = 30
 _WORK = 4e7  # rows x columns x k_top that the rounds may add up to; small problems get more rounds
 _MAX_ROUNDS = 12
-_PATIENCE = 2  # rounds without a gain
+_ROUNDING = 1e-6  # costs this close belong to the same partition
+_PATIENCE, _NO_GAIN = 2, 3e-3  # stop when this many rounds gain under this share, summed over all k
 
 
 class Found(NamedTuple):
@@ -41,7 +42,7 @@ def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
             ladder.enumerate_groups()
         ladder.descend()
         totals.append(sum(math.log(found.cost) for found in ladder.best.values() if found.cost))
-        if turn >= _PATIENCE and totals[-1] > totals[-1 - _PATIENCE] - 1e-6:
+        if turn >= _PATIENCE and totals[-1] > totals[-1 - _PATIENCE] - _NO_GAIN:
             break
     return [ladder.best[k] for k in range(1, k_top + 1)]
 
@@ -58,6 +59,7 @@ class _Ladder:
         self._space, self._top, self._rng = space, top, rng
         self._current = Clustering(space, np.zeros(len(space.points)), 1)
         self.best = {1: Found(self._current.cost, self._current.labels)}
+        self._descended: dict[int, Found] = {}
 
     def climb(self, explore: bool = False) -> None:
         for k in range(1, self._top):
@@ -70,7 +72,9 @@ class _Ladder:
 
     def descend(self) -> None:
         for k in range(self._top, 2, -1):
-            self._offer(moves.drop_centres(self._resume(k), 2))
+            if self._descended.get(k) is not self.best[k]:  # the same start would give the same result
+                self._descended[k] = self.best[k]
+                self._offer(moves.drop_centres(self._resume(k), 2))
 
     def enumerate_groups(self) -> None:
         """Try, for each k, the best of all ways to join a dozen clusters into k."""
@@ -87,9 +91,9 @@ class _Ladder:
         known = self.best.get(start.k)
         if known is None or start.refine(_TRIAL_STEPS).cost < known.cost * 1.01:
             start.refine(_FULL_STEPS)
-        if known is None or start.cost <= known.cost:
+        if known is None or start.cost < known.cost * (1 - _ROUNDING):
             self.best[start.k], self._current = Found(start.cost, start.labels), start
-        elif explore and start.k > 2:
+        elif explore and start.k > 2 and start.cost > known.cost * (1 + _ROUNDING):
             self._offer(moves.drop_centres(start, 2))
 
     def _resume(self, k: int) -> Clustering:

@@ -14,7 +14,7 @@ _users = 0
 
 @cache
 def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (kernels call SciPy's own BLAS, which must be loaded to be found)
+    import numpy  # noqa: F401  (its BLAS must be loaded to be found)
 
     return ThreadpoolController()
 

@@ -1,5 +1,7 @@
 """Costs ||x - c||_p^p between rows and centres. Differences and totals are taken in float64."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from lpclust_dask.arrays import Array
@@ -7,6 +9,7 @@ from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 
 _TILE = 64  # rows in one product: few enough for BLAS to use them in place, and to stay in cache
+_SCORES = 2**18  # held at a time
 
 
 def costs_to(points: Array, centre: Array, p: float) -> Array:
@@ -31,16 +34,20 @@ def nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
 def roughly_nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
     """Return a centre for each row, the nearest in l_2 up to rounding, and the exact l_p cost there.
 
-    One matrix product finds the centres. They are shifted to their own mean and scaled, so its
+    A matrix product finds the centres. They are shifted to their own mean and scaled, so its
     rounding error grows with the data's offset and not with its square.
     """
     centres = centres.astype(np.float64)
     origin = centres.mean(axis=0)
     shifted = centres - origin
-    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype)
+    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype, order="F")
     levels = np.einsum("ij,ij->i", directions, origin + shifted / 2).astype(points.dtype)
     labels, costs = np.empty(len(points), np.int32), np.empty(len(points))
-    _roughly_nearest(points, centres, np.ascontiguousarray(directions.T), levels, exponent(p), labels, costs)
+    tiled, step = len(points) - len(points) % _TILE, _TILE * max(1, _SCORES // (_TILE * len(centres)))
+    for start, stop in pairwise(sorted({*range(0, tiled, step), tiled, len(points)})):
+        tiles = points[start:stop].reshape(-1, min(_TILE, stop - start), points.shape[1])
+        scores = directions @ tiles.mT
+        _best_scores(tiles, scores, levels, centres, exponent(p), labels[start:stop], costs[start:stop])
     return labels, costs
 
 
@@ -68,27 +75,28 @@ def _nearest(points: Array, centres: Array, exponent: Exponent, labels: Array, c
 
 
 @kernel
-def _roughly_nearest(
-    points: Array,
-    centres: Array,
-    transposed: Array,
+def _best_scores(
+    tiles: Array,
+    scores: Array,
     levels: Array,
+    centres: Array,
     exponent: Exponent,
     labels: Array,
     costs: Array,
 ) -> None:
-    best, found = np.empty(_TILE, points.dtype), np.empty(_TILE, np.int32)
-    for start in range(0, len(points), _TILE):
-        tile = points[start : start + _TILE]
-        scores = np.dot(transposed.T, tile.T)
-        for i in range(len(tile)):
-            best[i], found[i] = scores[0, i] - levels[0], 0
+    """Label each row with the centre whose score is furthest above its level, and measure its cost there."""
+    height = tiles.shape[1]
+    best, found = np.empty(height, tiles.dtype), np.empty(height, np.int32)
+    for t in range(len(tiles)):
+        tile = tiles[t]
+        for i in range(height):
+            best[i], found[i] = scores[t, 0, i] - levels[0], 0
         for c in range(1, len(levels)):
             level, label = levels[c], np.int32(c)
-            for i in range(len(tile)):
-                score = scores[c, i] - level
+            for i in range(height):
+                score = scores[t, c, i] - level
                 if score > best[i]:
                     best[i], found[i] = score, label
-        for i in range(len(tile)):
-            labels[start + i] = found[i]
-            costs[start + i] = row_cost(tile, i, centres, np.uint32(found[i]), exponent)
+        for i in range(height):
+            labels[t * height + i] = found[i]
+            costs[t * height + i] = row_cost(tile, i, centres, np.uint32(found[i]), exponent)

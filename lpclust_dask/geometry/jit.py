@@ -11,6 +11,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_NEWEST_CHECKED_NUMBA = (0, 68)  # for `_load_without_compiler`, which uses its private names
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,12 +21,30 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     other files call, run `make clean`.
     """
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+    if hasattr(compiled, "_cache") and numba.version_info.short <= _NEWEST_CHECKED_NUMBA:
+        _load_without_compiler(compiled._cache)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call, and inline it so that their loops vectorise."""
     options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Numba imports its whole compiler before it reads its cache, which is a quarter of a short run.
+
+    Cached code needs only the memory allocator. On a miss, compiling imports the rest as usual.
+    """
+    from numba.core.runtime import rtsys
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load

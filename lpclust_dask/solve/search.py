@@ -5,7 +5,9 @@ A step up and a step down amount to a swap, so each k learns from its neighbours
 """
 
 import math
+import threading
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +26,9 @@ _MAX_ROUNDS = 12
 _ROUNDING = 1e-6  # costs this close belong to the same partition
 _PATIENCE, _NO_GAIN = 2, 3e-3  # stop when this many rounds gain under this share, summed over all k
 
+# On a small problem the kernels are so short that two searches would mostly pass the GIL back and forth.
+_SMALL, _one_at_a_time = 30_000, threading.Lock()
+
 
 class Found(NamedTuple):
     cost: float
@@ -33,17 +38,9 @@ class Found(NamedTuple):
 def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
     """Return the best partition found for each k from 1 to k_top, which is below the number of rows."""
     rows, width = space.points.shape
-    ladder = _Ladder(space, min(k_top + 1, rows), rng)
-    rounds = int(np.clip(_WORK / (rows * (width + 32) * k_top), 1, _MAX_ROUNDS))
-    totals = []
-    for turn in range(rounds):
-        ladder.climb(explore=turn > 0)
-        if turn == 0:
-            ladder.enumerate_groups()
-        ladder.descend()
-        totals.append(sum(math.log(found.cost) for found in ladder.best.values() if found.cost))
-        if turn >= _PATIENCE and totals[-1] > totals[-1 - _PATIENCE] - _NO_GAIN:
-            break
+    ladder, size = _Ladder(space, min(k_top + 1, rows), rng), rows * (width + 32)
+    with _one_at_a_time if size < _SMALL else nullcontext():
+        ladder.run(rounds=int(np.clip(_WORK / (size * k_top), 1, _MAX_ROUNDS)))
     return [ladder.best[k] for k in range(1, k_top + 1)]
 
 
@@ -60,6 +57,17 @@ class _Ladder:
         self._current = Clustering(space, np.zeros(len(space.points)), 1)
         self.best = {1: Found(self._current.cost, self._current.labels)}
         self._descended: dict[int, Found] = {}
+
+    def run(self, rounds: int) -> None:
+        totals = []
+        for turn in range(rounds):
+            self.climb(explore=turn > 0)
+            if turn == 0:
+                self.enumerate_groups()
+            self.descend()
+            totals.append(sum(math.log(found.cost) for found in self.best.values() if found.cost))
+            if turn >= _PATIENCE and totals[-1] > totals[-1 - _PATIENCE] - _NO_GAIN:
+                break
 
     def climb(self, explore: bool = False) -> None:
         for k in range(1, self._top):

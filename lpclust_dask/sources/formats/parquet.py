@@ -69,14 +69,9 @@ class ParquetReader(Reader):
 
         for run in pack(sizes, HELD_BYTES, len(groups)):
             run_chunks = [chunk for group in chunks[run] for chunk in group]
-            if file.remote and sum(sizes[run]) <= HELD_BYTES:  # one request, not one for each column
-                file.hold(map(_byte_range, run_chunks))
-                buffer_size = 0
-            else:
-                file.hold([])
-                buffer_size = max(
-                    min(HELD_BYTES // len(leaves), 8 << 20 if file.remote else 1 << 20), 1 << 12
-                )
+            held = file.remote and sum(sizes[run]) <= HELD_BYTES  # one request, not one for each column
+            file.hold(map(_byte_range, run_chunks) if held else [])
+            buffer_size = 0 if held else _buffer_size(run_chunks, len(leaves), file.remote)
             values = sum(chunk.num_values for chunk in run_chunks)
             yield from self._decode(_open(file, metadata, buffer_size), groups[run], values, file.name)
 
@@ -125,6 +120,12 @@ def _row_groups(metadata: pq.FileMetaData, part: Part) -> list[RowGroup]:
             chosen.append(RowGroup(number, row, group.num_rows))
         offset, row = offset + size, row + group.num_rows
     return chosen
+
+
+def _buffer_size(chunks: list[pq.ColumnChunkMetaData], columns: int, remote: bool) -> int:
+    """Return how much of a column to read at a time. 0 means all of its chunk, which saves a copy."""
+    size = max(min(HELD_BYTES // columns, 8 << 20 if remote else 1 << 20), 1 << 12)
+    return size if any(chunk.total_compressed_size > size for chunk in chunks) else 0
 
 
 def _byte_range(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:

@@ -19,12 +19,15 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
-from lpclust_dask.geometry.centres import column_costs
+from lpclust_dask.geometry.centres import CentreFinder, column_costs
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.seeding import seed_centres
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
 from lpclust_dask.sketch.interface import Estimate
+
+_LOUD_SLOTS = 128
+_SKEW = 1.25  # rare collisions make much of the variance, so most runs measure too little of it
 
 
 class Forest(NamedTuple):
@@ -99,6 +102,8 @@ class Fold:
         else:
             self._forests = plant(d, width)
         self.width = sum(forest.slots for forest in self._forests) or d
+        # Towards p = 1 the corrections undo what the search fitted. This form agrees with measurement.
+        self.overfit = (p - 1) / (2 * sum(forest.trees for forest in self._forests) or np.inf)
 
     def apply(self, rows: Rows) -> Array:
         if self.keeps_columns:
@@ -137,7 +142,9 @@ class Fold:
 
     def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
         costs, errors = self.combine(column_costs(self.expand(slots), weights, partitions, self.p))
-        return list(map(Estimate, costs.tolist(), errors.tolist()))
+        if self.p == 2 and not self.keeps_columns:
+            errors = np.hypot(errors, _loud_collisions(slots, weights, partitions))
+        return list(map(Estimate, costs.tolist(), (_SKEW * errors).tolist()))
 
     def expand(self, slots: Array) -> Array:
         """Return the terms: the sums and differences of slots whose costs make up the estimate."""
@@ -162,6 +169,22 @@ class Fold:
                 part, spread = forest.combine(term_costs[:, start : start + forest.terms] / unit)
                 total, variance, start = total + part, variance + spread, start + forest.terms
         return total * unit, np.sqrt(variance) * unit
+
+
+def _loud_collisions(slots: Array, weights: Array, partitions: Array) -> Array:
+    """Return the standard error that the loudest columns add to a CountSketch, for each partition.
+
+    Two columns share a slot with probability 1/width, which moves the cost by twice their product.
+    Few loud columns seldom meet in the pairs that `Forest.combine` sees, so all their pairs are tried.
+    """
+    loudness = column_costs(slots, weights, np.zeros((1, len(slots)), np.int32), 2)[0]
+    loud = np.take(slots, loudness.argsort()[-_LOUD_SLOTS:], axis=1)
+    finder, unit, errors = CentreFinder(loud, weights, 2), loudness.max() or 1.0, []
+    for labels in partitions:
+        scales = np.sqrt(weights * (labels >= 0)) / np.sqrt(unit)
+        residuals = (loud - finder.centres(labels, labels.max() + 1)[labels]) * scales[:, None]
+        errors.append(np.linalg.norm(np.triu(residuals.T @ residuals, 1)))
+    return 2 * unit * np.array(errors) / np.sqrt(slots.shape[1])
 
 
 @kernel

@@ -40,6 +40,8 @@ class RowMap(Protocol):
 class RowSketch(RowMap, Protocol):
     """The sketch of the coreset's rows, which prices any cluster of them."""
 
+    overfit: float  # the share of the cost that one more centre can gain by fitting the sketch's own noise
+
     def search_space(self, slots: Array) -> Array:
         """Return coordinates in which a plain l_p search finds good partitions."""
 

@@ -30,7 +30,7 @@ class PaperSketch:
         self.p = p
         self._tables = CountMin(p, width // 2 // BUCKETS, 1, seed, "paper")
         self._projections = Projections(p, width - self._tables.width, hashing.key(seed, "paper projections"))
-        self.width = width
+        self.width, self.overfit = width, 1 / self._projections.width
         self.seed, self.group = self._projections.seed, self._projections.group
 
     def apply(self, rows: Rows) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.centres import CentreFinder, column_costs
-from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.bounds import Z_90
 from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion, suggest
@@ -24,6 +23,7 @@ class Priced(NamedTuple):
     estimate: Estimate  # of the cost on the coreset; its error is the column sketch's
     spread: float = 0.0  # one standard error from sampling the rows, relative to the cost
     optimism: float = 0.0  # the share by which fitting the sample brought it below the optimum on all rows
+    overfit: float = 0.0  # the share by which fitting the sketch's noise may have lowered it
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def report(
     digest: Digest, priced: list[Priced], enumerated: bool, linear: Estimate, ks: Sequence[int]
 ) -> Report:
     """`priced` holds k = 1, 2, ... for as long as k is needed and is below the number of distinct rows."""
-    coreset, keeps_columns = digest.coreset, row_sketch(digest.spec, digest.schema.d).keeps_columns
+    coreset, keeps_columns = digest.coreset, digest.sketch.keeps_columns
     apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0))
     priced = priced + [apart] * (max(ks) + LOOK_AHEAD - len(priced))
     if not all(math.isfinite(found.estimate.cost) for found in priced):
@@ -72,7 +72,7 @@ def report(
     warnings = (
         _wide_bounds(digest, points, priced),
         _disagreement(Estimate(costs[0], (highs[0] - lows[0]) / 2 / Z_90), linear),
-        _dominant_column(digest, keeps_columns),
+        _dominant_column(digest),
     )
     centres = None
     if keeps_columns:
@@ -88,11 +88,12 @@ def _interval(found: Priced) -> tuple[float, float, float]:
 
     On the coreset the centres cost less than the optimum on all rows, by the optimism. On all rows
     they cost more than it by as much again. The interval spans both, widened by the random errors.
+    Overfit raises its top alone, because clusters that are well apart have none.
     """
     fitted = max(found.estimate.cost, 0.0)
     margin = Z_90 * math.hypot(found.estimate.error, fitted * found.spread)
     optimism = fitted * found.optimism
-    return fitted + optimism, max(fitted - margin, 0.0), fitted + 2 * optimism + margin
+    return fitted + optimism, max(fitted - margin, 0.0), fitted * (1 + found.overfit) + 2 * optimism + margin
 
 
 def _largest_first(labels: Array, weights: Array) -> Array:
@@ -111,8 +112,8 @@ def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Sequence[Price
     half, k = max(((point.high - point.low) / 2 / (point.cost or 1), point.k) for point in points)
     if half <= spec.eps:
         return None
-    _, estimate, spread, optimism = priced[k - 1]
-    if estimate.error > estimate.cost * (spread + optimism / Z_90):
+    _, (cost, error), spread, optimism, overfit = priced[k - 1]
+    if Z_90 * error + cost * overfit / 2 > cost * (Z_90 * spread + optimism):
         cause, setting = "sketching the columns", f"--width (now {spec.width})"
     else:
         cause, setting = "sampling the rows", f"--coreset-size (now {spec.coreset_size})"
@@ -133,13 +134,13 @@ def _disagreement(sampled: Estimate, linear: Estimate) -> str | None:
     )
 
 
-def _dominant_column(digest: Digest, keeps_columns: bool) -> str | None:
+def _dominant_column(digest: Digest) -> str | None:
     """A sketched column cannot be named, but in the fold it still stands out as one loud slot."""
     slots, weights = digest.coreset.slots, digest.coreset.weights
     costs = column_costs(slots, weights, np.zeros((1, len(weights)), np.int32), digest.spec.p)[0]
     if len(costs) == 1 or costs.max() <= _DOMINANT_SHARE * costs.sum() or len(weights) < 10:
         return None
-    if keeps_columns:
+    if digest.sketch.keeps_columns:
         who = f"{digest.schema.name(int(costs.argmax()))!r} makes {costs.max() / costs.sum():.1%}"
     else:
         who = "One column seems to make nearly all"

@@ -10,8 +10,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sketch import row_sketch
-from lpclust_dask.sketch.interface import Estimate, RowSketch
+from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.bounds import optimism, spread
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.enumerate import best_partitions, subsets
@@ -35,10 +34,6 @@ class Problem(NamedTuple):
     k_top: int  # partitions are needed up to here; from the number of distinct rows on, the cost is 0
     enumerated: bool
     space: Space
-
-    @property
-    def sketch(self) -> RowSketch:
-        return row_sketch(self.digest.spec, self.digest.schema.d)
 
     def generator(self, *step: int) -> np.random.Generator:
         return np.random.default_rng([self.digest.spec.seed, *step])
@@ -64,7 +59,7 @@ def check_enumerable(coreset: Coreset) -> None:
 
 
 def prepare(digest: Digest, k_top: int, solver: str) -> Problem:
-    spec, coreset, sketch = digest.spec, digest.coreset, row_sketch(digest.spec, digest.schema.d)
+    spec, coreset, sketch = digest.spec, digest.coreset, digest.sketch
     if solver == "exhaustive":
         check_enumerable(coreset)
     few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
@@ -118,12 +113,12 @@ def assemble(
 ) -> Report:
     by_k = {k: found for share in shares for k, found in share.items()}
     gains = np.maximum(np.mean(halves, axis=0), 0).tolist()
-    priced = [by_k[k]._replace(optimism=gain) for k, gain in enumerate(gains, start=1)]
+    overfit = problem.digest.sketch.overfit
+    priced = [by_k[k]._replace(optimism=gain, overfit=(k - 1) * overfit) for k, gain in enumerate(gains, 1)]
     return report(problem.digest, priced, problem.enumerated, linear, ks)
 
 
 def _estimates(problem: Problem, partitions: Array) -> list[Estimate]:
-    slots, weights = problem.digest.coreset.slots, problem.digest.coreset.weights
-    return problem.sketch.price(
-        slots.astype(np.float64) if problem.enumerated else slots, weights, partitions
-    )
+    coreset = problem.digest.coreset
+    slots = coreset.slots.astype(np.float64) if problem.enumerated else coreset.slots
+    return problem.digest.sketch.price(slots, coreset.weights, partitions)

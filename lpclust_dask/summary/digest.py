@@ -12,7 +12,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
-from lpclust_dask.sketch.interface import Draw, Estimate
+from lpclust_dask.sketch.interface import Draw, Estimate, RowSketch
 from lpclust_dask.sketch.row_fold import FoldedRows
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
@@ -53,6 +53,11 @@ class Digest:
         return self.folded.rows
 
     @property
+    def sketch(self) -> RowSketch:
+        """The sketch behind the coreset's slots."""
+        return row_sketch(self.spec, self.schema.d)
+
+    @property
     def nbytes(self) -> int:
         arrays = *vars(self.coreset).values(), self.folded.table, self.folded.totals, self.mixed, self.origins
         return sum(array.nbytes for array in arrays)
@@ -84,7 +89,7 @@ def merge(parts: Sequence[Digest]) -> Digest:
     return Digest(
         first.spec,
         schema,
-        merge_and_reduce([part.coreset for part in parts], first.spec, row_sketch(first.spec, schema.d)),
+        merge_and_reduce([part.coreset for part in parts], first.spec, first.sketch),
         reduce(FoldedRows.plus, (part.folded for part in parts)),
         reduce(np.add, (part.mixed for part in parts)),
         origins,

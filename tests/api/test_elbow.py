@@ -115,10 +115,8 @@ def test_planted_clusters_are_priced_and_suggested(rng, p, n, d):
 @pytest.mark.parametrize(("n", "d"), [(20_000, 6), (60, 4000)])
 def test_costs_meet_eps_and_intervals_cover_nine_times_in_ten(rng, p, n, d):
     rows, labels = planted(rng, n, d, 3)
-    truth, found = (
-        partition_cost(rows, labels, p),
-        [points(lp.elbow(rows, 3, p, 0.1, seed))[0] for seed in range(30)],
-    )
+    truth = partition_cost(rows, labels, p)
+    found = [points(lp.elbow(rows, 3, p, 0.1, seed))[0] for seed in range(30)]
     assert misses([x["cost"] for x in found], truth, eps=0.1) <= allowed_misses(30, 0.1)
     assert sum(not x["low"] <= truth <= x["high"] for x in found) <= allowed_misses(30, 0.1)
     assert np.median([x["high"] - x["low"] for x in found]) < 0.2 * truth
@@ -139,6 +137,15 @@ def test_the_interval_covers_the_cost_where_many_partitions_are_nearly_as_good(r
     truth = lp.elbow(rows, 4, coreset_size=8000).costs[4]
     found = [points(lp.elbow(rows, 4, eps=0.1, seed=seed))[0] for seed in range(20)]
     assert sum(not x["low"] <= truth <= x["high"] for x in found) <= allowed_misses(20, 0.1)
+
+
+@pytest.mark.parametrize("p", [1.8, 2])
+def test_the_interval_covers_what_the_search_gains_from_the_noise_of_the_sketch(rng, p):
+    rows = rng.normal(size=(300, 1500)).astype("f4")
+    truth = lp.elbow(rows, 8, p).costs[8]
+    found = [points(lp.elbow(rows, 8, p, seed=seed, width=256))[0] for seed in range(12)]
+    assert np.mean([x["cost"] for x in found]) < truth
+    assert sum(not x["low"] <= truth <= x["high"] for x in found) <= allowed_misses(12, 0.1)
 
 
 def test_a_few_far_rows_are_found_and_shown_as_a_tiny_cluster(rng):

@@ -75,6 +75,16 @@ def test_one_cluster_is_priced_within_eps_and_its_error_is_honest(rng, p, column
     assert np.count_nonzero(np.abs(costs - truth) > 1.645 * errors + 2e-3 * truth) <= allowed_misses(60, 0.1)
 
 
+def test_the_error_allows_for_loud_columns_that_seldom_collide(rng):
+    """30 equal columns in 640 slots collide in half of the runs, which moves the cost by 1/15."""
+    rows = rng.normal(size=(30, 8000))
+    rows[:, :30] = 100 * rows[:, :1]
+    truth = cluster_cost(rows, 2)
+    costs, errors = np.transpose([price(Fold(8000, 2, 640, seed), rows) for seed in range(200)])
+    assert np.count_nonzero(np.abs(costs - truth) > 1.645 * errors) <= allowed_misses(200, 0.1)
+    assert np.median(errors) < 2 * costs.std()
+
+
 def test_columns_that_fit_are_kept_and_priced_exactly(rng):
     rows = rng.normal(size=(50, 128))
     assert price(Fold(128, 1, 128, 0), rows) == (pytest.approx(sum(column_cost(x, 1) for x in rows.T)), 0)

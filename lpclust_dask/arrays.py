@@ -1,9 +1,10 @@
-"""Names for the kinds of array that pass between modules."""
+"""The kinds of array that pass between modules."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -13,3 +14,7 @@ Array: TypeAlias = NDArray[Any]
 
 # Points, one a row: float32 or float64, finite, C-contiguous or canonical CSR.
 Rows: TypeAlias = "Array | csr_array"
+
+
+def nbytes(rows: Rows) -> int:
+    return rows.nbytes if isinstance(rows, np.ndarray) else rows.data.nbytes + rows.indices.nbytes

@@ -49,7 +49,7 @@ def require_settings(spec: Spec, **asked: Any) -> None:
     """A summary brings its own settings. Ignoring others would give a wrong number in silence."""
     for name, value in asked.items():
         own = spec.linear_trees if name == "trees" else getattr(spec, name)
-        if value is not None and value != own:
+        if value != own:
             raise InputError(f"the summary was made with {name}={own}, not {value}; leave {name} out")
 
 

@@ -8,11 +8,11 @@ import numpy as np
 from lpclust_dask.api.batches import checked_blocks
 from lpclust_dask.api.options import given
 from lpclust_dask.api.summaries import Summary
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import stack
-from lpclust_dask.sources.batches import values_origin
+from lpclust_dask.sources.origins import values_origin
 from lpclust_dask.spec import DEFAULT_K_MAX, summary_spec
 from lpclust_dask.summary.builder import Builder, check_sizes
 from lpclust_dask.summary.schema import Schema
@@ -56,15 +56,11 @@ class Stream:
             self._builder = Builder(self._spec, schema)
         self._schema = schema
         for block in blocks:
-            count = len(block.ids)
-            size = block.rows.nbytes if isinstance(block.rows, np.ndarray) else 2 * block.rows.data.nbytes
             # Copies, because the caller may fill the same array with the next batch.
-            self._buffer.append(
-                (block.rows.copy(), np.ones(count) if block.weights is None else block.weights.copy())
-            )
-            self._buffered += size + 8 * count + _BYTES_PER_BATCH
+            self._buffer.append((block.rows.copy(), block.row_weights.copy()))
+            self._buffered += nbytes(block.rows) + 8 * len(block.ids) + _BYTES_PER_BATCH
             self._dropped += block.dropped
-            self._bytes += size
+            self._bytes += nbytes(block.rows)
             if self._buffered >= _BUFFER_BYTES:
                 self._flush()
 
@@ -81,14 +77,10 @@ class Stream:
 
     def _flush(self) -> None:
         """Each origin hashes the one before it, so two streams share ids only while they share all rows."""
-        if self._builder is None or not any(len(weights) for _, weights in self._buffer):
-            self._buffer, self._buffered = [], 0
+        held, self._buffer, self._buffered = self._buffer, [], 0
+        if self._builder is None or not any(len(weights) for _, weights in held):
             return
-        rows, weights = (
-            stack([rows for rows, _ in self._buffer]),
-            np.concatenate([w for _, w in self._buffer]),
-        )
-        self._buffer, self._buffered = [], 0
+        rows, weights = stack([rows for rows, _ in held]), np.concatenate([weights for _, weights in held])
         self._origin = values_origin(self._origin, rows.shape, rows)
         ids = np.arange(len(weights), dtype=np.uint64) + np.uint64(self._origin)
         with one_blas_thread():

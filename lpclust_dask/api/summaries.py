@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from numbers import Integral
@@ -19,12 +18,11 @@ from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.bounds import Z_90
 from lpclust_dask.sources import read_bytes, shown, write_bytes
+from lpclust_dask.sources.stores import Location
 from lpclust_dask.spec import median_spec, whole
 from lpclust_dask.summary.builder import Builder, check_sizes
 from lpclust_dask.summary.digest import Digest, Facts, merge, subtract
 from lpclust_dask.summary.schema import Schema
-
-Location = str | os.PathLike[str]
 
 
 def describe(facts: Facts) -> dict[str, Any]:

@@ -38,10 +38,10 @@ def check_output(
             raise InputError(
                 f"cannot write {url}: it is a folder, or {folder} is not a folder that can be written"
             )
-    elif "s3" in fs.protocol and not attempt(
-        lambda: fs.exists(path.split("/")[0]), url, storage_options, "write"
-    ):
-        raise InputError(f"cannot write {shown(url)}: the bucket does not exist, or access is denied")
+    elif "s3" in fs.protocol:
+        bucket = path.partition("/")[0]
+        if not attempt(lambda: fs.exists(bucket), url, storage_options, "write"):
+            raise InputError(f"cannot write {shown(url)}: the bucket does not exist, or access is denied")
 
 
 def ending(url: str) -> str:

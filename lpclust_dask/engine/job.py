@@ -93,10 +93,6 @@ def for_workers(folder: str | os.PathLike[str]) -> str:
     return (filesystem(url)[1] if is_local(url) else url).rstrip("/")
 
 
-def weights_of(block: Block) -> Array:
-    return np.ones(len(block.ids)) if block.weights is None else block.weights
-
-
 def _read(read: Callable[[Reading], Any], number: int, piece: Piece, payload: Any) -> Outcome:
     reading = Reading(number, piece, payload)
     value = read(reading)

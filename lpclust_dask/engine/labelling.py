@@ -8,9 +8,8 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import rereading
-from lpclust_dask.engine.job import Job, Reading, weights_of
+from lpclust_dask.engine.job import Job, Reading
 from lpclust_dask.engine.label_files import LabelFolder
-from lpclust_dask.sketch import row_sketch
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.summary.digest import Digest
 
@@ -26,19 +25,17 @@ class Labelled(NamedTuple):
 def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
     coreset, p = digest.coreset, digest.spec.p
-    if row_sketch(digest.spec, digest.schema.d).keeps_columns:
+    if digest.sketch.keeps_columns:
         return Centres.fit(coreset.slots, coreset.weights, labels, p)
     sample = rereading.affordable(digest, job.dataset.sparse)
+    labels = labels[rereading.places(sample.ids, among=coreset.ids)]
     # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
-    labels = np.unique(labels[np.isin(coreset.ids, sample.ids)], return_inverse=True)[1].astype(np.int32)
-    kept = coreset.ids[np.isin(coreset.ids, sample.ids)]
-    order = np.argsort(sample.ids)
-    weights = sample.weights[order[np.searchsorted(sample.ids, kept, sorter=order)]]
+    labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
     def finish(found: Any, defer: Callable[..., Any]) -> Any:
-        return defer(Centres.fit)(defer(rereading.in_order)(found, kept), weights, labels, p)
+        return defer(Centres.fit)(defer(rereading.in_order)(found, sample.ids), sample.weights, labels, p)
 
-    read = partial(rereading.read_rows, np.sort(kept))
+    read = partial(rereading.read_rows, np.sort(sample.ids))
     return job.run("Reading the sample", read, rereading.join, finish).value
 
 
@@ -67,7 +64,7 @@ def _count(reading: Reading) -> int:
 
 def _trial_costs(centres: Centres, reading: Reading) -> Array | int:
     return sum(
-        centres.trial_costs(block.rows, weights_of(block), centres.nearest(block.rows)[0])
+        centres.trial_costs(block.rows, block.row_weights, centres.nearest(block.rows)[0])
         for block in reading
     )
 
@@ -75,7 +72,7 @@ def _trial_costs(centres: Centres, reading: Reading) -> Array | int:
 def _label(centres: Centres, folder: LabelFolder | None, starts: Array | None, reading: Reading) -> Labelled:
     cost, sizes, parts = 0.0, np.zeros(len(centres.values)), []
     for block in reading:
-        (labels, costs), weights = centres.nearest(block.rows), weights_of(block)
+        (labels, costs), weights = centres.nearest(block.rows), block.row_weights
         cost += float(weights @ costs)
         sizes += np.bincount(labels, weights, len(sizes))
         parts.append((block.positions, labels, block.kept))

@@ -9,7 +9,6 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.job import Job, Reading, run_alone
-from lpclust_dask.sketch import row_sketch
 from lpclust_dask.solve.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.digest import Digest
@@ -24,7 +23,7 @@ def find_medoid(job: Job, digest: Digest) -> tuple[float, int, Rows]:
     """Return the medoid's cost, its position in the data, and the medoid as a matrix of one row."""
     tables = run_alone(job.scheduler, digest, lambda digest, defer: defer(CostTables)(digest))
     coreset, wanted = digest.coreset, None
-    if not row_sketch(digest.spec, digest.schema.d).keeps_columns:
+    if not digest.sketch.keeps_columns:
         coreset = rereading.affordable(digest, job.dataset.sparse)
         wanted = np.sort(coreset.ids)
 

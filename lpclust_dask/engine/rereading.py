@@ -10,7 +10,6 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine.job import Reading
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import stack
-from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sources import Block
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
 from lpclust_dask.summary.digest import Digest
@@ -26,7 +25,7 @@ def affordable(digest: Digest, sparse: bool) -> Coreset:
     size = max(256, 8 * spec.k_max, _MAX_VALUES // d)
     if sparse or len(digest.coreset) <= size:
         return digest.coreset
-    return merge_and_reduce([digest.coreset], replace(spec, coreset_size=size), row_sketch(spec, d))
+    return merge_and_reduce([digest.coreset], replace(spec, coreset_size=size), digest.sketch)
 
 
 def pick(ids: Array, block: Block) -> Found:
@@ -52,5 +51,10 @@ def in_order(found: Found, ids: Array) -> Rows:
             f"{absent:,} of the summary's {len(ids):,} sampled rows are not in this data; its columns were "
             "sketched, so it needs the very files that it was made from"
         )
-    order = np.argsort(got)
-    return stack([rows for _, rows in found])[order[np.searchsorted(got, ids, sorter=order)]]
+    return stack([rows for _, rows in found])[places(ids, among=got)]
+
+
+def places(ids: Array, among: Array) -> Array:
+    """Return where each id stands among others that include it."""
+    order = np.argsort(among)
+    return order[np.searchsorted(among, ids, sorter=order)]

@@ -9,7 +9,7 @@ from typing import Any
 from lpclust_dask import storage
 from lpclust_dask._version import __version__
 from lpclust_dask.arrays import Array
-from lpclust_dask.engine.job import Job, Outcome, Reading, weights_of
+from lpclust_dask.engine.job import Job, Outcome, Reading
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.sweep import check_enumerable
 from lpclust_dask.sources import Piece, read_bytes, write_bytes
@@ -104,5 +104,5 @@ def _require_rows(digest: Digest) -> Digest:
 
 def _read_moments(d: int, reading: Reading) -> Moments:
     return reduce(
-        Moments.plus, (Moments.of(block.rows, weights_of(block)) for block in reading), Moments.empty(d)
+        Moments.plus, (Moments.of(block.rows, block.row_weights) for block in reading), Moments.empty(d)
     )

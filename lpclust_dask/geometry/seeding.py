@@ -23,11 +23,8 @@ def seed_centres(
     Return the chosen rows, and each row's nearest of them and its cost there. Fewer than `count` are
     chosen when they already cover every distinct row.
     """
-    chosen, labels, costs = (
-        np.empty(count, np.int64),
-        np.zeros(len(points), np.int32),
-        np.full(len(points), np.inf),
-    )
+    chosen = np.empty(count, np.int64)
+    labels, costs = np.zeros(len(points), np.int32), np.full(len(points), np.inf)
     found = _seed(points, weights, exponent(p), lift, rng.random(count), chosen, labels, costs)
     return chosen[:found], labels, costs
 

@@ -46,10 +46,8 @@ def candidate_costs(rows: Any, weights: Array, labels: Array, candidates: Array,
     """Return, at [g, c, j], what column j of cluster c costs about candidates[g, c, j]."""
     _, k, width = candidates.shape
     counts = np.diff(rows.indptr)
-    cells, entry_weights = (
-        np.repeat(labels, counts) * np.int64(width) + rows.indices,
-        np.repeat(weights, counts),
-    )
+    cells = np.repeat(labels, counts) * np.int64(width) + rows.indices
+    entry_weights = np.repeat(weights, counts)
     costs = np.abs(candidates) ** p * np.bincount(labels, weights, k)[:, None]
     for cost, candidate in zip(costs, candidates, strict=True):
         z = candidate.ravel()[cells]

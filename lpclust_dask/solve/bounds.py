@@ -27,10 +27,8 @@ def optimism(space: Space, variances: Array, k_top: int, half: int, rng: np.rand
     The search starts afresh. Where many partitions are nearly as good, most of the gain comes from
     choosing among them, and refitting the chosen one would show only a third of it.
     """
-    signs = np.empty(len(variances))
-    signs[np.lexsort((rng.random(len(signs)), space.groups))] = np.resize(
-        [1, -1] if half else [-1, 1], len(signs)
-    )
+    signs, by_group = np.empty(len(variances)), np.lexsort((rng.random(len(variances)), space.groups))
+    signs[by_group] = np.resize([1, -1] if half else [-1, 1], len(signs))
     shift = space.weights * np.sqrt(variances) * signs * 0.999  # no cluster may lose all of its weight
     own = space.with_weights(space.weights + shift)
     found = enumerate(quick_search(own, k_top, rng), start=1)

@@ -37,9 +37,8 @@ class CostTables:
         fitted = Centres.fit(terms, coreset.weights, together, spec.p)
         grid = np.linspace(-1, 1, _CELLS + 1)[1:-1, None]
         offsets = grid / (1 - np.abs(grid)) * fitted.spreads
-        costs = candidate_costs(terms, coreset.weights, together, (fitted.values + offsets)[:, None], spec.p)[
-            :, 0
-        ]
+        candidates = (fitted.values + offsets)[:, None]
+        costs = candidate_costs(terms, coreset.weights, together, candidates, spec.p)[:, 0]
         least = costs[len(costs) // 2]
         plain = self._weight * np.abs(offsets) ** spec.p + least
         factors = np.ones((terms.shape[1], _CELLS + 2))
@@ -51,9 +50,8 @@ class CostTables:
         step, costs = max(1, _ENTRIES_AT_ONCE // self._fold.width), []
         for start in range(0, rows.shape[0], step):
             terms = self._fold.expand(self._fold.apply(rows[start : start + step]))
-            costs.append(
-                self._fold.combine(_look_up(terms, *self._tables, self._weight, exponent(self._p)))[0]
-            )
+            term_costs = _look_up(terms, *self._tables, self._weight, exponent(self._p))
+            costs.append(self._fold.combine(term_costs)[0])
         return np.concatenate(costs)
 
 

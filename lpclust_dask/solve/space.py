@@ -40,9 +40,9 @@ def search_space(
     p = 1 if p < 1.5 else 2
     weights = np.maximum(weights / weights.max(), 1e-200)
     varies = (coordinates != coordinates[0]).any(axis=0)
-    points = np.array(
-        coordinates[:, varies] if 0 < varies.sum() < len(varies) else coordinates, float, order="C"
-    )
+    if 0 < varies.sum() < len(varies):
+        coordinates = coordinates[:, varies]
+    points = np.array(coordinates, float, order="C")
     points -= weights @ points / weights.sum()
     points /= max(points.max(), -points.min()) or 1
     _, labels, costs = seed_centres(points, weights, groups, p, rng)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from hashlib import blake2b
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -125,30 +124,6 @@ def csr(data: Array, indices: Array, indptr: Array, d: int) -> csr_array:
 def offsets(lengths: Array | Sequence[int]) -> Array:
     """Return the CSR row pointers of rows with these lengths."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
-
-
-def digest(*fields: bytes | str | int) -> int:
-    """Hash to 64 bits. Origins are made with this and saved in summaries, so it must never change."""
-    state = blake2b(digest_size=8)
-    for field in fields:
-        content = field if isinstance(field, bytes) else str(field).encode(errors="backslashreplace")
-        state.update(len(content).to_bytes(8, "little"))
-        state.update(content)
-    return int.from_bytes(state.digest(), "little")
-
-
-def values_origin(index: int, shape: Sequence[int], rows: Rows) -> int:
-    """Return the origin of a chunk that has no file, from evenly spaced values of `rows`."""
-    wanted = 1 << 16
-    if isinstance(rows, np.ndarray):
-        n, d = rows.shape
-        samples = [rows[:: -(-n // max(wanted // d, 1)) or 1, :: -(-d // wanted)]]
-    else:
-        samples = [part[:: len(part) // wanted + 1] for part in (rows.data, rows.indices, rows.indptr)]
-    # Adding zero turns -0.0 into 0.0.
-    return digest(
-        index, *shape, *((sample.astype(float) + 0.0).astype("<f8").tobytes() for sample in samples)
-    )
 
 
 def listed(names: Sequence[str], limit: int = 8) -> str:

@@ -10,9 +10,10 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout, digest
+from lpclust_dask.sources.batches import Batch, Layout
 from lpclust_dask.sources.cleaning import Cleaner
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.origins import stable_hash
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -48,6 +49,11 @@ class Block:
     dropped: int  # rows left out because a value was missing
     kept: pa.Table | None  # the `keep` columns of these rows
 
+    @property
+    def row_weights(self) -> Array:
+        """The weights, which are 1 where the data has none."""
+        return np.ones(len(self.ids)) if self.weights is None else self.weights
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -65,7 +71,7 @@ class Piece:
     def identity(self) -> str | None:
         """A key that changes when the rows would; None for data that is not in files."""
         identities = [segment.identity for segment in self.segments]
-        return None if None in identities else f"{digest(self.recipe, repr(identities)):016x}"
+        return None if None in identities else f"{stable_hash(self.recipe, repr(identities)):016x}"
 
     def blocks(self, payload: Any = None) -> Iterator[Block]:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
@@ -114,7 +120,10 @@ class Dataset:
         first = self.pieces[0]
         if first.cleaner.factors is not None:
             factors *= first.cleaner.factors
-        cleaner, recipe = replace(first.cleaner, factors=factors), digest(first.recipe, factors.tobytes())
+        cleaner, recipe = (
+            replace(first.cleaner, factors=factors),
+            stable_hash(first.recipe, factors.tobytes()),
+        )
         return replace(self, pieces=[Piece(piece.segments, cleaner, recipe) for piece in self.pieces])
 
 
@@ -125,7 +134,7 @@ def assemble(
     if not segments:
         raise InputError("the data has no rows")
     cleaner = Cleaner(layout, options)
-    recipe = digest(repr(options), repr(replace(layout, notes=())))
+    recipe = stable_hash(repr(options), repr(replace(layout, notes=())))
     runs = list(pack([segment.nbytes for segment in segments], options.piece_bytes, MAX_SEGMENTS))
     pieces = [Piece(tuple(segments[run]), cleaner, recipe) for run in runs]
     payloads = [None if contents is None else list(contents[run]) for run in runs]

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lpclust_dask.sources.batches import digest
+from lpclust_dask.sources.origins import stable_hash
 from lpclust_dask.sources.stores import StorageOptions, attempt, changed, filesystem, is_local, shown
 
 SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
@@ -105,7 +105,7 @@ class OpenFile:
         """Hash the name, the size and three samples: nothing that depends on where the file is kept."""
         last = max(self.size - SAMPLE_BYTES, 0)
         samples = (bytes(self.read(start, start + SAMPLE_BYTES)) for start in (0, last // 2, last))
-        return digest(self._stored.base_name, self.size, *samples)
+        return stable_hash(self._stored.base_name, self.size, *samples)
 
     def stream(self) -> Any:
         """Return a new unbuffered file object, for libraries that want one."""

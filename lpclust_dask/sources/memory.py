@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import (
     Batch,
@@ -19,10 +19,10 @@ from lpclust_dask.sources.batches import (
     matrix_shape,
     row_ranges,
     slice_rows,
-    values_origin,
 )
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.origins import values_origin
 from lpclust_dask.sources.stores import one_line
 
 NAME = "the array"
@@ -70,7 +70,7 @@ def plan_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     ranges = list(row_ranges(rows, options.piece_bytes // 4))
     slices = [slice_rows(rows, start, stop) for start, stop in ranges]
     chunks = [
-        Chunk(number, Place(NAME, start), _nbytes(part), layout)
+        Chunk(number, Place(NAME, start), nbytes(part), layout)
         for number, ((start, _), part) in enumerate(zip(ranges, slices, strict=True))
     ]
     return assemble_slices(chunks, slices, options, row_weights)
@@ -158,10 +158,6 @@ def check_pointers(indptr: Array, first: int, entries: int, name: str) -> None:
         raise InputError(f"{name} is not a valid sparse matrix: its row pointers are out of order or range")
 
 
-def _nbytes(rows: Rows) -> int:
-    return rows.nbytes if isinstance(rows, np.ndarray) else rows.data.nbytes + rows.indices.nbytes
-
-
 def _plan_dask_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     from dask import delayed
 
@@ -184,8 +180,8 @@ def _plan_dask_array(data: Any, options: ReadOptions, row_weights: Any) -> Datas
     chunks, start = [], 0
     for number, length in enumerate(data.chunks[0]):
         place = Place(f"chunk {number} of {NAME}") if math.isnan(start) else Place(NAME, int(start))
-        nbytes = options.piece_bytes if math.isnan(length) else int(length) * row_bytes
-        chunks.append(Chunk(number, place, nbytes, layout))
+        size = options.piece_bytes if math.isnan(length) else int(length) * row_bytes
+        chunks.append(Chunk(number, place, size, layout))
         start += length
     return assemble_lazy(chunks, parts, data.chunks[0], options, row_weights)
 

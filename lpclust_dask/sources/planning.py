@@ -10,11 +10,12 @@ from typing import Any
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import formats, memory
-from lpclust_dask.sources.batches import Batch, digest, listed
+from lpclust_dask.sources.batches import Batch, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.files import SMALL_FILE, Part, StoredFile, open_file
 from lpclust_dask.sources.listing import concurrently, list_files, refuse_managed_tables
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.origins import stable_hash
 from lpclust_dask.sources.stores import filesystem, is_local, shown
 
 MAX_PARTS = 1 << 20
@@ -64,7 +65,7 @@ class FileSegment:
         with formats.opened(self.file, self.reader.options) as file:
             if self.part.count == 1 and file.size <= SMALL_FILE:
                 file.hold([(0, file.size)])
-            origin = digest(file.fingerprint(), self.part.index, self.part.count, self.copy)
+            origin = stable_hash(file.fingerprint(), self.part.index, self.part.count, self.copy)
             for batch in self.reader.batches(file, self.part):
                 yield origin, batch
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import RowFolder
@@ -96,7 +96,7 @@ class Builder:
         self._held.append(_Held(rows, narrow, weights, ids))
         self._held_bytes += narrow.nbytes + _BYTES_PER_ROW * len(ids)
         if rows is not narrow:
-            self._held_bytes += rows.nbytes if isinstance(rows, np.ndarray) else 2 * rows.data.nbytes
+            self._held_bytes += nbytes(rows)
         if self._held_bytes >= _BATCH_BYTES:
             self._carry(self._sampled())
             self._held, self._held_bytes = [], 0

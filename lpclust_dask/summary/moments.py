@@ -30,9 +30,8 @@ class Moments(NamedTuple):
             return cls(weight, rows[0] + shift, weights @ np.square(centred, out=centred))
         by_entry, columns = np.repeat(weights, np.diff(rows.indptr)), rows.indices
         mean = np.bincount(columns, by_entry * rows.data, d) / weight
-        at_zero = (weight - np.bincount(columns, by_entry, d)) * (
-            np.bincount(columns, minlength=d) < len(weights)
-        )
+        has_zeros = np.bincount(columns, minlength=d) < len(weights)
+        at_zero = (weight - np.bincount(columns, by_entry, d)) * has_zeros
         squares = np.bincount(columns, by_entry * (rows.data - mean[columns]) ** 2, d)
         return cls(weight, mean, squares + np.maximum(at_zero, 0) * mean**2)
 

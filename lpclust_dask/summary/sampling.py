@@ -58,13 +58,11 @@ def sample(
 def take(blocks: Sequence[Array], rows: Array) -> list[Array]:
     """Return the given rows, numbered across the blocks and rising, as one part for each block."""
     ends = np.cumsum([block.shape[0] for block in blocks])
-    parts = zip(blocks, ends, np.split(rows, np.searchsorted(rows, ends[:-1])), strict=True)
-    return [
-        block
-        if len(mine) == block.shape[0] and (np.diff(mine) == 1).all()
-        else block[mine - end + block.shape[0]]
-        for block, end, mine in parts
-    ]
+    parts = []
+    for block, end, mine in zip(blocks, ends, np.split(rows, np.searchsorted(rows, ends[:-1])), strict=True):
+        is_whole = len(mine) == block.shape[0] and (np.diff(mine) == 1).all()
+        parts.append(block if is_whole else block[mine - end + block.shape[0]])
+    return parts
 
 
 def _grouped(

@@ -40,6 +40,14 @@ def test_the_matrix_product_finds_near_centres_at_a_large_offset(rng, dtype, off
     assert_allclose(costs, table.min(axis=1), rtol=2e-3)
 
 
+@pytest.mark.parametrize("rows", [1, 63, 64, 65, 128, 700])
+@pytest.mark.parametrize("k", [1, 5, 5000])
+def test_the_matrix_product_covers_every_row_whatever_the_tiling(rng, rows, k):
+    points, centres = rng.normal(size=(rows, 3)), rng.normal(size=(k, 3))
+    table = centre_costs(points, centres, 2)
+    assert_array_equal(distances.roughly_nearest(points, centres, 2)[0], table.argmin(axis=1))
+
+
 @pytest.mark.parametrize("p", [1, 1.05, 1.5, 2])
 @given(
     points=arrays(float, st.tuples(st.integers(1, 12), st.integers(1, 3)), elements=st.integers(-50, 50)),

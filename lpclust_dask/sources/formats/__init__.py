@@ -111,12 +111,10 @@ def common_format(files: Sequence[StoredFile], options: ReadOptions) -> str:
     if options.format:
         return options.format
     by_suffix = {_suffix(file): file for file in sorted(files, key=lambda file: file.size > 0)}
-    examples = {
-        _SUFFIXES[suffix]
-        if suffix in _SUFFIXES and suffix not in _VAGUE_SUFFIXES
-        else _sniff(file, options): file
-        for suffix, file in by_suffix.items()
-    }
+    examples = {}
+    for suffix, file in by_suffix.items():
+        is_telling = suffix in _SUFFIXES and suffix not in _VAGUE_SUFFIXES
+        examples[_SUFFIXES[suffix] if is_telling else _sniff(file, options)] = file
     if len(examples) > 1:
         mixed = " and ".join(f"{name} ({shown(file.url)})" for name, file in examples.items())
         raise InputError(f"the files mix {mixed}; choose one kind with a glob or --format")

@@ -86,11 +86,8 @@ class Grid:
             return None
         _, _, cells = next(records(above[-1].text.lstrip("# ") + "\n", self.delimiter))
         names = [cell.strip() for cell in cells]
-        return (
-            names
-            if len(set(names)) == len(names) == self.width and not any(map(looks_numeric, names))
-            else None
-        )
+        is_header = len(set(names)) == len(names) == self.width and not any(map(looks_numeric, names))
+        return names if is_header else None
 
     def misfit(self, line: Line, name: str) -> InputError:
         return InputError(

@@ -13,14 +13,13 @@ from lpclust_dask.sources.batches import (
     Batch,
     Layout,
     Place,
-    digest,
     even_ranges,
     listed,
     matrix_shape,
-    values_origin,
 )
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.origins import stable_hash, values_origin
 from lpclust_dask.sources.stores import attempt, changed, is_local, shown, store_settings
 
 MAX_SLAB_BYTES = 256 << 20
@@ -52,7 +51,7 @@ class ZarrSegment:
             rows = slab.reshape(stop - start, -1)
             if origin is None:
                 name = shown(self.url).rstrip("/").rpartition("/")[2]
-                origin = digest(name, self.stop, values_origin(self.start, self.shape, rows))
+                origin = stable_hash(name, self.stop, values_origin(self.start, self.shape, rows))
             yield origin, Batch(Place(shown(self.url), start), rows)
 
 

@@ -1,0 +1,34 @@
+"""Origins: 64-bit keys for stretches of data, from which row ids follow.
+
+Summaries save them, so changing either function needs a new format version.
+"""
+
+from collections.abc import Sequence
+from hashlib import blake2b
+
+import numpy as np
+
+from lpclust_dask.arrays import Rows
+
+
+def stable_hash(*fields: bytes | str | int) -> int:
+    """Hash to 64 bits."""
+    state = blake2b(digest_size=8)
+    for field in fields:
+        content = field if isinstance(field, bytes) else str(field).encode(errors="backslashreplace")
+        state.update(len(content).to_bytes(8, "little"))
+        state.update(content)
+    return int.from_bytes(state.digest(), "little")
+
+
+def values_origin(index: int, shape: Sequence[int], rows: Rows) -> int:
+    """Return the origin of a chunk that has no file, from evenly spaced values of `rows`."""
+    wanted = 1 << 16
+    if isinstance(rows, np.ndarray):
+        n, d = rows.shape
+        samples = [rows[:: -(-n // max(wanted // d, 1)) or 1, :: -(-d // wanted)]]
+    else:
+        samples = [part[:: len(part) // wanted + 1] for part in (rows.data, rows.indices, rows.indptr)]
+    # Adding zero turns -0.0 into 0.0.
+    contents = [(sample.astype(float) + 0.0).astype("<f8").tobytes() for sample in samples]
+    return stable_hash(index, *shape, *contents)

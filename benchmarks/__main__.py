@@ -1,5 +1,6 @@
 """Run the named benchmarks, or whole groups of them, and print each result as a Markdown table."""
 
+import inspect
 import platform
 import tempfile
 import time
@@ -41,7 +42,7 @@ BY_NAME = GROUPS | {run.__name__: [run] for group in GROUPS.values() for run in 
 def main(names: tuple[str, ...]) -> None:
     print(f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}")
     for run in (run for name in names for run in BY_NAME[name]):
-        print(f"\n## {run.__name__}: {run.__doc__}\n")
+        print(f"\n## {run.__name__}: {inspect.getdoc(run)}\n")
         started = time.perf_counter()
         with tempfile.TemporaryDirectory() as scratch:
             for number, row in enumerate(run(Path(scratch))):

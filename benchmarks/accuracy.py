@@ -7,8 +7,8 @@ sampling and no sketch, in two runs. So these tables measure what summarizing co
 import logging
 import multiprocessing
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from benchmarks.measure import Table, timed, warm
 from lpclust_dask.arrays import Array
 
 SEEDS, KS, FEW_KS = range(30), range(1, 11), range(1, 5)
+CORESET_SIZE, WIDTH = 4096, 2560  # at the default eps
 SHAPES: dict[str, Callable[[], Any]] = {
     "8 blobs, 100,000 x 8": lambda: data.blobs(100_000, 8, 8, 3),
     "one Gaussian, 50,000 x 64": lambda: data.blobs(50_000, 64, 1, 0),
@@ -49,12 +50,11 @@ def study(rows: Any, p: float, truth: Array, ks: range = KS, **options: Any) -> 
     }
 
 
-def uniform(rows: Any, p: float, truth: Array, size: int, ks: range = KS) -> dict[str, object]:
-    """Return the errors of the same search on a uniform sample of as many rows as the coreset has."""
-    if rows.shape[0] <= size:
-        return {"Uniform: 90%": "", "Uniform: worst": ""}
-    costs = [_columns(curve)[0] for curve in _for_each_seed(partial(_sample_curve, rows, ks, p, size))]
-    errors = _quantiles(np.array(costs) * len(rows) / size / truth - 1)
+def uniform(rows: Any, p: float, truth: Array, size: int, ks: range = KS, axis: int = 0) -> dict[str, object]:
+    """Return the errors of the same search on a uniform sample of `size` rows, or columns."""
+    curves = _for_each_seed(partial(_sample_curve, rows, ks, p, size, axis))
+    costs = np.array([_columns(curve)[0] for curve in curves]) * rows.shape[axis] / size
+    errors = _quantiles(costs / truth - 1)
     return {"Uniform: 90%": errors["90%"], "Uniform: worst": errors["Worst"]}
 
 
@@ -64,7 +64,8 @@ def shapes(_: Path) -> Table:
         rows = make()
         for p in 1, 2:
             truth = reference(rows, p)
-            yield {"Data": name, "p": p, **study(rows, p, truth), **uniform(rows, p, truth, 4096)}
+            size, axis = (WIDTH, 1) if rows.shape[1] > WIDTH else (CORESET_SIZE, 0)
+            yield {"Data": name, "p": p, **study(rows, p, truth), **uniform(rows, p, truth, size, axis=axis)}
 
 
 def eps(_: Path) -> Table:
@@ -85,16 +86,18 @@ def depth(_: Path) -> Table:
     rows = data.blobs(2**18, 8, 8, 3)
     rows = rows[rows[:, 0].argsort()]
     truth = reference(rows, 2, FEW_KS)
-    for levels in 0, 2, 4:
+    sampled = uniform(rows, 2, truth, 1024, FEW_KS)
+    for levels in range(5):
         found = study(rows, 2, truth, FEW_KS, eps=0.1, piece_bytes=rows.nbytes // 4**levels)
-        yield {"Pieces": 4**levels, "Depth": levels, **found}
+        yield {"Pieces": 4**levels, "Depth": levels, **found, **sampled}
 
 
 def columns(_: Path) -> Table:
     """200 rows of power-law columns, p=1, k = 1..4."""
     for d in 4_000, 30_000, 200_000:
         rows, ks = data.uneven_columns(200, d), FEW_KS
-        yield {"d": f"{d:,}", **study(rows, 1, reference(rows, 1, ks), ks)}
+        truth = reference(rows, 1, ks)
+        yield {"d": f"{d:,}", **study(rows, 1, truth, ks), **uniform(rows, 1, truth, WIDTH, ks, axis=1)}
 
 
 def constructions(_: Path) -> Table:
@@ -137,12 +140,13 @@ def medians(_: Path) -> Table:
 
 
 @cache
-def _processes() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+def _processes() -> Pool:
+    """Unlike an executor's, these processes end with this one, also on Ctrl-C."""
+    return multiprocessing.get_context("spawn").Pool()
 
 
 def _for_each_seed(run: Callable[[int], lp.Curve]) -> list[lp.Curve]:
-    return list(_processes().map(run, SEEDS, chunksize=5))
+    return _processes().map(run, SEEDS, chunksize=5)
 
 
 def _curve(rows: Any, ks: range, p: float, options: dict[str, Any], seed: int) -> lp.Curve:
@@ -151,9 +155,10 @@ def _curve(rows: Any, ks: range, p: float, options: dict[str, Any], seed: int) -
         return lp.elbow(rows, ks, p, seed=seed, **options)
 
 
-def _sample_curve(rows: Array, ks: range, p: float, size: int, seed: int) -> lp.Curve:
-    sample = rows[np.random.default_rng(seed).choice(len(rows), size, replace=False)]
-    return _curve(sample, ks, p, {"coreset_size": size}, seed)
+def _sample_curve(rows: Any, ks: range, p: float, size: int, axis: int, seed: int) -> lp.Curve:
+    chosen = np.random.default_rng(seed).choice(rows.shape[axis], size, replace=False)
+    sample = rows[:, chosen] if axis else rows[chosen]
+    return _curve(sample, ks, p, {"coreset_size": max(sample.shape[0], 256)}, seed)
 
 
 def _estimates(make: Callable[..., lp.MedianSketch]) -> Array:

@@ -1,6 +1,7 @@
 """How time, memory and traffic grow with rows, pieces and workers."""
 
 import json
+import os
 import pickle
 from functools import partial
 from pathlib import Path
@@ -33,11 +34,12 @@ def rows(scratch: Path) -> Table:
 def workers(scratch: Path) -> Table:
     """`summarize` over 2 GB of Parquet, on workers of one thread."""
     size = data.write_parquet(scratch / "data", 32, 2**17)
-    for count in 1, 2:
-        with cluster(count):
+    keep_memory = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+    for count, environment in (1, {}), (2, {}), (2, keep_memory):
+        with mock.patch.dict(os.environ, environment), cluster(count):
             seconds, summary = warm(partial(lp.summarize, scratch / "data"), 3)
         yield {
-            "Workers": count,
+            "Workers": f"{count}, malloc tuned" if environment else count,
             "Time": f"{seconds:.2f} s",
             "Rate of a worker": f"{size / seconds / count / 1e6:.0f} MB/s",
             "Summary": f"{summary.nbytes / 1e6:.1f} MB",

@@ -28,6 +28,7 @@ SHAPES: dict[str, Callable[[], Any]] = {
     "log-normal, 100,000 x 4": lambda: data.heavy_tails(100_000, 4),
     "19 far rows, 100,000 x 16": lambda: data.rare_clusters(100_000),
     "power-law columns, 300 x 10,000": lambda: data.uneven_columns(300, 10_000),
+    "one Gaussian, 1,000 x 12,000": lambda: data.blobs(1000, 12_000, 1, 0),
     "sparse words, 1,000 x 100,000": lambda: data.words(1000, 100_000, 5),
 }
 

@@ -27,7 +27,7 @@ from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
 from lpclust_dask.sketch.interface import Estimate
 
 _LOUD_SLOTS = 128
-_SKEW = 1.25  # rare collisions make much of the variance, so most runs measure too little of it
+_SKEW = 1.25  # widens an error that rare collisions make, whose tails are heavy; fitted by measurement
 
 
 class Forest(NamedTuple):
@@ -142,9 +142,11 @@ class Fold:
 
     def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
         costs, errors = self.combine(column_costs(self.expand(slots), weights, partitions, self.p))
-        if self.p == 2 and not self.keeps_columns:
-            errors = np.hypot(errors, _loud_collisions(slots, weights, partitions))
-        return list(map(Estimate, costs.tolist(), (_SKEW * errors).tolist()))
+        if self.p < 2:
+            errors *= _SKEW
+        elif not self.keeps_columns:
+            errors = np.maximum(errors, _SKEW * _loud_collisions(slots, weights, partitions))
+        return list(map(Estimate, costs.tolist(), errors.tolist()))
 
     def expand(self, slots: Array) -> Array:
         """Return the terms: the sums and differences of slots whose costs make up the estimate."""

@@ -98,6 +98,7 @@ def tall(_: Path) -> Table:
         "summarize": f"{ours:.2f} s",
         "KMeans.predict": f"{theirs:.2f} s",
         "Ratio": f"{ours / theirs:.1f}x",
+        "The whole sweep, k = 1..20": f"{warm(lambda: lp.elbow(rows))[0]:.2f} s",
     }
 
 

@@ -174,7 +174,7 @@ def _sweep(
         lightest = min(lightest, totals[c])
     for i in range(len(points)):
         total, w = totals[np.uint32(labels[i])], weights[i]
-        slack = total * (lightest + w) / ((total - w) * lightest) if hartigan else 1.0
+        slack = total / (total - w) * (1 + w / lightest) if hartigan else 1.0
         reach[i] = root(costs[i] * slack, exponent)
     rivals = _rivals(labels, bounds, drift, reach)
     for i in range(len(points)):

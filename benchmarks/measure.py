@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 from typing import Any, TypeAlias
 
 from distributed import Client, LocalCluster
@@ -22,13 +23,19 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         started = time.perf_counter()
         result = action()
         seconds.append(time.perf_counter() - started)
-    return sorted(seconds)[repeats // 2], result
+    return median(seconds), result
 
 
 def warm(action: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
     """Time an action after one run that loads its kernels."""
     action()
     return timed(action, repeats)
+
+
+def in_turns(*actions: Callable[[], Any], repeats: int = 5) -> list[float]:
+    """Return each action's median time. They take turns, so a machine that slows down slows them all."""
+    rounds = [[timed(action)[0] for action in actions] for _ in range(1 + repeats)]
+    return [median(seconds) for seconds in zip(*rounds[1:], strict=True)]  # the first round warms up
 
 
 def python(*words: object, **environment: str) -> str:

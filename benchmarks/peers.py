@@ -11,7 +11,7 @@ import numpy as np
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, cluster, timed, warm
+from benchmarks.measure import Table, cluster, in_turns, timed, warm
 from lpclust_dask.arrays import Array
 
 Centres = dict[int, Array]
@@ -93,7 +93,7 @@ def tall(_: Path) -> Table:
 
     rows = data.blobs(10_000_000, 8, 12, 5)
     model = KMeans(20, random_state=0).fit(rows[:10_000])
-    ours, theirs = warm(lambda: lp.summarize(rows))[0], warm(lambda: model.predict(rows))[0]
+    ours, theirs = in_turns(lambda: lp.summarize(rows), lambda: model.predict(rows), repeats=11)
     yield {
         "summarize": f"{ours:.2f} s",
         "KMeans.predict": f"{theirs:.2f} s",

@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, cluster, peak_megabytes, python, s3_server, timed, warm
+from benchmarks.measure import Table, cluster, in_turns, peak_megabytes, python, s3_server, timed, warm
 
 
 def rows(scratch: Path) -> Table:
@@ -35,11 +36,17 @@ def workers(scratch: Path) -> Table:
     """`summarize` over 2 GB of Parquet, on workers of one thread."""
     size = data.write_parquet(scratch / "data", 32, 2**17)
     keep_memory = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
-    for count, environment in (1, {}), (2, {}), (2, keep_memory):
-        with mock.patch.dict(os.environ, environment), cluster(count):
-            seconds, summary = warm(partial(lp.summarize, scratch / "data"), 3)
+    setups = {"1": (1, {}), "2": (2, {}), "2, malloc tuned": (2, keep_memory)}
+    with ExitStack() as clusters:
+        runs = []
+        for count, environment in setups.values():
+            with mock.patch.dict(os.environ, environment):
+                client = clusters.enter_context(cluster(count))
+            runs.append(partial(lp.summarize, scratch / "data", scheduler=client))
+        times, summary = in_turns(*runs), runs[0]()
+    for (name, (count, _)), seconds in zip(setups.items(), times, strict=True):
         yield {
-            "Workers": f"{count}, malloc tuned" if environment else count,
+            "Workers": name,
             "Time": f"{seconds:.2f} s",
             "Rate of a worker": f"{size / seconds / count / 1e6:.0f} MB/s",
             "Summary": f"{summary.nbytes / 1e6:.1f} MB",

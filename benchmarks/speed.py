@@ -10,7 +10,7 @@ from dask.system import CPU_COUNT
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, python, timed, warm
+from benchmarks.measure import Table, in_turns, python, timed
 
 lpclust = partial(python, "-m", "lpclust_dask")
 
@@ -31,7 +31,7 @@ def parquet(scratch: Path) -> Table:
     for label, files, one_column in ("one list column of 128", 32, True), ("128 float columns", 24, False):
         folder = scratch / str(files)
         size = data.write_parquet(folder, files, 2**18, one_column=one_column)
-        theirs, ours = warm(partial(decode, folder), 3)[0], warm(partial(lpclust, "elbow", folder), 3)[0]
+        theirs, ours = in_turns(partial(decode, folder), partial(lpclust, "elbow", folder))
         yield {
             "Layout": label,
             "Size": f"{size / 1e9:.1f} GB",
@@ -56,11 +56,13 @@ def startup(scratch: Path) -> Table:
     np.savetxt(small, data.blobs(150, 4, 3, 3), delimiter=",", header="a,b,c,d", comments="")
     sweep = partial(lpclust, "elbow", small, NUMBA_CACHE_DIR=str(scratch / "kernels"))
     first = timed(sweep)[0]
-    numpy = warm(partial(python, "-c", "import numpy"), 11)[0]
+    numpy, usage, cached = in_turns(
+        partial(python, "-c", "import numpy"), partial(lpclust, "--help"), sweep, repeats=11
+    )
     for label, seconds in {
         '`python -c "import numpy"`': numpy,
-        "`lpclust --help`": warm(partial(lpclust, "--help"), 11)[0],
-        "small CSV, kernels cached": timed(sweep, 5)[0],
+        "`lpclust --help`": usage,
+        "small CSV, kernels cached": cached,
         "small CSV, first run (compiles)": first,
     }.items():
         yield {"Command": label, "Time": f"{seconds:.2f} s", "Against NumPy": f"{seconds / numpy:.1f}x"}

@@ -15,6 +15,7 @@ from lpclust_dask.sources.stores import StorageOptions, attempt, changed, filesy
 SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
 SAMPLE_BYTES = 8 << 10  # part of the saved format, through origins
 BRIDGED_GAP = 8 << 10
+POOLED_BYTES = 128 << 10  # from here on, a Dask worker's malloc maps fresh pages; Arrow's pool reuses them
 
 
 class StoredFile(NamedTuple):
@@ -111,9 +112,18 @@ class OpenFile:
         """Return a new unbuffered file object, for libraries that want one."""
         return _Cursor(self)
 
-    def _fetch(self, start: int, stop: int) -> bytes:
+    def arrow_stream(self) -> Any:
+        """Return a file object whose reads are views. pyarrow accepts those, which saves a copy."""
+        return _ArrowCursor(self)
+
+    def _fetch(self, start: int, stop: int) -> bytes | memoryview:
         self._handle.seek(start)
-        return self._handle.read(stop - start)
+        if self.remote or stop - start < POOLED_BYTES:
+            return self._handle.read(stop - start)
+        import pyarrow as pa
+
+        buffer = memoryview(pa.allocate_buffer(stop - start)).cast("B")
+        return buffer[: self._handle.readinto(buffer)].toreadonly()
 
     def _from_memory(self, start: int, stop: int) -> memoryview | None:
         index = bisect_right(self._held, start, key=lambda held: held[0])
@@ -137,13 +147,13 @@ class _Cursor(io.RawIOBase):
         self._position = max(offset + (0, self._position, self._file.size)[whence], 0)
         return self._position
 
-    def read_buffer(self, size: int) -> memoryview:
+    def read_buffer(self, size: int = -1) -> memoryview:
         """Read without a copy. pyarrow looks for a method of this name."""
         content = self._file.read(self._position, self._file.size if size < 0 else self._position + size)
         self._position += len(content)
         return content
 
-    def read(self, size: int = -1) -> bytes:
+    def read(self, size: int = -1) -> Any:
         content = self.read_buffer(size)
         fetched = content.obj
         return fetched if isinstance(fetched, bytes) and len(fetched) == len(content) else bytes(content)
@@ -152,3 +162,7 @@ class _Cursor(io.RawIOBase):
         content = self.read_buffer(len(buffer))
         buffer[: len(content)] = content
         return len(content)
+
+
+class _ArrowCursor(_Cursor):
+    read = _Cursor.read_buffer

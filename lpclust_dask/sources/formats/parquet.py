@@ -93,7 +93,7 @@ class ParquetReader(Reader):
 def _open(file: OpenFile, metadata: pq.FileMetaData | None = None, buffer_size: int = 0) -> pq.ParquetFile:
     # Arrow's own pre-buffering would call back into Python from its threads.
     return pq.ParquetFile(
-        file.stream(),
+        file.arrow_stream(),
         metadata=metadata,
         buffer_size=buffer_size,
         pre_buffer=False,

@@ -110,7 +110,7 @@ def wide(_: Path) -> Table:
 def sparse(_: Path) -> Table:
     """1,000,000 sparse rows of 100 entries in 2^20 columns, 6 planted topics, k = 1..10.
 
-    scikit-learn is stopped after 2 iterations for each k, because seeding alone takes it ten minutes.
+    scikit-learn is stopped after 2 iterations for each k, because seeding alone takes it minutes.
     """
     yield from _against_scikit_learn(data.topics(1_000_000, 2**20, 100, 6), planted=6, max_iter=2)
 

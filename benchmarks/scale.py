@@ -3,7 +3,8 @@
 import json
 import os
 import pickle
-from contextlib import ExitStack
+import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ import numpy as np
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, cluster, in_turns, peak_megabytes, python, s3_server, timed, warm
+from benchmarks.measure import Table, cluster, peak_megabytes, python, s3_server, timed, warm
+from benchmarks.speed import decode
 
 
 def rows(scratch: Path) -> Table:
@@ -33,24 +35,33 @@ def rows(scratch: Path) -> Table:
 
 
 def workers(scratch: Path) -> Table:
-    """`summarize` over 2 GB of Parquet, on workers of one thread."""
-    size = data.write_parquet(scratch / "data", 32, 2**17)
+    """The map stage over 2 GB of Parquet on workers of one thread, beside only decoding it on threads."""
+    folder = scratch / "data"
+    size = data.write_parquet(folder, 32, 2**17)
     keep_memory = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
-    setups = {"1": (1, {}), "2": (2, {}), "2, malloc tuned": (2, keep_memory)}
-    with ExitStack() as clusters:
-        runs = []
-        for count, environment in setups.values():
-            with mock.patch.dict(os.environ, environment):
-                client = clusters.enter_context(cluster(count))
-            runs.append(partial(lp.summarize, scratch / "data", scheduler=client))
-        times, summary = in_turns(*runs), runs[0]()
-    for (name, (count, _)), seconds in zip(setups.items(), times, strict=True):
+    stages: dict[str, Callable[[int], float]] = {
+        "lpclust": partial(_map_seconds, folder, {}),
+        "lpclust, malloc tuned": partial(_map_seconds, folder, keep_memory),
+        "pyarrow": lambda count: timed(partial(decode, folder, count))[0],
+    }
+    for name, seconds in stages.items():
+        one, two = np.median([(seconds(1), seconds(2)) for _ in range(3)], axis=0)
         yield {
-            "Workers": name,
-            "Time": f"{seconds:.2f} s",
-            "Rate of a worker": f"{size / seconds / count / 1e6:.0f} MB/s",
-            "Summary": f"{summary.nbytes / 1e6:.1f} MB",
+            "Reader": name,
+            "One": f"{one:.2f} s",
+            "Two": f"{two:.2f} s",
+            "Speed-up": f"{one / two:.2f}x",
+            "Rate of each of two": f"{size / two / 2e6:.0f} MB/s",
         }
+
+
+def _map_seconds(folder: Path, environment: dict[str, str], count: int) -> float:
+    """Time a new cluster from the graph's submission to its last piece, once its kernels are loaded."""
+    times = []
+    with mock.patch.dict(os.environ, environment), cluster(count):
+        lp.summarize(folder / "part-[0-3].parquet")
+        lp.summarize(folder, progress=lambda *_: times.append(time.perf_counter()))
+    return times[-1] - times[0]
 
 
 def s3(scratch: Path) -> Table:

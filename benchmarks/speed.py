@@ -15,14 +15,14 @@ from benchmarks.measure import Table, in_turns, python, timed
 lpclust = partial(python, "-m", "lpclust_dask")
 
 
-def decode(folder: Path) -> None:
-    """Decode every file and keep nothing, with one file on each core."""
+def decode(folder: Path, threads: int = CPU_COUNT) -> None:
+    """Decode every file and keep nothing, with one file on each thread."""
 
     def one(path: Path) -> None:
         for _ in pq.ParquetFile(path).iter_batches(8192, use_threads=False):
             pass
 
-    with ThreadPoolExecutor(CPU_COUNT) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         list(pool.map(one, folder.iterdir()))
 
 

@@ -24,10 +24,12 @@ _FULL_STEPS = 30
 _WORK = 4e7  # rows x columns x k_top that the rounds may add up to; small problems get more rounds
 _MAX_ROUNDS = 12
 _ROUNDING = 1e-6  # costs this close belong to the same partition
-_PATIENCE, _NO_GAIN = 2, 3e-3  # stop when this many rounds gain under this share, summed over all k
+_PATIENCE = 2  # rounds without a gain
+_NO_GAIN = 3e-3  # a share of the cost, summed over all k
 
 # On a small problem the kernels are so short that two searches would mostly pass the GIL back and forth.
-_SMALL, _one_at_a_time = 30_000, threading.Lock()
+_SMALL = 30_000
+_one_at_a_time = threading.Lock()
 
 
 class Found(NamedTuple):

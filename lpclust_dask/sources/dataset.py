@@ -120,10 +120,8 @@ class Dataset:
         first = self.pieces[0]
         if first.cleaner.factors is not None:
             factors *= first.cleaner.factors
-        cleaner, recipe = (
-            replace(first.cleaner, factors=factors),
-            stable_hash(first.recipe, factors.tobytes()),
-        )
+        cleaner = replace(first.cleaner, factors=factors)
+        recipe = stable_hash(first.recipe, factors.tobytes())
         return replace(self, pieces=[Piece(piece.segments, cleaner, recipe) for piece in self.pieces])
 
 

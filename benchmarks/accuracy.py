@@ -19,9 +19,10 @@ import lpclust_dask as lp
 from benchmarks import data
 from benchmarks.measure import Table, timed, warm
 from lpclust_dask.arrays import Array
+from lpclust_dask.spec import summary_spec
 
 SEEDS, KS, FEW_KS = range(30), range(1, 11), range(1, 5)
-CORESET_SIZE, WIDTH = 4096, 2560  # at the default eps
+CORESET_SIZE, WIDTH = summary_spec().coreset_size, summary_spec().width
 SHAPES: dict[str, Callable[[], Any]] = {
     "8 blobs, 100,000 x 8": lambda: data.blobs(100_000, 8, 8, 3),
     "one Gaussian, 50,000 x 64": lambda: data.blobs(50_000, 64, 1, 0),
@@ -73,7 +74,8 @@ def eps(_: Path) -> Table:
     """Log-normal, 100,000 x 4, p=1, k = 1..4."""
     rows = data.heavy_tails(100_000, 4)
     truth = reference(rows, 1, FEW_KS)
-    for value, size in (0.2, 256), (0.1, 1024), (0.05, 4096), (0.025, 16384):
+    for value in 0.2, 0.1, 0.05, 0.025:
+        size = summary_spec(eps=value).coreset_size
         yield {
             "eps": value,
             "Rows": size,
@@ -87,7 +89,7 @@ def depth(_: Path) -> Table:
     rows = data.blobs(2**18, 8, 8, 3)
     rows = rows[rows[:, 0].argsort()]
     truth = reference(rows, 2, FEW_KS)
-    sampled = uniform(rows, 2, truth, 1024, FEW_KS)
+    sampled = uniform(rows, 2, truth, summary_spec(eps=0.1).coreset_size, FEW_KS)
     for levels in range(5):
         found = study(rows, 2, truth, FEW_KS, eps=0.1, piece_bytes=rows.nbytes // 4**levels)
         yield {"Pieces": 4**levels, "Depth": levels, **found, **sampled}

@@ -92,10 +92,10 @@ def cross_fit(problem: Problem, k_last: int, half: int) -> Array:
 def price(problem: Problem, searches: Sequence[list[Found]], share: int) -> dict[int, Priced]:
     """Polish and price the best partition for one share of the ks."""
     ks, p = range(1 + share, problem.k_top + 1, _PRICING_TASKS), problem.digest.spec.p
-    partitions, spreads = [], []
+    space, partitions, spreads = problem.space.with_p(p), [], []
     for k in ks:
         best = min((found[k - 1] for found in searches if found), key=lambda found: found.cost)
-        clustering = Clustering(problem.space.with_p(p), best.labels, k)
+        clustering = Clustering(space, best.labels, k)
         if not problem.enumerated:
             clustering.refine(*((20, 1e-5) if p == problem.space.p else (8, 5e-4)))
         partitions.append(clustering.labels)

@@ -8,7 +8,7 @@ import pytest
 import lpclust_dask
 
 PACKAGE = Path(lpclust_dask.__file__).parent
-LAYERS = ["cli", "api", "engine", "sources", "storage", "solve", "summary", "sketch", "geometry", "spec"]
+LAYERS = ["cli", "api", "engine", "sources", "store", "lpc", "solve", "summary", "sketch", "geometry", "spec"]
 OUTSIDE_WORLD = {
     "dask",
     "distributed",
@@ -39,6 +39,6 @@ def test_no_layer_imports_one_above_it(layer):
     assert not used & set(LAYERS[: LAYERS.index(layer)])
 
 
-@pytest.mark.parametrize("layer", LAYERS[LAYERS.index("storage") :])
+@pytest.mark.parametrize("layer", LAYERS[LAYERS.index("lpc") :])
 def test_the_mathematics_is_pure(layer):
     assert not {path[0] for path in imports(layer)} & OUTSIDE_WORLD

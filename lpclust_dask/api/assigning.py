@@ -8,11 +8,12 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from lpclust_dask.api.functions import solve
-from lpclust_dask.api.options import Options, Session, given, log
+from lpclust_dask.api.options import Options, given, log
 from lpclust_dask.api.saved import is_saved, open_saved, require_kind, require_settings
+from lpclust_dask.api.session import Session
 from lpclust_dask.api.summaries import Summary
 from lpclust_dask.arrays import Array
+from lpclust_dask.engine.solving import solve
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import MAX_K, summary_spec, whole
 
@@ -88,7 +89,7 @@ def assign(
         folder.drafting() if folder else nullcontext(),
     ):
         digest = digest or session.summarize(job, spec, schema)
-        report = solve(job.scheduler, digest, (k,))
+        report = solve(digest, (k,), session.progress)
         centres = labelling.refine(job, labelling.recover_centres(job, digest, report.labels[k]), refine)
         done = labelling.label(job, centres, folder, labelling.piece_starts(job) if folder else None)
         if not done.rows:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lpclust_dask.api.options import Session
+from lpclust_dask.api.session import Session
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Block
 from lpclust_dask.summary.schema import Schema

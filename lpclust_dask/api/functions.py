@@ -2,21 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.options import Options, Session, given, log
+from lpclust_dask.api.options import Options, given, log
 from lpclust_dask.api.saved import is_saved, open_saved, refuse_reading, require_kind, require_settings
+from lpclust_dask.api.session import Session
 from lpclust_dask.api.stream import Stream
 from lpclust_dask.api.summaries import MedianSketch, Summary
+from lpclust_dask.engine.solving import solve
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.report import Report
-from lpclust_dask.solve.sweep import sweep
 from lpclust_dask.spec import DEFAULT_K_MAX, SOLVERS, checked_ks, median_spec, summary_spec
-from lpclust_dask.summary.digest import Digest
 
 
 def elbow(
@@ -50,30 +48,15 @@ def elbow(
         digest = require_kind(open_saved(data, options.get("storage_options")), Summary)._digest
         require_settings(digest.spec, **settings)
         ks = checked_ks(range(1, digest.spec.k_max + 1) if k is None else k)
-        with session.scheduler() as scheduler:
-            report = solve(scheduler, digest, ks, solver)
     else:
         ks = checked_ks(range(1, DEFAULT_K_MAX + 1) if k is None else k)
         spec = summary_spec(k_max=max(ks), **settings)
         with session.job(data, spec) as (job, schema):
-            finish = partial(sweep, ks=ks, solver=solver)
-            report = session.summarize(job, spec, schema, solver=solver, finish=finish)
+            digest = session.summarize(job, spec, schema, solver)
+    report = solve(digest, ks, session.progress, solver)
     for warning in report.warnings:
         log.warning("%s", warning)
     return Curve(report)
-
-
-def solve(scheduler: Any, digest: Digest, ks: tuple[int, ...], solver: str = "auto") -> Report:
-    from lpclust_dask.engine.job import run_alone
-
-    if max(ks) > digest.spec.k_max:
-        raise InputError(
-            f"the summary covers k up to {digest.spec.k_max}, not {max(ks)}; "
-            f"sketch the data with --k-max {max(ks)}"
-        )
-    if not digest.rows:
-        raise InputError("the summary has no rows")
-    return run_alone(scheduler, digest, partial(sweep, ks=ks, solver=solver))
 
 
 def summarize(

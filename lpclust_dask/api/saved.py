@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 from lpclust_dask.api.options import RUNNING
 from lpclust_dask.api.summaries import MedianSketch, Summary, load
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import filesystem, shown
-from lpclust_dask.sources.stores import attempt, is_local
 from lpclust_dask.spec import FAN_IN, Spec
+from lpclust_dask.store.access import attempt, filesystem, is_local, shown
 
 Kind = TypeVar("Kind", Summary, MedianSketch)
 SUFFIX = ".lpc"

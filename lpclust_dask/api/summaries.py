@@ -10,16 +10,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from lpclust_dask import storage
+from lpclust_dask import lpc
 from lpclust_dask.api.batches import checked_blocks
 from lpclust_dask.api.options import given
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.bounds import Z_90
-from lpclust_dask.sources import read_bytes, shown, write_bytes
-from lpclust_dask.sources.stores import Location
 from lpclust_dask.spec import median_spec, whole
+from lpclust_dask.store.access import Location, read_bytes, shown, write_bytes
 from lpclust_dask.summary.builder import Builder, check_sizes
 from lpclust_dask.summary.digest import Digest, Facts, merge, subtract
 from lpclust_dask.summary.schema import Schema
@@ -88,7 +87,7 @@ class _Saved:
 
     def save(self, url: Location, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write a .lpc file, on disk or on S3. A reader sees all of it or none of it."""
-        write_bytes(url, storage.dumps(self._digest), storage_options)
+        write_bytes(url, lpc.dumps(self._digest), storage_options)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `lpclust inspect --json` prints."""
@@ -205,7 +204,7 @@ class MedianSketch(_Saved):
 
 def load(url: Location, storage_options: Mapping[str, Any] | None = None) -> Any:
     """Return the Summary or the MedianSketch that a .lpc file holds."""
-    digest = storage.loads(read_bytes(url, storage_options), shown(url))
+    digest = lpc.loads(read_bytes(url, storage_options), shown(url))
     return (Summary if digest.spec.coreset_size else MedianSketch)._of(digest)
 
 

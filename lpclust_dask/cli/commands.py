@@ -40,7 +40,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
     """Print the cost for each k, from data or from .lpc files."""
     run = Invocation(flags)
     from lpclust_dask.cli import outputs, tables
-    from lpclust_dask.sources import write_bytes
+    from lpclust_dask.store.access import write_bytes
 
     run.check_output("--output", output, outputs.TABLES, data)
     run.check_output("--plot", plot, outputs.PICTURES, data)

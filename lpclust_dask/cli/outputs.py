@@ -8,8 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import filesystem, shown
-from lpclust_dask.sources.stores import attempt, is_local
+from lpclust_dask.store.access import attempt, filesystem, is_local, shown
 
 TABLES, PICTURES = ("json", "csv"), ("png", "svg", "pdf")
 

@@ -1,1 +1,1 @@
-"""Passes over the data as Dask graphs, and the schedulers that run them."""
+"""The passes over the data, each a map and a combine, and the ways to run one."""

@@ -11,10 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from lpclust_dask.arrays import Rows
-from lpclust_dask.engine.job import for_workers
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import filesystem, shown, write_bytes
-from lpclust_dask.sources.stores import attempt, is_local
+from lpclust_dask.store.access import attempt, filesystem, for_workers, is_local, shown, write_bytes
 
 OWN_COLUMNS = "row", "cluster"
 _RESULTS = "centres.npy", "centres.npz", "labels"  # the centres are removed first and written last

@@ -1,15 +1,15 @@
 """The passes of `assign`: recover centres, improve them on all rows, and label every row."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import rereading
-from lpclust_dask.engine.job import Job, Reading
+from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.label_files import LabelFolder
+from lpclust_dask.engine.passes import Job, Pass, Reading
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.summary.digest import Digest
 
@@ -22,6 +22,7 @@ class Labelled(NamedTuple):
     labels: list[Array]  # for each piece, unless they were written to files
 
 
+@one_blas_thread()
 def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
     coreset, p = digest.coreset, digest.spec.p
@@ -32,16 +33,14 @@ def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
     # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
     labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
-    def finish(found: Any, defer: Callable[..., Any]) -> Any:
-        return defer(Centres.fit)(defer(rereading.in_order)(found, sample.ids), sample.weights, labels, p)
-
     read = partial(rereading.read_rows, np.sort(sample.ids))
-    return job.run("Reading the sample", read, rereading.join, finish).value
+    found = job.run(Pass("Reading the sample", read, rereading.join)).value
+    return Centres.fit(rereading.in_order(found, sample.ids), sample.weights, labels, p)
 
 
 def refine(job: Job, centres: Centres, passes: int) -> Centres:
     for number in range(1, passes + 1):
-        costs = job.run(f"Refining {number}/{passes}", partial(_trial_costs, centres), sum).value
+        costs = job.run(Pass(f"Refining {number}/{passes}", partial(_trial_costs, centres), sum)).value
         centres = centres.stepped(costs)
     return centres
 
@@ -50,11 +49,11 @@ def piece_starts(job: Job) -> Array:
     """Return the position in the data of each piece's first row. Parquet and .npy need no decoding."""
     if len(job.dataset.pieces) == 1:
         return np.zeros(1, np.int64)
-    return job.run("Counting rows", _count, sum).starts
+    return job.run(Pass("Counting rows", _count, sum)).starts
 
 
 def label(job: Job, centres: Centres, folder: LabelFolder | None, starts: Array | None) -> Labelled:
-    return job.run("Labelling", partial(_label, centres, folder, starts), _combine).value
+    return job.run(Pass("Labelling", partial(_label, centres, folder, starts), _combine)).value
 
 
 def _count(reading: Reading) -> int:

@@ -1,14 +1,14 @@
 """The medoid's second pass: score every row, and price the best few again in the data's own columns."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine import rereading
-from lpclust_dask.engine.job import Job, Reading, run_alone
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.engine.passes import Job, Pass, Reading
 from lpclust_dask.solve.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.digest import Digest
@@ -19,19 +19,17 @@ class _Scored(NamedTuple):
     sample: rereading.Found
 
 
+@one_blas_thread()
 def find_medoid(job: Job, digest: Digest) -> tuple[float, int, Rows]:
     """Return the medoid's cost, its position in the data, and the medoid as a matrix of one row."""
-    tables = run_alone(job.scheduler, digest, lambda digest, defer: defer(CostTables)(digest))
+    tables = CostTables(digest)
     coreset, wanted = digest.coreset, None
     if not digest.sketch.keeps_columns:
         coreset = rereading.affordable(digest, job.dataset.sparse)
         wanted = np.sort(coreset.ids)
 
-    def finish(scored: Any, defer: Callable[..., Any]) -> Any:
-        return defer(_choose)(scored, coreset, wanted is not None, digest.spec.p)
-
-    outcome = job.run("Scoring rows", partial(_score, tables, wanted), _combine, finish)
-    cost, (piece, position), point = outcome.value
+    outcome = job.run(Pass("Scoring rows", partial(_score, tables, wanted), _combine))
+    cost, (piece, position), point = _choose(outcome.value, coreset, wanted is not None, digest.spec.p)
     return cost, int(outcome.starts[piece] + position), point
 
 

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.engine.job import Reading
+from lpclust_dask.engine.passes import Reading
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import stack
 from lpclust_dask.sources import Block

@@ -1,19 +1,20 @@
 """The main pass, which maps each piece to a digest, and the extra one that standardizing needs."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
 
-from lpclust_dask import storage
+from lpclust_dask import lpc
 from lpclust_dask._version import __version__
 from lpclust_dask.arrays import Array
-from lpclust_dask.engine.job import Job, Outcome, Reading
+from lpclust_dask.engine.passes import Job, Outcome, Pass, Reading
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.sweep import check_enumerable
-from lpclust_dask.sources import Piece, read_bytes, write_bytes
+from lpclust_dask.sources import Piece
 from lpclust_dask.spec import Spec
+from lpclust_dask.store.access import read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
 from lpclust_dask.summary.digest import Digest, merge
 from lpclust_dask.summary.moments import Moments
@@ -36,12 +37,12 @@ class Checkpoint:
     def get(self, url: str) -> Digest | None:
         """Whatever keeps a file from loading, the piece can be read again instead."""
         try:
-            return storage.loads(read_bytes(url, self.storage_options), url)
+            return lpc.loads(read_bytes(url, self.storage_options), url)
         except InputError:
             return None
 
     def put(self, url: str, digest: Digest) -> None:
-        write_bytes(url, storage.dumps(digest), self.storage_options)
+        write_bytes(url, lpc.dumps(digest), self.storage_options)
 
 
 def summarize(
@@ -50,17 +51,14 @@ def summarize(
     schema: Schema,
     checkpoint: Checkpoint | None = None,
     solver: str = "auto",
-    finish: Callable[..., Any] | None = None,
-) -> Outcome:
-    """Return the digest of all rows, or what `finish` makes of it."""
+) -> Outcome[Digest]:
+    """Return the digest of all rows."""
     if checkpoint and job.dataset.pieces[0].identity is None:
         raise InputError("checkpoint needs data in files, because a change to an array cannot be noticed")
 
-    def checked(digest: Any, defer: Callable[..., Any]) -> Any:
-        digest = defer(_require_rows)(digest)
-        return finish(digest, defer=defer) if finish else digest
-
-    return job.run("Summarizing", partial(_read_digest, spec, schema, checkpoint, solver), merge, checked)
+    outcome = job.run(Pass("Summarizing", partial(_read_digest, spec, schema, checkpoint, solver), merge))
+    _require_rows(outcome.value)
+    return outcome
 
 
 def unit_factors(job: Job) -> Array:
@@ -71,7 +69,7 @@ def unit_factors(job: Job) -> Array:
             f"{job.dataset.d:,}; try --normalize"
         )
     read, combine = partial(_read_moments, job.dataset.d), partial(reduce, Moments.plus)
-    return job.run("Measuring columns", read, combine).value.unit_factors()
+    return job.run(Pass[Moments]("Measuring columns", read, combine)).value.unit_factors()
 
 
 def _read_digest(
@@ -92,14 +90,13 @@ def _read_digest(
     return digest
 
 
-def _require_rows(digest: Digest) -> Digest:
+def _require_rows(digest: Digest) -> None:
     if digest.dropped and not digest.rows:
         raise InputError(
             f"no rows are left: {digest.dropped:,} had missing values; --exclude the empty columns"
         )
     if not digest.rows:
         raise InputError("the data has no rows" + (" with a weight above 0" if len(digest.origins) else ""))
-    return digest
 
 
 def _read_moments(d: int, reading: Reading) -> Moments:

@@ -1,10 +1,12 @@
-"""The final stage, as a few pure steps that any scheduler can run side by side.
+"""The final stage, as a few pure steps that threads run side by side.
 
 The steps and their seeds are fixed, so the curve does not depend on how many cores run them.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,15 +41,13 @@ class Problem(NamedTuple):
         return np.random.default_rng([self.digest.spec.seed, *step])
 
 
-def sweep(
-    digest: Any, ks: Sequence[int], solver: str = "auto", defer: Callable[..., Any] = lambda f: f
-) -> Any:
-    """Return the Report for a digest. With `defer=dask.delayed`, both are lazy."""
-    problem = defer(prepare)(digest, max(ks) + LOOK_AHEAD, solver)
-    searches = [defer(find)(problem, lane) for lane in range(_SEARCHES)]
-    halves = [defer(cross_fit)(problem, max(ks), half) for half in range(2)]
-    shares = [defer(price)(problem, searches, share) for share in range(_PRICING_TASKS)]
-    return defer(assemble)(problem, shares, halves, defer(Digest.linear_cost)(digest), ks)
+def sweep(digest: Digest, ks: Sequence[int], solver: str, pool: Executor) -> Report:
+    linear = pool.submit(digest.linear_cost)
+    problem = prepare(digest, max(ks) + LOOK_AHEAD, solver)
+    lanes = pool.map(partial(find, problem), range(_SEARCHES))
+    halves = pool.map(partial(cross_fit, problem, max(ks)), range(2))
+    shares = pool.map(partial(price, problem, list(lanes)), range(_PRICING_TASKS))
+    return assemble(problem, list(shares), list(halves), linear.result(), ks)
 
 
 def check_enumerable(coreset: Coreset) -> None:

@@ -3,7 +3,6 @@
 from lpclust_dask.sources.dataset import Block, Dataset, Piece
 from lpclust_dask.sources.options import FORMATS, ReadOptions
 from lpclust_dask.sources.planning import plan
-from lpclust_dask.sources.stores import filesystem, read_bytes, shown, write_bytes
 
 __all__ = [
     "FORMATS",
@@ -11,9 +10,5 @@ __all__ = [
     "Dataset",
     "Piece",
     "ReadOptions",
-    "filesystem",
     "plan",
-    "read_bytes",
-    "shown",
-    "write_bytes",
 ]

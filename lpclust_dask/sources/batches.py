@@ -21,6 +21,17 @@ MAX_SPARSE_WIDTH = 1 << 30
 
 
 @dataclass(frozen=True)
+class Part:
+    """One of `count` equal shares of a file. Each reader rounds the shares to its own units."""
+
+    index: int = 0
+    count: int = 1
+
+    def of(self, total: int) -> tuple[int, int]:
+        return total * self.index // self.count, total * (self.index + 1) // self.count
+
+
+@dataclass(frozen=True)
 class Layout:
     """The features of a dataset; `Dataset` describes the fields."""
 

@@ -17,7 +17,7 @@ from lpclust_dask.sources.dataset import Dataset
 from lpclust_dask.sources.features import Selection, select
 from lpclust_dask.sources.memory import Chunk, assemble_lazy, assemble_slices, is_lazy
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.stores import one_line
+from lpclust_dask.store.access import one_line
 
 NAME = "the data frame"
 SAMPLE_ROWS = 100

@@ -23,7 +23,7 @@ from lpclust_dask.sources.batches import (
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import values_origin
-from lpclust_dask.sources.stores import one_line
+from lpclust_dask.store.access import one_line
 
 NAME = "the array"
 

@@ -1,6 +1,6 @@
 """Origins: 64-bit keys for stretches of data, from which row ids follow.
 
-Summaries save them, so changing either function needs a new format version.
+Summaries save them, so changing any function here needs a new format version.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,9 @@ from hashlib import blake2b
 import numpy as np
 
 from lpclust_dask.arrays import Rows
+from lpclust_dask.store.files import OpenFile
+
+SAMPLE_BYTES = 8 << 10
 
 
 def stable_hash(*fields: bytes | str | int) -> int:
@@ -19,6 +22,13 @@ def stable_hash(*fields: bytes | str | int) -> int:
         state.update(len(content).to_bytes(8, "little"))
         state.update(content)
     return int.from_bytes(state.digest(), "little")
+
+
+def fingerprint(file: OpenFile) -> int:
+    """Hash the name, the size and three samples: nothing that depends on where the file is kept."""
+    last = max(file.size - SAMPLE_BYTES, 0)
+    samples = (bytes(file.read(start, start + SAMPLE_BYTES)) for start in (0, last // 2, last))
+    return stable_hash(file.base_name, file.size, *samples)
 
 
 def values_origin(index: int, shape: Sequence[int], rows: Rows) -> int:

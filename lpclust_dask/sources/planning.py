@@ -10,13 +10,14 @@ from typing import Any
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import formats, memory
-from lpclust_dask.sources.batches import Batch, listed
+from lpclust_dask.sources.batches import Batch, Part, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
-from lpclust_dask.sources.files import SMALL_FILE, Part, StoredFile, open_file
-from lpclust_dask.sources.listing import concurrently, list_files, refuse_managed_tables
+from lpclust_dask.sources.managed import refuse_managed_tables
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import stable_hash
-from lpclust_dask.sources.stores import filesystem, is_local, shown
+from lpclust_dask.sources.origins import fingerprint, stable_hash
+from lpclust_dask.store.access import filesystem, is_local, shown
+from lpclust_dask.store.files import SMALL_FILE, StoredFile, open_file
+from lpclust_dask.store.listing import concurrently, list_files
 
 MAX_PARTS = 1 << 20
 MANY_LOOKALIKES = 1000
@@ -65,7 +66,7 @@ class FileSegment:
         with formats.opened(self.file, self.reader.options) as file:
             if self.part.count == 1 and file.size <= SMALL_FILE:
                 file.hold([(0, file.size)])
-            origin = stable_hash(file.fingerprint(), self.part.index, self.part.count, self.copy)
+            origin = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
             for batch in self.reader.batches(file, self.part):
                 yield origin, batch
 
@@ -138,9 +139,9 @@ def _copy_numbers(files: list[StoredFile], options: ReadOptions, remote: bool) -
         counts = Counter(keys)
         return [file for file, key in zip(files, keys, strict=True) if counts[key] > 1]
 
-    def fingerprint(stored: StoredFile) -> int:
+    def sampled(stored: StoredFile) -> int:
         with open_file(stored, options.storage_options) as file:
-            return file.fingerprint()
+            return fingerprint(file)
 
     lookalikes = repeated([(file.base_name, file.size) for file in files])
     if len(lookalikes) > MANY_LOOKALIKES and all(file.url.startswith("s3") for file in lookalikes):
@@ -148,7 +149,7 @@ def _copy_numbers(files: list[StoredFile], options: ReadOptions, remote: bool) -
         lookalikes = repeated([(file.base_name, file.size, file.version) for file in files])
     seen: Counter[int] = Counter()
     numbers = {}
-    for file, key in zip(lookalikes, concurrently(fingerprint, lookalikes, remote), strict=True):
+    for file, key in zip(lookalikes, concurrently(sampled, lookalikes, remote), strict=True):
         numbers[file] = seen[key]
         seen[key] += 1
     return [numbers.get(file, 0) for file in files]

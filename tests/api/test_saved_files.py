@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpclust_dask as lp
-from lpclust_dask import storage
+from lpclust_dask import lpc
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -132,7 +132,7 @@ def test_a_folder_and_one_of_its_days_are_the_same_data(tmp_path):
 
 @pytest.fixture(scope="module")
 def content():
-    return storage.dumps(lp.summarize(PAIRS)._digest)
+    return lpc.dumps(lp.summarize(PAIRS)._digest)
 
 
 def with_header(content, path, value):
@@ -152,12 +152,12 @@ def test_any_flipped_byte_or_cut_is_refused(content, data):
     at = data.draw(st.integers(0, 40) | st.integers(0, len(content) - 1))
     for damaged in content[:at], content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :]:
         with pytest.raises(lp.InputError, match=r"a\.lpc"):
-            storage.loads(damaged, "a.lpc")
+            lpc.loads(damaged, "a.lpc")
 
 
 def test_a_newer_version_asks_for_an_upgrade(content):
     with pytest.raises(lp.InputError, match=r"version 2.*upgrade"):
-        storage.loads(content[:8] + struct.pack("<I", 2) + content[12:], "a.lpc")
+        lpc.loads(content[:8] + struct.pack("<I", 2) + content[12:], "a.lpc")
 
 
 @pytest.mark.parametrize(
@@ -176,7 +176,7 @@ def test_a_newer_version_asks_for_an_upgrade(content):
 )
 def test_a_header_with_absurd_claims_is_refused(content, path, value):
     with pytest.raises(lp.InputError, match="not a valid summary"):
-        storage.loads(with_header(content, path, value), "a.lpc")
+        lpc.loads(with_header(content, path, value), "a.lpc")
 
 
 @given(
@@ -195,6 +195,6 @@ def test_a_header_with_absurd_claims_is_refused(content, path, value):
 )
 def test_any_header_gives_the_summary_or_our_error(content, path, value):
     try:
-        assert storage.loads(with_header(content, path, value), "a.lpc").rows == 4
+        assert lpc.loads(with_header(content, path, value), "a.lpc").rows == 4
     except lp.InputError as error:
         assert "a.lpc" in str(error)

@@ -79,7 +79,7 @@ def test_a_scheduler_that_dies_mid_job(stored, spare):
 
 
 def test_a_cluster_that_loses_every_worker(stored, spare, monkeypatch):
-    monkeypatch.setattr("lpclust_dask.engine.cluster._PATIENCE", 0)
+    monkeypatch.setattr("lpclust_dask.engine.dask.cluster._PATIENCE", 0)
     spare.add_workers(1)
 
     def progress(*_):

@@ -14,7 +14,7 @@ from scenario import CLUSTERS, KS, PIECES, POINTS, ROWS, ROWS_A_PIECE, SETTINGS,
 from servers import DaskCluster, listening_hosts
 
 import lpclust_dask as lp
-from lpclust_dask.engine.scheduler import Threads
+from lpclust_dask.engine.dask.scheduler import Threads
 from lpclust_dask.spec import FAN_IN
 
 

@@ -6,7 +6,8 @@ import pytest
 from reading import blocks, blocks_of, joined, parquet, refusal, rows, write
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan, read_bytes, shown, write_bytes
+from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.store.access import read_bytes, shown, write_bytes
 
 
 def part(path, *values):

@@ -9,14 +9,16 @@ from reading import POINTS, blocks, joined, parquet, refusal, rows, saved, write
 from servers import free_port
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan, planning, read_bytes, stores, write_bytes
+from lpclust_dask.sources import ReadOptions, plan, planning
+from lpclust_dask.store import access
+from lpclust_dask.store.access import read_bytes, write_bytes
 
 NO_CLIENT_RETRIES = {"config_kwargs": {"retries": {"total_max_attempts": 1}}}
 
 
 @pytest.fixture(autouse=True)
 def short_waits(monkeypatch):
-    monkeypatch.setattr(stores, "RETRY_WAITS", (0.01,) * 4)
+    monkeypatch.setattr(access, "RETRY_WAITS", (0.01,) * 4)
 
 
 def through(proxy):

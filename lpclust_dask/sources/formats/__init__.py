@@ -14,10 +14,10 @@ from typing import ClassVar
 from zipfile import BadZipFile
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout
-from lpclust_dask.sources.files import OpenFile, Part, StoredFile, open_file
+from lpclust_dask.sources.batches import Batch, Layout, Part
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.stores import one_line, shown
+from lpclust_dask.store.access import one_line, shown
+from lpclust_dask.store.files import OpenFile, StoredFile, open_file
 
 _READERS = {
     "parquet": ("parquet", "ParquetReader"),

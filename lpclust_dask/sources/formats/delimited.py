@@ -18,13 +18,13 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import Batch, Place
+from lpclust_dask.sources.batches import Batch, Part, Place
 from lpclust_dask.sources.features import Selection, select
-from lpclust_dask.sources.files import OpenFile, Part
 from lpclust_dask.sources.formats import Reader, cells
 from lpclust_dask.sources.formats.dialect import Dialect, sniff
 from lpclust_dask.sources.formats.text import last_line_end, read_part, whole_records
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
 
 _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.features import Column, Kind
-from lpclust_dask.sources.files import OpenFile
 from lpclust_dask.sources.formats.cells import AMBIGUOUS, BOOLEANS, is_blank, to_number
 from lpclust_dask.sources.formats.grid import Grid, best_grid, column_kind
 from lpclust_dask.sources.formats.text import MAX_LINE, detect_encoding, line_too_long, read_head
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
 
 HEAD_BYTES = 1 << 16
 MARK_VOTES = 1000

@@ -11,10 +11,10 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.lib import format as npy_format
 
-from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Layout, Place, even_ranges, matrix_shape
-from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Layout, Part, Place, even_ranges, matrix_shape
 from lpclust_dask.sources.formats import Reader, damaged
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
 
 COLUMN_MAJOR_VALUES = 16 * BLOCK_VALUES  # each column of a slab is a separate read, so slabs are larger
 

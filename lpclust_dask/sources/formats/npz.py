@@ -15,6 +15,7 @@ from lpclust_dask.sources.batches import (
     BLOCK_VALUES,
     Batch,
     Layout,
+    Part,
     Place,
     csr,
     even_ranges,
@@ -22,12 +23,12 @@ from lpclust_dask.sources.batches import (
     matrix_shape,
     sparse_ranges,
 )
-from lpclust_dask.sources.files import OpenFile, Part
 from lpclust_dask.sources.formats import Reader, damaged
 from lpclust_dask.sources.formats.npy import read_header
 from lpclust_dask.sources.formats.text import open_member
 from lpclust_dask.sources.memory import as_rows, check_pointers
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
 
 MAX_LOADED_BYTES = 1 << 30  # for arrays that are not stored row by row, and so cannot be streamed
 

@@ -10,12 +10,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Place
+from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Part, Place
 from lpclust_dask.sources.dataset import pack
 from lpclust_dask.sources.features import Column, Selection, select
-from lpclust_dask.sources.files import OpenFile, Part
 from lpclust_dask.sources.formats import Reader, damaged
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
 
 HELD_BYTES = 64 << 20  # the most stored bytes in memory at once
 MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost

@@ -18,11 +18,11 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Batch, Layout, Place, csr, offsets
-from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Batch, Layout, Part, Place, csr, offsets
 from lpclust_dask.sources.formats import Reader
 from lpclust_dask.sources.formats.text import read_part, whole_records
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
 
 _SEPARATORS_TO_LINES = bytes.maketrans(b": \t\v\f", b"\n" * 5)
 _VALUE = rb"[+-]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:e[+-]?+\d++)?+|nan|infinity|inf)"

@@ -12,8 +12,8 @@ from importlib import import_module
 from typing import IO, Any
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place, even_ranges
-from lpclust_dask.sources.files import OpenFile, Part
+from lpclust_dask.sources.batches import Part, Place, even_ranges
+from lpclust_dask.store.files import OpenFile
 
 CHUNK_BYTES = 4 << 20
 MAX_LINE = 16 << 20

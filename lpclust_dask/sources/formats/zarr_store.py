@@ -20,7 +20,7 @@ from lpclust_dask.sources.batches import (
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import stable_hash, values_origin
-from lpclust_dask.sources.stores import attempt, changed, is_local, shown, store_settings
+from lpclust_dask.store.access import attempt, changed, is_local, shown, store_settings
 
 MAX_SLAB_BYTES = 256 << 20
 

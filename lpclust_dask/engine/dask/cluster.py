@@ -17,9 +17,9 @@ from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 
 from lpclust_dask._version import __version__
-from lpclust_dask.engine.graph import Graph
+from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.errors import ClusterError, InputError
-from lpclust_dask.sources import shown
+from lpclust_dask.store.access import shown
 
 _POLL_SECONDS = 2
 _PATIENCE = 10  # timeouts for which a job that has started waits for lost workers to be replaced

@@ -6,14 +6,11 @@ import io
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from lpclust_dask.sources.origins import stable_hash
-from lpclust_dask.sources.stores import StorageOptions, attempt, changed, filesystem, is_local, shown
+from lpclust_dask.store.access import StorageOptions, attempt, changed, filesystem, is_local, shown
 
 SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
-SAMPLE_BYTES = 8 << 10  # part of the saved format, through origins
 BRIDGED_GAP = 8 << 10
 POOLED_BYTES = 128 << 10  # from here on, a Dask worker's malloc maps fresh pages; Arrow's pool reuses them
 
@@ -26,17 +23,6 @@ class StoredFile(NamedTuple):
     @property
     def base_name(self) -> str:
         return shown(self.url).rpartition("/")[2]
-
-
-@dataclass(frozen=True)
-class Part:
-    """One of `count` equal shares of a file. Each reader rounds the shares to its own units."""
-
-    index: int = 0
-    count: int = 1
-
-    def of(self, total: int) -> tuple[int, int]:
-        return total * self.index // self.count, total * (self.index + 1) // self.count
 
 
 def version_of(info: Mapping[str, Any]) -> str:
@@ -73,6 +59,7 @@ class OpenFile:
 
     def __init__(self, stored: StoredFile, handle: Any, storage_options: StorageOptions) -> None:
         self.name, self.size, self.remote = shown(stored.url), stored.size, not is_local(stored.url)
+        self.base_name = stored.base_name
         self._stored, self._handle, self._storage_options = stored, handle, storage_options
         self._held: list[tuple[int, memoryview]] = []
 
@@ -101,12 +88,6 @@ class OpenFile:
                 merged.append([start, stop])
         self._held = []
         self._held = [(start, self.read(start, stop)) for start, stop in merged]
-
-    def fingerprint(self) -> int:
-        """Hash the name, the size and three samples: nothing that depends on where the file is kept."""
-        last = max(self.size - SAMPLE_BYTES, 0)
-        samples = (bytes(self.read(start, start + SAMPLE_BYTES)) for start in (0, last // 2, last))
-        return stable_hash(self._stored.base_name, self.size, *samples)
 
     def stream(self) -> Any:
         """Return a new unbuffered file object, for libraries that want one."""

@@ -51,6 +51,12 @@ def filesystem(url: Location, storage_options: StorageOptions = None) -> tuple[A
         raise InputError(f"cannot open {shown(url)}: {one_line(error, url, storage_options)}") from None
 
 
+def for_workers(folder: Location) -> str:
+    """Return a folder's URL in a form that does not depend on the working directory."""
+    url = os.fspath(folder)
+    return (filesystem(url)[1] if is_local(url) else url).rstrip("/")
+
+
 def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
     """Add our defaults to the user's. Listings are never cached, since workers outlive jobs."""
     settings = {**(storage_options or {}), "use_listings_cache": False}

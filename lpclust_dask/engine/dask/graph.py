@@ -3,7 +3,6 @@
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 from dask.delayed import Delayed, delayed
@@ -30,9 +29,6 @@ class Graph:
         linked = (List(*arg) if _is_references(arg) else arg for arg in args)
         self.tasks[key] = Task(key, _call, function, *linked)
         return TaskRef(key)
-
-    def defer(self, function: Callable[..., Any]) -> Callable[..., TaskRef]:
-        return partial(self.add, function)
 
     def constant(self, value: Any) -> TaskRef:
         """Add a value once, however many tasks use it."""

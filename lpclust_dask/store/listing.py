@@ -4,27 +4,19 @@ from __future__ import annotations
 
 import glob
 import os
-import posixpath
 import re
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.files import StoredFile, version_of
-from lpclust_dask.sources.stores import StorageOptions, attempt, filesystem, is_local, shown
+from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, shown
+from lpclust_dask.store.files import StoredFile, version_of
 
 T = TypeVar("T")
 
 _WILDCARD = re.compile(r"[*?\[]")
-_TABLE_LOGS = {  # a folder, and how a name in it ends
-    "a Delta": ("_delta_log", ""),
-    "an Iceberg": ("metadata", ".metadata.json"),
-    "a Hudi": (".hoodie", ""),
-}
-_FOLDERS_CHECKED = 16
 
 
 def concurrently(action: Callable[[Any], T], items: Sequence[Any], remote: bool) -> list[T]:
@@ -118,30 +110,3 @@ def _is_hidden(relative: str, pattern: str) -> bool:
 def _natural(name: str) -> tuple[list[Any], str]:
     parts = re.split("([0-9]+)", name)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
-
-
-def refuse_managed_tables(files: Sequence[StoredFile], storage_options: StorageOptions) -> None:
-    """Stop at Parquet files that belong to a table with a log, which alone knows the live rows.
-
-    Each folder costs a few requests, so of very many folders only an even sample is checked.
-    """
-    partitions = re.compile(r"(/[^/]*=[^/]*)+$")
-    folders = {partitions.sub("", posixpath.dirname(file.url)) for file in files}
-    roots = sorted(folders | {folder.removesuffix("/data") for folder in folders})
-    roots = [root for root in roots if not root.startswith(("http://", "https://"))]
-
-    def names_in(folder: str) -> list[str]:
-        fs, path = filesystem(folder, storage_options)
-        with suppress(InputError):  # it is absent, or above what the user may list
-            return attempt(lambda: fs.ls(path, detail=False), folder, storage_options)
-        return []
-
-    def check(root: str) -> None:
-        for kind, (folder, suffix) in _TABLE_LOGS.items():
-            if any(name.endswith(suffix) for name in names_in(f"{root}/{folder}")):
-                raise InputError(
-                    f"{shown(root)} is {kind} table, whose files may hold deleted rows; "
-                    "export it to plain Parquet first"
-                )
-
-    concurrently(check, roots[:: len(roots) // _FOLDERS_CHECKED + 1], not is_local(files[0].url))

@@ -11,7 +11,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from dask.task_spec import TaskRef
 
-from lpclust_dask.engine.graph import Graph
+from lpclust_dask.engine.dask.graph import Graph
 
 
 class Scheduler(Protocol):
@@ -48,7 +48,7 @@ def connect(choice: Any, timeout: float) -> Iterator[Scheduler]:
     if choice == "threads":
         yield Threads()
         return
-    from lpclust_dask.engine.cluster import open_cluster  # distributed takes a second to import
+    from lpclust_dask.engine.dask.cluster import open_cluster  # distributed takes a second to import
 
     with open_cluster(choice, timeout) as cluster:
         yield cluster

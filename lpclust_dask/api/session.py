@@ -1,0 +1,124 @@
+"""One call: its options, checked, and the job that follows from them."""
+
+from __future__ import annotations
+
+import difflib
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import fields, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from lpclust_dask.api.options import Options, given, log
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import Dataset, ReadOptions, plan
+from lpclust_dask.spec import Spec
+from lpclust_dask.store.access import for_workers
+from lpclust_dask.summary.builder import check_sizes
+from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.schema import Schema
+
+if TYPE_CHECKING:
+    from lpclust_dask.engine.dask.scheduler import Scheduler
+    from lpclust_dask.engine.passes import Job
+
+_READING = {field.name for field in fields(ReadOptions)}
+_TIMEOUT = 30
+
+
+class Session:
+    """One call's options, checked, and the passes over the data that follow from them."""
+
+    def __init__(self, options: Mapping[str, Any], keep: Sequence[str] = ()) -> None:
+        for name in options.keys() - Options.__optional_keys__:
+            close = difflib.get_close_matches(name, Options.__optional_keys__, n=1)
+            raise TypeError(
+                f"unexpected keyword argument {name!r}" + "".join(f"; did you mean {x!r}?" for x in close)
+            )
+        self.options = given(**options)
+        reading = {name: value for name, value in self.options.items() if name in _READING}
+        self._row_weights = None if isinstance(reading.get("weights"), str) else reading.pop("weights", None)
+        self.reading = ReadOptions(**reading, keep=keep)  # type: ignore[arg-type]
+        self.progress = self.options.get("progress", lambda *_: None)
+        self._timeout = self.options.get("timeout", _TIMEOUT)
+        if not isinstance(self._timeout, Real) or not 0 < float(self._timeout) < 1e9:
+            raise InputError(f"timeout must be a positive number of seconds; got {self._timeout!r}")
+        if self.reading.normalize and self.options.get("standardize"):
+            raise InputError("choose --normalize (unit rows) or --standardize (unit variance), not both")
+
+    def scheduler(self) -> AbstractContextManager[Scheduler]:
+        from lpclust_dask.engine.dask.scheduler import connect
+
+        return connect(self.options.get("scheduler"), self._timeout)
+
+    def plan(self, data: Any, like: Schema | None = None) -> tuple[Dataset, Schema]:
+        """Plan the data. With `like`, read and scale it as that summary's data was."""
+        reading = self.reading if like is None else self._reading_like(like, data)
+        dataset = plan(data, reading, self._row_weights)
+        scaling = (
+            "normalize" if reading.normalize else "standardize" if self.options.get("standardize") else "none"
+        )
+        schema = Schema(
+            dataset.d, dataset.columns, dataset.vector, reading.weights, scaling, None, reading.piece_bytes
+        )
+        if like is None:
+            return dataset, schema
+        if like.factors is not None and scaling != "normalize":
+            schema = replace(schema, scaling="standardize")
+        try:
+            schema = like.joined(schema)
+        except InputError as error:
+            raise InputError(f"the data does not match what was summarized: {error}") from None
+        return dataset if like.factors is None else dataset.scaled(like.factors), schema
+
+    @contextmanager
+    def job(self, data: Any, spec: Spec, like: Schema | None = None) -> Iterator[tuple[Job, Schema]]:
+        """Plan the data, connect, and measure the columns if they are to be standardized."""
+        from lpclust_dask.engine.dask.job import DaskJob
+        from lpclust_dask.engine.summarizing import unit_factors
+
+        dataset, schema = self.plan(data, like)
+        check_sizes(spec, dataset.d)
+        for note in dataset.notes:
+            log.info("%s", note)
+        with self.scheduler() as scheduler:
+            job = DaskJob(dataset, scheduler, self.progress)
+            if schema.scaling == "standardize" and schema.factors is None:
+                log.info("Standardizing takes one extra pass over the data.")
+                factors = unit_factors(job)
+                job, schema = replace(job, dataset=dataset.scaled(factors)), replace(schema, factors=factors)
+            yield job, schema
+
+    def summarize(self, job: Job, spec: Spec, schema: Schema, solver: str = "auto") -> Digest:
+        """Run the main pass."""
+        from lpclust_dask.engine.summarizing import Checkpoint, summarize
+
+        folder = self.options.get("checkpoint")
+        checkpoint = folder and Checkpoint(for_workers(folder), self.reading.storage_options)
+        outcome = summarize(job, spec, schema, checkpoint or None, solver)
+        if checkpoint:
+            log.info(
+                "Reused %s of %s pieces from the checkpoint.",
+                f"{outcome.reused:,}",
+                f"{len(outcome.stored):,}",
+            )
+        if dropped := outcome.value.facts.dropped:
+            log.warning("Dropped %s with missing values.", f"{dropped:,} row" + "s" * (dropped > 1))
+        return outcome.value
+
+    def _reading_like(self, like: Schema, data: Any) -> ReadOptions:
+        recorded: dict[str, Any] = {"normalize": like.scaling == "normalize", "piece_bytes": like.piece_bytes}
+        if _may_name_columns(data) and (like.columns or like.vector):
+            if "exclude" not in self.options:
+                recorded["columns"] = like.columns or like.vector
+            if self._row_weights is None:
+                recorded["weights"] = like.weights
+        return replace(
+            self.reading, **{name: v for name, v in given(**recorded).items() if name not in self.options}
+        )
+
+
+def _may_name_columns(data: Any) -> bool:
+    paths = data if isinstance(data, list | tuple) else [data]
+    return hasattr(data, "columns") or all(isinstance(path, str | os.PathLike) for path in paths)

@@ -1,0 +1,70 @@
+"""What a pass over the data is: a map for each piece, and a combine for their results."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.sources import Block, Dataset, Piece
+
+T = TypeVar("T")
+OnProgress = Callable[[str, int, int, int], None]  # the stage, pieces done, pieces in all, rows so far
+
+
+@dataclass
+class Reading:
+    """A piece in its task. Iterating yields its blocks and counts their rows."""
+
+    number: int
+    piece: Piece
+    payload: Any
+    rows: int = 0
+    dropped: int = 0
+    reused: bool = False  # the result came from a checkpoint
+
+    def __iter__(self) -> Iterator[Block]:
+        for block in self.piece.blocks(self.payload):
+            self.rows += len(block.ids)
+            self.dropped += block.dropped
+            if len(block.ids):
+                yield block
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[T]):
+    value: T
+    stored: Array  # rows in each piece, dropped ones included
+    reused: int
+
+    @property
+    def starts(self) -> Array:
+        """The position in the data of each piece's first row."""
+        return np.cumsum(self.stored) - self.stored
+
+
+@dataclass(frozen=True)
+class Pass(Generic[T]):
+    """Results are combined in the order of the pieces, FAN_IN at a time, so no engine changes a bit."""
+
+    stage: str  # as progress names it
+    map: Callable[[Reading], T]
+    combine: Callable[[list[T]], T]
+
+    def leaf(self, reading: Reading) -> Outcome[T]:
+        value = self.map(reading)
+        return Outcome(value, np.array([reading.rows + reading.dropped]), reading.reused)
+
+    def branch(self, parts: Sequence[Outcome[T]]) -> Outcome[T]:
+        value = self.combine([part.value for part in parts])
+        return Outcome(value, np.concatenate([x.stored for x in parts]), sum(x.reused for x in parts))
+
+
+class Job(Protocol):
+    """Planned data, and an engine that runs passes over it."""
+
+    @property
+    def dataset(self) -> Dataset: ...
+
+    def run(self, work: Pass[T]) -> Outcome[T]: ...

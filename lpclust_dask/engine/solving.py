@@ -1,0 +1,30 @@
+"""The final stage. It needs the summary alone, so it runs on the cores of the calling process."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.engine.passes import OnProgress
+from lpclust_dask.errors import InputError
+from lpclust_dask.solve.report import Report
+from lpclust_dask.solve.sweep import sweep
+from lpclust_dask.summary.digest import Digest
+
+
+def cores() -> int:
+    import dask
+    from dask.system import CPU_COUNT
+
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+def solve(digest: Digest, ks: Sequence[int], on_progress: OnProgress, solver: str = "auto") -> Report:
+    if max(ks) > digest.spec.k_max:
+        raise InputError(
+            f"the summary covers k up to {digest.spec.k_max}, not {max(ks)}; "
+            f"sketch the data with --k-max {max(ks)}"
+        )
+    if not digest.rows:
+        raise InputError("the summary has no rows")
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        return sweep(digest, ks, solver, pool)

@@ -20,6 +20,7 @@ class Reading:
     number: int
     piece: Piece
     payload: Any
+    share: float = 1.0  # the piece's part of all the data's bytes; 1 where that is unknown
     rows: int = 0
     dropped: int = 0
     reused: bool = False  # the result came from a checkpoint

@@ -19,7 +19,8 @@ class DaskJob:
         graph, pieces = Graph(), self.dataset.pieces
         shared, payloads = graph.constant(work), graph.adopt(self.dataset.payloads)
         leaves = [
-            graph.add(_read, shared, number, piece, payloads[number]) for number, piece in enumerate(pieces)
+            graph.add(_read, shared, number, *fields)
+            for number, fields in enumerate(zip(pieces, payloads, _shares(self.dataset), strict=True))
         ]
         root = graph.tree(_combine, leaves, shared)
         done = rows = 0
@@ -34,8 +35,16 @@ class DaskJob:
         return self.scheduler.run(graph, root, [graph.add(_count, leaf) for leaf in leaves], notify)
 
 
-def _read(work: Pass[T], number: int, piece: Piece, payload: Any) -> Outcome[T]:
-    return work.leaf(Reading(number, piece, payload))
+def _shares(dataset: Dataset) -> list[float]:
+    """Return each piece's part of the data. A Dask chunk of unknown length is planned as one full piece."""
+    sizes = [piece.nbytes for piece in dataset.pieces]
+    total, full = sum(sizes), dataset.pieces[0].cleaner.options.piece_bytes
+    guessed = isinstance(dataset.payloads[0], list) and set(sizes) == {full}
+    return [1.0 if guessed or not total else size / total for size in sizes]
+
+
+def _read(work: Pass[T], number: int, piece: Piece, payload: Any, share: float) -> Outcome[T]:
+    return work.leaf(Reading(number, piece, payload, share))
 
 
 def _combine(parts: list[Outcome[T]], work: Pass[T]) -> Outcome[T]:

@@ -129,8 +129,6 @@ def assemble(
     segments: Sequence[Segment], layout: Layout, options: ReadOptions, contents: Sequence[Any] | None = None
 ) -> Dataset:
     """Pack neighbouring segments into pieces. `contents` has what each segment needs to be read."""
-    if not segments:
-        raise InputError("the data has no rows")
     cleaner = Cleaner(layout, options)
     recipe = stable_hash(repr(options), repr(replace(layout, notes=())))
     runs = list(pack([segment.nbytes for segment in segments], options.piece_bytes, MAX_SEGMENTS))

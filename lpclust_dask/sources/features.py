@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from enum import Enum
 from fnmatch import fnmatchcase
+from glob import has_magic
 from typing import NamedTuple
 
 from lpclust_dask.errors import InputError
@@ -72,14 +73,18 @@ class Selection:
                 raise InputError(f"{source} has {counts[name]} columns named {name!r}; rename them")
         known = {*self.needed, *(column.name for column in self.left_out)}
         patterns = [] if self.is_vector else [p for p in options.columns or ["*"] if p not in known]
-        for name, kind in columns:
-            new = kind is Kind.NUMBER and name not in known
-            if new and _matches(name, patterns) and not _matches(name, options.exclude):
-                raise InputError(f"{source} has a column {name!r} that the first file lacks; see --columns")
+        new = dict.fromkeys(name for name, kind in columns if kind is Kind.NUMBER and name not in known)
+        excluded = {
+            name for pattern in options.exclude if pattern not in known for name in _find(pattern, new)
+        }
+        for name in (name for pattern in patterns for name in _find(pattern, new) if name not in excluded):
+            raise InputError(f"{source} has a column {name!r} that the first file lacks; see --columns")
 
 
-def select(columns: Sequence[Column], options: ReadOptions, source: str) -> Selection:
+def select(columns: Sequence[Column], options: ReadOptions, source: str, has_rows: bool = True) -> Selection:
     """Choose the named columns; by default the vector column if there is just one, else the numeric ones."""
+    if not has_rows:  # nothing speaks against a column without a type
+        columns = [Column(name, Kind.NUMBER if kind is Kind.EMPTY else kind) for name, kind in columns]
     kinds = dict(columns)
     weights = options.weights
     if weights and weights not in kinds:
@@ -91,12 +96,13 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str) -> Sele
     keep = _resolve("keep", options.keep, kinds, source)
     barred = {*_resolve("exclude", options.exclude, kinds, source), weights}
 
+    spelled, kept = set(options.columns), set(keep)
     if options.columns:
         named = [name for name in _resolve("columns", options.columns, kinds, source) if name not in barred]
         usable = (Kind.NUMBER, Kind.VECTOR)
-        features = [n for n in named if n in options.columns or (kinds[n] in usable and n not in keep)]
+        features = [n for n in named if n in spelled or (kinds[n] in usable and n not in kept)]
     else:
-        free = [name for name in kinds if name not in barred and name not in keep]
+        free = [name for name in kinds if name not in barred and name not in kept]
         vectors = [name for name in free if kinds[name] is Kind.VECTOR]
         features = vectors if len(vectors) == 1 else [name for name in free if kinds[name] is Kind.NUMBER]
     _check_features(features, kinds, source)
@@ -123,14 +129,16 @@ def _check_features(features: list[str], kinds: dict[str, Kind], source: str) ->
             )
 
 
-def _matches(name: str, patterns: Iterable[str]) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+def _find(pattern: str, names: Collection[str]) -> list[str]:
+    if pattern in names:
+        return [pattern]
+    return [name for name in names if fnmatchcase(name, pattern)] if has_magic(pattern) else []
 
 
 def _resolve(option: str, patterns: Sequence[str], kinds: dict[str, Kind], source: str) -> list[str]:
     names: list[str] = []
     for pattern in patterns:
-        found = [pattern] if pattern in kinds else [name for name in kinds if fnmatchcase(name, pattern)]
+        found = _find(pattern, kinds)
         if not found:
             raise _unknown(option, pattern, kinds, source)
         names += found

@@ -42,10 +42,8 @@ def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if is_lazy(frame):
         return _plan_dask_frame(frame, options, row_weights)
-    if not len(frame):
-        raise InputError("the data frame has no rows")
-    layout, selection, kept = _inspect(_sample(frame), options)
-    ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d))
+    layout, selection, kept = _inspect(_sample(frame), options, has_rows=len(frame) > 0)
+    ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d)) or [(0, 0)]
     chunks = [
         FrameChunk(number, Place(NAME, start), (stop - start) * layout.d * 8, layout, selection, kept)
         for number, (start, stop) in enumerate(ranges)
@@ -56,11 +54,12 @@ def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
 def _plan_dask_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     from dask import delayed
 
-    parts, sample = frame.to_delayed(), _sample(frame._meta)
+    parts, sample, has_rows = frame.to_delayed(), _sample(frame._meta), True
     if any(dtype == "object" or "list" in str(dtype) for dtype in frame.dtypes):  # only rows can tell
         samples = (delayed(_sample)(part).compute() for part in parts)
         sample = next((found for found in samples if any(len(column) for _, column in found)), sample)
-    layout, selection, kept = _inspect(sample, options)
+        has_rows = any(len(column) for _, column in sample)
+    layout, selection, kept = _inspect(sample, options, has_rows)
     chunks = [
         FrameChunk(
             number, Place(f"partition {number} of {NAME}"), options.piece_bytes, layout, selection, kept
@@ -71,14 +70,15 @@ def _plan_dask_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Data
 
 
 def _inspect(
-    sample: list[tuple[str, pa.Array]], options: ReadOptions
+    sample: list[tuple[str, pa.Array]], options: ReadOptions, has_rows: bool
 ) -> tuple[Layout, Selection, pa.Schema | None]:
     schema = pa.schema([(name, column.type) for name, column in sample])
-    selection = select(tables.describe(schema), options, NAME)
+    selection = select(tables.describe(schema), options, NAME, has_rows)
     layout = selection.layout()
     if selection.is_vector:
         column = dict(sample)[selection.features[0]]
-        layout = selection.layout(tables.first_width([column]) or 0, tables.is_spark_vector(column.type))
+        width = tables.declared_width(column.type) or tables.first_width([column]) or tables.UNKNOWN_WIDTH
+        layout = selection.layout(width, tables.is_spark_vector(column.type))
     layout.check_width(NAME)
     return layout, selection, tables.kept_schema(schema, selection)
 
@@ -91,7 +91,7 @@ def _sample(frame: Any) -> list[tuple[str, pa.Array]]:
     """Return the first values of each column, from which Arrow tells the type of Python objects."""
     sample = []
     for name, series in _series(frame):
-        head = (series.dropna() if series.dtype.kind == "O" else series).iloc[:SAMPLE_ROWS]
+        head = _head(series)
         try:
             column = _to_arrow(head, name, NAME)
         except InputError:
@@ -100,6 +100,14 @@ def _sample(frame: Any) -> list[tuple[str, pa.Array]]:
             column = pa.array([], pa.float64() if mostly_numbers else pa.string())
         sample.append((name, column))
     return sample
+
+
+def _head(series: Any) -> Any:
+    if series.dtype.kind != "O" or not len(series):
+        return series.iloc[:SAMPLE_ROWS]
+    if hasattr(series.dtype, "pyarrow_dtype"):  # not every Arrow type can be filtered
+        return series.iloc[series.notna().to_numpy().argmax() :].iloc[:SAMPLE_ROWS]
+    return series.dropna().iloc[:SAMPLE_ROWS]
 
 
 def _to_arrow(series: Any, name: str, source: str) -> pa.Array:

@@ -62,12 +62,10 @@ def plan_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     if is_lazy(data):
         return _plan_dask_array(data, options, row_weights)
     rows = as_rows(data, NAME)
-    if not rows.shape[0]:
-        raise InputError("the array has no rows")
     layout = Layout(rows.shape[1], sparse=not isinstance(rows, np.ndarray))
     layout.check_width(NAME)
     # Values count as four bytes whatever their type, so that equal values get equal row ids.
-    ranges = list(row_ranges(rows, options.piece_bytes // 4))
+    ranges = list(row_ranges(rows, options.piece_bytes // 4)) or [(0, 0)]
     slices = [slice_rows(rows, start, stop) for start, stop in ranges]
     chunks = [
         Chunk(number, Place(NAME, start), nbytes(part), layout)
@@ -165,13 +163,11 @@ def _plan_dask_array(data: Any, options: ReadOptions, row_weights: Any) -> Datas
         raise InputError(
             f"cannot read a Dask {type(data).__name__}; convert it to a Dask array or data frame"
         )
-    n, d = matrix_shape(data.shape, data.dtype, NAME)
+    _, d = matrix_shape(data.shape, data.dtype, NAME)
     if math.isnan(d):
         raise InputError(
             "the Dask array's number of columns is unknown; call compute_chunk_sizes() on it first"
         )
-    if n == 0:
-        raise InputError("the array has no rows")
     layout = Layout(int(d), sparse=_is_sparse(data._meta))
     layout.check_width(NAME)
     grid = data.to_delayed().reshape(data.numblocks[0], -1)

@@ -6,6 +6,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 from lpclust_dask.errors import InputError
@@ -91,8 +92,7 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
         passed_over += sorted(file.base_name for file in set(found).difference(chosen))
     _refuse_repeats([file.url for file in files])
     name = formats.common_format(files, options)
-    if name == "parquet":
-        refuse_managed_tables(files, options.storage_options)
+    refuse_managed_tables(files, name == "parquet", options.storage_options)
 
     reader = _first_reader(formats.reader_class(name), files, options)
     segments = [
@@ -116,9 +116,10 @@ def _refuse_repeats(urls: Sequence[str]) -> None:
 def _first_reader(
     kind: type[formats.Reader], files: list[StoredFile], options: ReadOptions
 ) -> formats.Reader:
-    for stored in files:
+    """The first file with rows decides the layout. If none has any, the first with columns does."""
+    for or_empty, stored in product((False, True), files):
         with formats.opened(stored, options) as file:
-            if reader := kind.inspect(file, options):
+            if reader := kind.inspect(file, options, or_empty):
                 reader.layout.check_width(file.name)
                 return reader
     raise InputError(f"there are no rows in {listed([shown(file.url) for file in files], 3)}")

@@ -15,6 +15,8 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Batch, Place, csr, offsets
 from lpclust_dask.sources.features import Column, Kind, Selection
 
+UNKNOWN_WIDTH = 1  # of a vector column that holds no vector
+
 _SPARK_FIELDS = {"type", "size", "indices", "values"}
 _FIT_FLOAT32 = {pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float16(), pa.float32()}
 
@@ -33,7 +35,7 @@ def kept_schema(schema: pa.Schema, selection: Selection) -> pa.Schema | None:
     for name in selection.keep:
         kind = schema.field(name).type
         kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-        fields.append((name, pa.string() if pa.types.is_null(kind) else kind))
+        fields.append((name, pa.string() if pa.types.is_null(kind) else _without_views(kind)))
     return pa.schema(fields) if fields else None
 
 
@@ -63,6 +65,22 @@ def to_batch(
         rows = scalars(table.select(selection.features), place)
     weights = scalars(table.select([selection.weights]), place)[:, 0] if selection.weights else None
     return Batch(place, rows, weights, None if kept is None else _kept(table, kept, place))
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """Arrow cannot pick rows out of views of text or bytes, which Polars makes, however deep they lie."""
+    if kind in (pa.string_view(), pa.binary_view()):
+        return pa.large_string() if kind == pa.string_view() else pa.large_binary()
+    if pa.types.is_dictionary(kind):
+        return _without_views(kind.value_type) if "_view" in str(kind) else kind
+    if (storage := _plain_type(kind)) != kind:
+        return kind if _without_views(storage) == storage else _without_views(storage)
+    fields = [kind.field(i).with_type(_without_views(kind.field(i).type)) for i in range(kind.num_fields)]
+    if all(field == kind.field(i) for i, field in enumerate(fields)):
+        return kind
+    if pa.types.is_map(kind):
+        return pa.map_(*fields[0].type)
+    return pa.struct(fields) if pa.types.is_struct(kind) else pa.large_list(fields[0])
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
@@ -200,10 +218,16 @@ def _kept(table: pa.RecordBatch, schema: pa.Schema, place: Place) -> pa.Table:
     for field in schema:
         column = table.column(field.name)
         try:
-            columns.append(column if column.type == field.type else column.cast(field.type))
+            columns.append(column if column.type == field.type else _converted(column, field.type))
         except pa.ArrowException:
             raise _wrong_type(field.name, column.type, str(field.type), place) from None
     return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    if pa.types.is_dictionary(column.type):  # decoding picks rows, so the values are converted first
+        return _converted(column.dictionary, kind).take(column.indices)
+    return column.cast(kind)
 
 
 def _wrong_type(name: str, kind: pa.DataType, expected: str, place: Place) -> InputError:

@@ -67,16 +67,6 @@ def test_nothing_to_read(tmp_path):
     assert "not a regular file" in refusal(tmp_path / "pipe")
 
 
-@pytest.mark.parametrize(
-    ("marker", "kind"), [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg")]
-)
-def test_tables_with_a_log_are_refused(tmp_path, marker, kind):
-    path = part(tmp_path / ("data" if kind == "Iceberg" else "") / "day=1/p.parquet", 1)
-    write(tmp_path / marker, "{}")
-    for source in tmp_path, path.parent, path, tmp_path / "**/*.parquet":
-        assert f"{kind} table" in refusal(source)
-
-
 def test_small_files_share_a_piece_and_only_the_first_is_opened(tmp_path):
     write(tmp_path / "0.csv", "a\n1\n")
     for number in range(1, 300):

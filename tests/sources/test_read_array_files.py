@@ -35,7 +35,6 @@ def test_one_axis_is_one_column(tmp_path):
         (saved(np.save, np.array([print])), "type object"),
         (saved(np.save, X + 1j), "complex"),
         (saved(np.save, np.zeros((2, 2, 2))), "reshape"),
-        (saved(np.save, np.zeros((0, 2))), "no rows"),
         (saved(np.save, np.zeros((2, 0))), "0 columns"),
         (b"1,2\n3,4\n5,6\n", "another format"),
     ],

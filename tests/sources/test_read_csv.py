@@ -114,7 +114,7 @@ def test_headers_and_numbers(tmp_path, content, options, expected):
         ('a,b,c\n1,2,x\n3,4,"y\n5,6,z\n', "quote"),
         ('a,b,c\n1,2,"x\n3,4,"y\n5,6,z\n', "quote"),
         ("a,b\nx,y\n", "no numeric columns"),
-        ("a,b\n", "no rows"),
+        ("The export failed\n", "no rows"),
         ("", "no rows"),
         (b"\x00\x00\x00\x01\x02\x03\x00\x07", "not text"),
         (gzip.compress(CSV.encode(), mtime=0)[:-9], "truncated"),
@@ -171,6 +171,13 @@ def test_rows_longer_than_the_first_look(tmp_path):
     points = np.arange(60_000).reshape(3, -1) + 0.5
     np.savetxt(tmp_path / "t.csv", points, delimiter=",", fmt="%.1f")
     assert rows(tmp_path / "t.csv") == points.tolist()
+
+
+def test_a_header_of_very_many_names(tmp_path):
+    names = [f"g{i}" for i in range(40_000)]
+    path = write(tmp_path / "t.csv", ",".join(names) + "\n" + ",".join(map(str, range(40_000))) + "\n")
+    (piece,) = plan(path, ReadOptions(columns=names[::-1], exclude=names[::2])).pieces
+    assert joined(list(piece.blocks()), "rows") == [list(range(39_999, 0, -2))]
 
 
 def test_the_length_of_a_line_is_limited(tmp_path, monkeypatch):

@@ -154,9 +154,6 @@ def test_origins_are_part_of_the_saved_format():
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [
-        ([], {}, "no rows"),
-        (FRAME[:0], {}, "no rows"),
-        (da.zeros((0, 2)), {}, "no rows"),
         (None, {}, "pass a path"),
         ([[1, 2], [3]], {}, "not a table of numbers"),
         ([["1", "2"]], {}, "real numbers"),

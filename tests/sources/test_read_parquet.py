@@ -83,7 +83,6 @@ def test_spark_vectors_may_mix_dense_sparse_and_null_rows(tmp_path):
         (pa.array([sparse(3, [0], [1]), dense(1, 2)], ML_VECTOR), "length 2"),
         (pa.array([sparse(2**30 + 1, [0], [1])], ML_VECTOR), "1,073,741,824"),
         (["x"], "no numeric columns"),
-        (pa.array([], pa.float64()), "no rows"),
     ],
 )
 def test_bad_columns(tmp_path, column, words):
@@ -93,6 +92,34 @@ def test_bad_columns(tmp_path, column, words):
 def test_null_vectors_can_be_dropped(tmp_path):
     path = table(tmp_path, v=[*[None] * 40, [1, 2], None, [3, None], [5, 6]])
     assert rows(path, missing="drop") == [[1, 2], [5, 6]]
+
+
+VIEW = pa.string_view()
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.array(["a", "b", "c"], VIEW),
+        pa.array([b"a", b"b", b"c"], pa.binary_view()),
+        pa.array([["a"], ["b"], []], pa.list_(VIEW)),
+        pa.array([["a"], ["b"], ["c"]], pa.list_(VIEW, 1)),
+        pa.array([{"s": "a"}, {"s": "b"}, None], pa.struct({"s": VIEW})),
+        pa.array([[("a", 1)], [], [("c", 3)]], pa.map_(VIEW, pa.int8())),
+        pa.DictionaryArray.from_arrays([1, 0, 0], pa.array(["a", "b"], VIEW)),
+        pa.ExtensionArray.from_storage(pa.json_(VIEW), pa.array(["1", "2", "3"], VIEW)),
+    ],
+    ids=lambda column: str(column.type)[:30],
+)
+def test_kept_views_survive_dropped_rows(column):
+    frame = pd.DataFrame({"a": [1, None, 3], "who": pd.arrays.ArrowExtensionArray(column)})
+    (block,) = blocks(frame, keep=("who",), missing="drop")
+    assert block.kept["who"].to_pylist() == column.to_pylist()[::2]
+
+
+def test_a_kept_view_in_a_file(tmp_path):
+    path = table(tmp_path, a=[1, None, 3], who=pa.array(["a", "b", "c"], VIEW))
+    assert blocks(path, keep=("who",), missing="drop")[0].kept.to_pydict() == {"who": ["a", "c"]}
 
 
 def test_parts_may_be_empty_or_differ_in_order_and_type(tmp_path):

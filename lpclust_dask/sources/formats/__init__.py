@@ -52,8 +52,11 @@ class Reader(ABC):
 
     @classmethod
     @abstractmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
-        """Learn the layout from as few bytes as possible. Return None if the file has no rows."""
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        """Learn the layout from as few bytes as possible.
+
+        Return None if the file has no rows, unless `or_empty` is set and it has columns.
+        """
 
     @abstractmethod
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:

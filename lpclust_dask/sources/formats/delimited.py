@@ -34,11 +34,15 @@ class CsvReader(Reader):
     selection: Selection
 
     @classmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         dialect = sniff(file, options)
-        if dialect is None or dialect.start is None:
+        if dialect is None or (dialect.start is None and not or_empty):
             return None
-        selection = select(dialect.columns, options, file.name)
+        if dialect.start is None and dialect.delimiter == " " and not (options.header or options.delimiter):
+            raise InputError(
+                f"{file.name} has no rows, and its words may be a message; if not, pass --header"
+            )
+        selection = select(dialect.columns, options, file.name, has_rows=dialect.start is not None)
         return cls(options, selection.layout(notes=dialect.notes), selection)
 
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:

@@ -118,13 +118,13 @@ def _decimal_mark(cells: list[str], delimiter: str, name: str) -> str:
 
 
 def _columns(names: list[str] | None, kinds: list[Kind]) -> list[Column]:
-    columns = []
+    columns, none_named = [], True
     for index, kind in enumerate(kinds):
         name = names[index] if names and index < len(names) else ""
         name = unicodedata.normalize("NFC", name.encode(errors="replace").decode())
+        none_named &= not name
         # pandas and R write the index under an empty name.
-        unnamed = names is not None and (name.startswith("Unnamed: ") or not any(names[: index + 1]))
-        columns.append(
-            Column(name or f"c{index + 1}", Kind.INDEX if unnamed and kind is Kind.NUMBER else kind)
-        )
+        unnamed = names is not None and (name.startswith("Unnamed: ") or none_named)
+        is_index = unnamed and kind in (Kind.NUMBER, Kind.EMPTY)
+        columns.append(Column(name or f"c{index + 1}", Kind.INDEX if is_index else kind))
     return columns

@@ -44,10 +44,10 @@ def read_header(stream: IO[bytes], size: int, name: str) -> Header:
 @dataclass(frozen=True)
 class NpyReader(Reader):
     @classmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         options.refuse_column_names(file.name)
         _, n, d = _describe(file)
-        return cls(options, Layout(d)) if n else None
+        return cls(options, Layout(d)) if n or or_empty else None
 
     def count(self, file: OpenFile, part: Part) -> int:
         start, stop = part.of(_describe(file)[1])

@@ -38,10 +38,10 @@ class NpzReader(Reader):
     splits = False
 
     @classmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         replace(options, columns=()).refuse_column_names(file.name)
         archive = Archive(file, options)
-        return cls(options, Layout(archive.d, sparse=archive.sparse)) if archive.n else None
+        return cls(options, Layout(archive.d, sparse=archive.sparse)) if archive.n or or_empty else None
 
     def count(self, file: OpenFile, part: Part) -> int:
         return Archive(file, self.options).n

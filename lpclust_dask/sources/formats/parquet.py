@@ -33,21 +33,22 @@ class ParquetReader(Reader):
     kept: pa.Schema | None
 
     @classmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         parquet = _open(file, buffer_size=1 << 16)
-        if not parquet.metadata.num_rows:
+        has_rows = bool(_row_groups(parquet.metadata, Part()))  # some writers leave the total at 0
+        if not has_rows and not or_empty:
             return None
         schema = parquet.schema_arrow
-        selection = select(_columns(schema), options, file.name)
+        selection = select(_columns(schema), options, file.name, has_rows)
         layout = selection.layout()
         if selection.is_vector:
             (name,) = selection.features
             kind = schema.field(name).type
             heads = parquet.iter_batches(16, columns=[name], use_threads=False)
             width = tables.declared_width(kind) or tables.first_width(head.column(name) for head in heads)
-            if width is None:
+            if width is None and not or_empty:
                 return None
-            layout = selection.layout(width, tables.is_spark_vector(kind))
+            layout = selection.layout(width or tables.UNKNOWN_WIDTH, tables.is_spark_vector(kind))
         return cls(options, layout, selection, tables.kept_schema(schema, selection))
 
     def count(self, file: OpenFile, part: Part) -> int:

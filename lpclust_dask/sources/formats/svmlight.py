@@ -36,7 +36,7 @@ _ROW = re.compile(
 @dataclass(frozen=True)
 class SvmlightReader(Reader):
     @classmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions) -> Reader | None:
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         options.refuse_column_names(file.name)
         note = "Using the svmlight features, as 2^30 sparse columns. Left out: the labels."
         return cls(options, Layout(MAX_SPARSE_WIDTH, sparse=True, notes=(note,)))

@@ -68,9 +68,10 @@ def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Dataset:
         row_bytes = d * array.dtype.itemsize
         height = max(min(array.chunks[0], MAX_SLAB_BYTES // row_bytes), 1)
         step = height * max(BLOCK_VALUES // (height * d), 1)
+        ranges = even_ranges(0, n, height * max(options.piece_bytes // (height * row_bytes), 1))
         segments += [
             ZarrSegment(url, array.shape, start, stop, step, (stop - start) * row_bytes, options)
-            for start, stop in even_ranges(0, n, height * max(options.piece_bytes // (height * row_bytes), 1))
+            for start, stop in list(ranges) or [(0, 0)]
         ]
     assert layout is not None
     return assemble(segments, layout, options)

@@ -1,0 +1,110 @@
+"""Look for subfolders of given names, such as hidden ones, in many folders and few requests."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local
+from lpclust_dask.store.listing import concurrently
+
+T = TypeVar("T")
+
+FOLDERS_A_PAGE = 16  # a page of a recursive listing takes about as long as asking this many folders
+
+
+def folders_above(urls: Iterable[str]) -> list[str]:
+    """Return every folder that holds one of the files, at any depth, each before those in it."""
+    folders: set[str] = set()
+    for url in urls:
+        for known_as in {url, os.path.realpath(url)} if is_local(url) else {url}:
+            folder = known_as.rpartition("/")[0]
+            while folder and not folder.endswith(":/") and folder not in folders:
+                folders.add(folder)
+                folder = folder.rpartition("/")[0]
+    return sorted(folders)
+
+
+def find_subfolders(folders: Sequence[str], names: Collection[str], settings: StorageOptions) -> list[str]:
+    """Return the URL of each subfolder that has one of the names. `folders` are sorted.
+
+    A folder that the credentials may not list is passed over. Any other failure is an error.
+    """
+    found = _sweep(folders, names, settings)
+    unknown = [folder for folder in folders if folder not in found]
+    remote = not all(map(is_local, unknown))
+    found.update(zip(unknown, concurrently(partial(_ask, names, settings), unknown, remote), strict=True))
+    return [f"{folder}/{name}" for folder in folders for name in names if name in found[folder]]
+
+
+def names_in(folder: str, settings: StorageOptions) -> list[str]:
+    """Return the names in a folder; none if it is absent or the credentials may not list it."""
+    fs, path = filesystem(folder, settings)
+    paths: list[str] = _if_allowed(lambda: fs.ls(path, detail=False), folder, settings) or []
+    return [posixpath.basename(path.rstrip("/")) for path in paths]
+
+
+def _ask(names: Collection[str], settings: StorageOptions, folder: str) -> Collection[str]:
+    if is_local(folder):
+        return [name for name in names if _if_allowed(partial(os.stat, f"{folder}/{name}"), folder, settings)]
+    if not _is_s3(folder):
+        return names_in(folder, settings)
+    page = _page(folder, settings, Delimiter="/")
+    if page.get("IsTruncated"):
+        return [name for name in names if _page(f"{folder}/{name}", settings, MaxKeys=1).get("Contents")]
+    return [entry["Prefix"].split("/")[-2] for entry in page.get("CommonPrefixes", [])]
+
+
+def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOptions) -> dict[str, Any]:
+    """Answer for many folders on S3 with one recursive listing, if that is short enough to pay."""
+    pages = len(folders) // FOLDERS_A_PAGE
+    if not pages or not _is_s3(folders[0]):
+        return {}
+    parents = {folder.rpartition("/")[0] for folder in folders}
+    leaves = [folder for folder in folders if folder not in parents]
+    top = posixpath.commonpath(leaves).replace(":/", "://", 1)
+    if top not in folders:  # they are in several buckets
+        return {}
+    found: dict[str, set[str]] = {folder: set() for folder in folders if f"{folder}/".startswith(f"{top}/")}
+    bucket = "/".join(top.split("/")[:3])
+    resume: dict[str, str] = {}
+    for _ in range(pages):
+        page = _page(top, settings, **resume)
+        for entry in page.get("Contents", []):
+            steps = [bucket, *entry["Key"].split("/")[:-1]]
+            for depth, name in enumerate(steps):
+                if name in names:
+                    found.get("/".join(steps[:depth]), set()).add(name)
+        if not page.get("IsTruncated"):
+            return found if page else {}
+        resume = {"ContinuationToken": page["NextContinuationToken"]}
+    return {}
+
+
+def _page(folder: str, settings: StorageOptions, **request: Any) -> dict[str, Any]:
+    """Make one listing request. s3fs's own `ls` would list the whole parent of an absent folder."""
+    fs, path = filesystem(folder, settings)
+    bucket, _, prefix = f"{path}/".partition("/")
+    ask = partial(fs.call_s3, "list_objects_v2", Bucket=bucket, Prefix=prefix, **fs.req_kw, **request)
+    return _if_allowed(ask, folder, settings) or {}
+
+
+def _if_allowed(action: Callable[[], T], folder: str, settings: StorageOptions) -> T | None:
+    def tolerant() -> T | None:
+        try:
+            return action()
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return None
+        except OSError as error:
+            if str(error).startswith("Forbidden"):  # as gcsfs reports a 403
+                return None
+            raise
+
+    return attempt(tolerant, folder, settings, verb="list")
+
+
+def _is_s3(url: str) -> bool:
+    return url.startswith(("s3://", "s3a://"))

@@ -1,0 +1,52 @@
+"""Data with columns and no rows is planned like any other, so that a quiet day has a summary."""
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import scipy.sparse as sp
+import zarr
+from reading import blocks_of, parquet, saved, write
+
+from lpclust_dask.sources import ReadOptions, plan
+
+NOTHING = np.zeros((0, 2))
+FRAME = pd.DataFrame(NOTHING, columns=["a", "b"])
+
+
+def described(data, row_weights=None, **options):
+    dataset = plan(data, ReadOptions(**options), row_weights)
+    assert dataset.pieces and not blocks_of(dataset)
+    return dataset.d, dataset.columns or dataset.vector
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "expected"),
+    [
+        ("t.csv", "a,b\n", (2, ("a", "b"))),
+        ("t.csv", ",a,b\n", (2, ("a", "b"))),
+        ("t.parquet", parquet(FRAME.assign(who=pd.Series([], dtype="str"))), (2, ("a", "b"))),
+        ("t.parquet", parquet({"v": pa.array([], pa.list_(pa.float32(), 3))}), (3, "v")),
+        ("t.parquet", parquet({"v": pa.array([], pa.list_(pa.float32()))}), (1, "v")),
+        ("t.npy", saved(np.save, NOTHING), (2, None)),
+        ("t.npz", saved(sp.save_npz, sp.csr_array(NOTHING)), (2, None)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_files(tmp_path, name, content, expected):
+    assert described(write(tmp_path / name, content)) == expected
+
+
+def test_zarr_and_options(tmp_path):
+    zarr.create_array(tmp_path / "t.zarr", shape=(0, 2), chunks=(4, 2), dtype="f8")
+    assert described(tmp_path / "t.zarr") == (2, None)
+    assert described(write(tmp_path / "t.csv", "id,a,w\n"), exclude="id", weights="w") == (1, ("a",))
+
+
+def test_arrays_and_frames():
+    for array in NOTHING, sp.csr_array(NOTHING), da.from_array(NOTHING):
+        assert described(array) == described(array, []) == (2, None)
+    for frame in FRAME, pd.DataFrame(columns=["a", "b"]), dd.from_pandas(FRAME):
+        assert described(frame) == (2, ("a", "b"))

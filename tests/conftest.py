@@ -61,6 +61,13 @@ def cluster(s3, tmp_path_factory):
 
 
 @pytest.fixture
+def spare(s3, tmp_path):
+    """A scheduler that the test may ruin, without workers."""
+    with DaskCluster(tmp_path) as started:
+        yield started.start(workers=0)
+
+
+@pytest.fixture
 def proxy(s3):
     """A proxy before the `s3` server, which counts bytes and injects faults."""
     with flaky_proxy(os.environ["AWS_ENDPOINT_URL"]) as running:

@@ -1,6 +1,6 @@
 """What a pass over the data is: a map for each piece, and a combine for their results."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.sources import Block, Dataset, Piece
+from lpclust_dask.spec import FAN_IN
 
 T = TypeVar("T")
 OnProgress = Callable[[str, int, int, int], None]  # the stage, pieces done, pieces in all, rows so far
@@ -69,3 +70,25 @@ class Job(Protocol):
     def dataset(self) -> Dataset: ...
 
     def run(self, work: Pass[T]) -> Outcome[T]: ...
+
+
+def tree(parts: Iterable[T], combine: Callable[[list[T]], T]) -> T:
+    """Reduce one or more parts in the tree that every engine follows, holding few of them at a time.
+
+    Any run of FAN_IN**n parts that starts at a multiple of its length is a subtree, and can be reduced apart.
+    """
+    levels: list[list[T]] = []  # a part at level n stands for FAN_IN**n of those given
+    for part in parts:
+        for level in levels:
+            level.append(part)
+            if len(level) < FAN_IN:
+                break
+            part, level[:] = combine(list(level)), []
+        else:
+            levels.append([part])
+    rest: list[T] = []
+    for level in levels:
+        rest = level + rest
+        if rest[1:]:
+            rest = [combine(rest)]
+    return rest[0]

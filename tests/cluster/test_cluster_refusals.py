@@ -1,24 +1,18 @@
 """A job that cannot run ends with one line and status 2, and never hangs."""
 
+import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from scenario import PATIENCE, POINTS, ROWS_A_PIECE, SECRET, finished, invoke, lpclust, refusal, run
-from servers import DaskCluster, free_port
+from scenario import PATIENCE, POINTS, ROOT, ROWS_A_PIECE, SECRET, finished, invoke, lpclust, refusal, run
+from servers import free_port
 
 import lpclust_dask as lp
 
 
 def elbow_on(scheduler, stored, *flags):
     return stored.words("elbow", "--quiet", "--scheduler", scheduler, *flags)
-
-
-@pytest.fixture
-def spare(s3, tmp_path):
-    """A scheduler that the test may ruin, without workers."""
-    with DaskCluster(tmp_path) as started:
-        yield started.start(workers=0)
 
 
 @pytest.mark.parametrize(
@@ -36,6 +30,26 @@ def test_a_worker_with_another_version(stored, cluster, tmp_path, source, compla
     finally:
         cluster.kill_worker(cluster.workers[-1])
     assert complaint in message and lp.__version__ in message and "pip install" in message
+
+
+@pytest.mark.parametrize(
+    ("source", "complaint"),
+    [("__version__ = '0.0.1'", "has version 0.0.1"), ("raise ImportError", "that have lpclust-dask")],
+    ids=["different", "absent"],
+)
+def test_a_worker_that_joins_later(stored, spare, tmp_path, monkeypatch, source, complaint):
+    monkeypatch.setattr("lpclust_dask.engine.dask.watch._PATIENCE", 2 if "raise" in source else 100)
+    shutil.copytree(ROOT / "lpclust_dask", package := tmp_path / "elsewhere/lpclust_dask")
+    (package / "_version.py").write_text(source)
+    spare.add_workers(1)
+
+    def progress(stage, done, total, rows):
+        if done == 0:
+            spare.kill_worker(spare.workers[0])
+            spare.add_workers(1, cwd=package.parent)
+
+    with pytest.raises(lp.ClusterError, match=complaint):
+        stored.elbow(scheduler=spare.client, progress=progress, timeout=2)
 
 
 def test_an_unreachable_scheduler(stored):
@@ -79,14 +93,14 @@ def test_a_scheduler_that_dies_mid_job(stored, spare):
 
 
 def test_a_cluster_that_loses_every_worker(stored, spare, monkeypatch):
-    monkeypatch.setattr("lpclust_dask.engine.dask.cluster._PATIENCE", 0)
+    monkeypatch.setattr("lpclust_dask.engine.dask.watch._PATIENCE", 1)
     spare.add_workers(1)
 
     def progress(*_):
         spare.workers[0].kill()
 
     with pytest.raises(lp.ClusterError, match="lost all its workers"):
-        stored.elbow(scheduler=spare.client, progress=progress)
+        stored.elbow(scheduler=spare.client, progress=progress, timeout=2)
 
 
 def test_a_client_that_was_closed(stored, spare):

@@ -116,4 +116,4 @@ def test_no_task_of_the_tree_gathers_more_than_the_fan_in(monkeypatch):
     lp.summarize(POINTS, **SETTINGS | {"piece_bytes": 2000})
     tasks = [task for task in graphs[0].tasks.values() if isinstance(task, Task)]
     assert sum(task.key[0].startswith("read") for task in tasks) > FAN_IN**3
-    assert max(len(task.dependencies) for task in tasks) == FAN_IN
+    assert max(sum(not name.startswith("data") for name, _ in task.dependencies) for task in tasks) == FAN_IN

@@ -1,5 +1,6 @@
 """A Dask graph, built task by task."""
 
+import socket
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,8 +9,10 @@ from typing import Any
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from lpclust_dask._version import __version__
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.spec import FAN_IN
+from lpclust_dask.engine.versions import mismatch
+from lpclust_dask.errors import ClusterError
 
 
 class Graph:
@@ -27,7 +30,7 @@ class Graph:
         """Add a call. An argument may be an earlier task's reference, or a list of those."""
         key = self._key(function.__name__.strip("_"))
         linked = (List(*arg) if _is_references(arg) else arg for arg in args)
-        self.tasks[key] = Task(key, _call, function, *linked)
+        self.tasks[key] = Task(key, _call, __version__, function, *linked)
         return TaskRef(key)
 
     def constant(self, value: Any) -> TaskRef:
@@ -46,13 +49,6 @@ class Graph:
             del self.tasks[together.key]  # it would depend on every chunk
         return list(map(self._linked, payloads))
 
-    def tree(self, combine: Callable[..., Any], parts: list[TaskRef], *args: Any) -> TaskRef:
-        """Reduce the parts in order, at most FAN_IN at a time."""
-        while len(parts) > 1:
-            groups = [parts[start : start + FAN_IN] for start in range(0, len(parts), FAN_IN)]
-            parts = [self.add(combine, group, *args) if group[1:] else group[0] for group in groups]
-        return parts[0]
-
     def _linked(self, payload: Any) -> Any:
         if isinstance(payload, list):
             return list(map(self._linked, payload))
@@ -69,6 +65,8 @@ def _is_references(arg: Any) -> bool:
     return isinstance(arg, list) and bool(arg) and isinstance(arg[0], TaskRef)
 
 
-def _call(function: Callable[..., Any], *args: Any) -> Any:
+def _call(version: str, function: Callable[..., Any], *args: Any) -> Any:
+    if version != __version__:  # on a worker that joined after the job had checked the others
+        raise ClusterError(mismatch(version, f"a worker on {socket.gethostname()}", __version__))
     with one_blas_thread():
         return function(*args)

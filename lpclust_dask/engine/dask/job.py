@@ -1,12 +1,19 @@
-"""A pass as a Dask graph: a task for each piece, and a tree that combines their results."""
+"""A pass as a Dask graph: tasks that read the pieces, and a tree that combines their results."""
 
 from dataclasses import dataclass
+from pickle import PickleBuffer
 from typing import Any
+
+import cloudpickle
+from dask.sizeof import sizeof
 
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.scheduler import Scheduler
-from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, Reading, T
+from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, Reading, T, tree
 from lpclust_dask.sources import Dataset, Piece
+from lpclust_dask.spec import FAN_IN
+
+_TASKS_A_THREAD = 8  # at least; with fewer, threads would idle while the last tasks end
 
 
 @dataclass(frozen=True)
@@ -16,23 +23,35 @@ class DaskJob:
     on_progress: OnProgress
 
     def run(self, work: Pass[T]) -> Outcome[T]:
-        graph, pieces = Graph(), self.dataset.pieces
+        graph, total, span = Graph(), len(self.dataset.pieces), self._pieces_a_task()
         shared, payloads = graph.constant(work), graph.adopt(self.dataset.payloads)
+        pieces = list(zip(range(total), self.dataset.pieces, _shares(self.dataset), strict=True))
         leaves = [
-            graph.add(_read, shared, number, *fields)
-            for number, fields in enumerate(zip(pieces, payloads, _shares(self.dataset), strict=True))
+            graph.add(_read, shared, pieces[start : start + span], *payloads[start : start + span])
+            for start in range(0, total, span)
         ]
-        root = graph.tree(_combine, leaves, shared)
+        root = tree(leaves, lambda group: graph.add(_combine, group, shared))
         done = rows = 0
 
-        def notify(count: int) -> None:
+        def notify(counts: tuple[int, int]) -> None:
             nonlocal done, rows
-            done, rows = done + 1, rows + count
-            self.on_progress(work.stage, done, len(pieces), rows)
+            done, rows = done + counts[0], rows + counts[1]
+            self.on_progress(work.stage, done, total, rows)
 
-        self.on_progress(work.stage, 0, len(pieces), 0)
+        self.on_progress(work.stage, 0, total, 0)
         # Watching the leaves themselves would keep every one of them in memory.
         return self.scheduler.run(graph, root, [graph.add(_count, leaf) for leaf in leaves], notify)
+
+    def _pieces_a_task(self) -> int:
+        """A task that reads a whole subtree spares the scheduler and the network, and changes no bit.
+
+        Pieces with payloads stay apart, since one worker would have to hold them all at once.
+        """
+        threads = self.scheduler.remote_threads()
+        if not threads or any(payload is not None for payload in self.dataset.payloads):
+            return 1
+        most = len(self.dataset.pieces) // (_TASKS_A_THREAD * threads)
+        return next((span for span in (FAN_IN**2, FAN_IN) if span <= most), 1)
 
 
 def _shares(dataset: Dataset) -> list[float]:
@@ -43,13 +62,25 @@ def _shares(dataset: Dataset) -> list[float]:
     return [1.0 if guessed or not total else size / total for size in sizes]
 
 
-def _read(work: Pass[T], number: int, piece: Piece, payload: Any, share: float) -> Outcome[T]:
-    return work.leaf(Reading(number, piece, payload, share))
+def _read(work: Pass[T], pieces: list[tuple[int, Piece, float]], *payloads: Any) -> Outcome[T]:
+    readings = (
+        Reading(number, piece, payload, share)
+        for (number, piece, share), payload in zip(pieces, payloads, strict=True)
+    )
+    return tree(map(work.leaf, readings), work.branch)
 
 
 def _combine(parts: list[Outcome[T]], work: Pass[T]) -> Outcome[T]:
     return work.branch(parts)
 
 
-def _count(outcome: Outcome[Any]) -> int:
-    return int(outcome.stored.sum())
+def _count(outcome: Outcome[Any]) -> tuple[int, int]:
+    return len(outcome.stored), int(outcome.stored.sum())
+
+
+@sizeof.register((Outcome, Pass))
+def _size(value: object) -> int:
+    """Dask places and spills results by their size. Pickling finds every array, and copies none."""
+    arrays: list[PickleBuffer] = []
+    rest = cloudpickle.dumps(value, protocol=5, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)

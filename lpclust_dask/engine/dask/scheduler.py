@@ -15,6 +15,9 @@ from lpclust_dask.engine.dask.graph import Graph
 
 
 class Scheduler(Protocol):
+    def remote_threads(self) -> int:
+        """Return how many threads of other processes run tasks."""
+
     def run(
         self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Any], None]
     ) -> Any:
@@ -22,6 +25,9 @@ class Scheduler(Protocol):
 
 
 class Threads:
+    def remote_threads(self) -> int:
+        return 0
+
     def run(
         self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Any], None]
     ) -> Any:
@@ -42,22 +48,26 @@ def connect(choice: Any, timeout: float) -> Iterator[Scheduler]:
     """`choice` is "threads", "local", an address, a scheduler file, a Client or a cluster.
 
     None means the current client, else the scheduler that Dask is configured with, else threads.
+    Inside a task that address is only how the worker found its scheduler, so it is not a choice.
     """
+    in_task = _from_distributed("get_worker") is not None
     if choice is None:
-        choice = _current_client() or dask.config.get("scheduler-address", None) or "threads"
+        configured = None if in_task else dask.config.get("scheduler-address", None)
+        choice = _from_distributed("default_client") or configured or "threads"
     if choice == "threads":
         yield Threads()
         return
     from lpclust_dask.engine.dask.cluster import open_cluster  # distributed takes a second to import
 
-    with open_cluster(choice, timeout) as cluster:
+    with open_cluster(choice, timeout, in_task) as cluster:
         yield cluster
 
 
-def _current_client() -> Any:
+def _from_distributed(getter: str) -> Any:
+    """Return the current client or worker. There is none unless distributed has been imported."""
     if "distributed" not in sys.modules:
         return None
     try:
-        return sys.modules["distributed"].default_client()
+        return getattr(sys.modules["distributed"], getter)()
     except ValueError:
         return None

@@ -1,0 +1,111 @@
+"""Wait on a cluster for as long as it shows signs of life, and no longer."""
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Any, NamedTuple, TypeVar
+
+from distributed import Client
+
+from lpclust_dask._version import __version__
+from lpclust_dask.errors import ClusterError
+
+T = TypeVar("T")
+RESUME = "run again, with --checkpoint to keep finished pieces"
+LOST = f"the connection to the scheduler was lost; {RESUME}"
+
+_POLL_SECONDS = 1.0
+_PATIENCE = 10  # timeouts for which a fault may last before the job ends
+
+_log = logging.getLogger("lpclust_dask")
+
+
+class _Fault(NamedTuple):
+    what: str
+    remedy: str
+
+
+_SILENT = _Fault("the scheduler has not answered", f"restart it and {RESUME}")
+_EMPTY = _Fault(
+    "the cluster has lost all its workers, and had none",
+    # A worker that cannot unpickle its first task exits, and nothing tells the client why.
+    f"start some that have lpclust-dask {__version__} and {RESUME}",
+)
+
+
+class Watch:
+    """Liveness is judged by the scheduler's answers and the workers' heartbeats, so a task may take any time.
+
+    Every call to a Client can block for ever on a frozen process, so each goes through `wait`.
+    """
+
+    def __init__(self, client: Client, timeout: float) -> None:
+        self._client, self._timeout = client, timeout
+        self._survey: Future[dict[str, Any]] | None = None
+        self._heartbeats: dict[str, float] = {}
+
+    def wait(self, action: Callable[[], T]) -> T:
+        """Return the action's result. Warn of a fault that lasts one timeout, and raise if it goes on."""
+        outcome, limit, warned = in_background(action), _PATIENCE * self._timeout, False
+        # Polls are counted, not seconds, so that a client that was itself suspended blames nobody.
+        polls: Counter[_Fault] = Counter()
+        while not wait([outcome], _POLL_SECONDS).done:
+            if (workers := self._workers()) is None:
+                polls[_SILENT] += 1
+            else:
+                polls = Counter({fault: polls[fault] + 1 for fault in self._faults(workers)})
+            for fault, count in polls.most_common(1):
+                seconds = (count - 1) * _POLL_SECONDS
+                if seconds >= limit:
+                    raise ClusterError(f"{fault.what} for {seconds:g} s; {fault.remedy}, or raise --timeout")
+                if seconds >= self._timeout and not warned:
+                    warned = True
+                    _log.warning(
+                        "Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit
+                    )
+        return outcome.result()
+
+    def _workers(self) -> dict[str, Any] | None:
+        """Return what the scheduler said of its workers, if it has answered, and ask again."""
+        client, last = self._client, self._survey
+        if client.status != "running":
+            raise ClusterError(LOST)
+        if last and not last.done():
+            return None
+        # Client.scheduler_info would list only a few workers, and hide a failure behind an old answer.
+        self._survey = in_background(lambda: client.sync(client.scheduler.identity)["workers"])
+        return None if last is None or last.exception() else last.result()
+
+    def _faults(self, workers: dict[str, Any]) -> list[_Fault]:
+        before = self._heartbeats
+        self._heartbeats = {address: worker["last_seen"] for address, worker in workers.items()}
+        if not workers:
+            return [_EMPTY]
+        if all(map(_is_paused, workers.values())):
+            return [_Fault("every worker has been paused, short of memory,", f"restart them and {RESUME}")]
+        return [
+            _Fault(f"the worker {address} has sent no heartbeat", f"restart it and {RESUME}")
+            for address, beat in self._heartbeats.items()
+            if before.get(address) == beat
+        ]
+
+
+def _is_paused(worker: dict[str, Any]) -> bool:
+    """A task that is still running may yet free the memory."""
+    return worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
+
+
+def in_background(action: Callable[[], T]) -> Future[T]:
+    """Run the action on a thread that does not hold up the process's exit, so that it can be left behind."""
+    outcome: Future[T] = Future()
+
+    def act() -> None:
+        try:
+            outcome.set_result(action())
+        except BaseException as error:  # a task's own error may be of any class
+            outcome.set_exception(error)
+
+    threading.Thread(target=act, daemon=True).start()
+    return outcome

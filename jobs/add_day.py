@@ -14,15 +14,22 @@ import lpclust_dask as lp
 
 
 def add_day(summary: lp.Summary, day: date, store: str) -> lp.Summary:
-    fs, path = fsspec.url_to_fs(store, use_listings_cache=False)
-    days: dict[str, lp.Summary | str] = {
-        found.rpartition("/")[2]: fs.unstrip_protocol(found) for found in fs.glob(f"{path}/days/*.lpc")
-    }
+    days: dict[str, lp.Summary | str] = {name: f"{store}/days/{name}" for name in saved_days(store)}
     days[f"{day}.lpc"] = summary
     total = merged([days[name] for name in sorted(days)])  # first, so that a refused day is not saved
     summary.save(f"{store}/days/{day}.lpc")
     total.save(f"{store}/total.lpc")
     return total
+
+
+def saved_days(store: str) -> list[str]:
+    """Use `ls`, because `glob` answers a listing that fails with no matches."""
+    fs, path = fsspec.url_to_fs(store, use_listings_cache=False)
+    try:
+        found = fs.ls(f"{path}/days", detail=False)
+    except FileNotFoundError:
+        return []
+    return [name.rpartition("/")[2] for name in found if name.endswith(".lpc")]
 
 
 def merged(days: Sequence[lp.Summary | str]) -> lp.Summary:
@@ -43,7 +50,7 @@ def main() -> None:
     try:
         summary = lp.summarize(args.data, p=args.p, scheduler=args.scheduler)
         total = add_day(summary, args.day, args.store.rstrip("/"))
-    except (lp.InputError, lp.ClusterError) as error:
+    except (lp.InputError, lp.ClusterError, OSError) as error:
         parser.exit(2, f"Error: {error}\n")
     print(f"{args.day} has {summary.n:,} rows, and the total has {total.n:,}.")
 

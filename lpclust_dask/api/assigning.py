@@ -8,6 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from lpclust_dask.api.inputs import planned_files
 from lpclust_dask.api.options import Options, given, log
 from lpclust_dask.api.saved import is_saved, open_saved, require_kind, require_settings
 from lpclust_dask.api.session import Session
@@ -16,6 +17,9 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine.solving import solve
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import MAX_K, summary_spec, whole
+from lpclust_dask.store import results
+from lpclust_dask.store.publishing import Publication
+from lpclust_dask.store.writing import refuse_replacing
 
 _DENSE_CENTRE_VALUES = 2**24
 
@@ -64,8 +68,7 @@ def assign(
     there. Without it, return the labels in memory. A `summary` of the data, or its .lpc files, saves
     the first pass and brings its own settings. `refine` adds that many Lloyd passes over all rows.
     """
-    from lpclust_dask.engine import labelling
-    from lpclust_dask.engine.label_files import OWN_COLUMNS, LabelFolder
+    from lpclust_dask.engine import label_files, labelling
 
     session, k, refine = Session(options, keep), whole("k", k, 1, MAX_K), whole("refine", refine, 0, 1000)
     settings = given(p=p, eps=eps, seed=seed, width=width, coreset_size=coreset_size)
@@ -78,16 +81,16 @@ def assign(
         digest = require_kind(open_saved(summary, options.get("storage_options")), Summary)._digest
         require_settings(digest.spec, **settings)
     spec = digest.spec if digest else summary_spec(k_max=k, **settings)
-    folder = (
-        None if output is None else LabelFolder(os.fspath(output), overwrite, session.reading.storage_options)
-    )
-    for name in set(OWN_COLUMNS) & set(session.reading.keep):
+    storage = session.reading.storage_options
+    folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
+    for name in set(label_files.OWN_COLUMNS) & set(session.reading.keep):
         raise InputError(f"cannot keep the column {name!r}: the label files have their own of that name")
 
     with (
-        session.job(data, spec, like=digest.schema if digest else None) as (job, schema),
         folder.drafting() if folder else nullcontext(),
+        session.job(data, spec, like=digest.schema if digest else None) as (job, schema),
     ):
+        refuse_replacing(folder.replaces if folder else [], planned_files(job.dataset), storage)
         digest = digest or session.summarize(job, spec, schema)
         report = solve(digest, (k,), session.progress)
         centres = labelling.refine(job, labelling.recover_centres(job, digest, report.labels[k]), refine)
@@ -98,7 +101,7 @@ def assign(
         if not isinstance(matrix, np.ndarray) and k * schema.d <= _DENSE_CENTRE_VALUES:
             matrix = matrix.toarray()
         if folder:
-            folder.publish(matrix)
+            label_files.publish(folder, done.files, matrix)
 
     for warning in report.warnings:
         log.warning("%s", warning)

@@ -1,6 +1,5 @@
 """Recognise saved summaries among a call's data, and open them as one."""
 
-import glob
 import os
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -9,7 +8,8 @@ from lpclust_dask.api.options import RUNNING
 from lpclust_dask.api.summaries import MedianSketch, Summary, load
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import FAN_IN, Spec
-from lpclust_dask.store.access import attempt, filesystem, is_local, shown
+from lpclust_dask.store.access import shown
+from lpclust_dask.store.listing import matches
 
 Kind = TypeVar("Kind", Summary, MedianSketch)
 SUFFIX = ".lpc"
@@ -20,7 +20,7 @@ def is_saved(data: Any) -> bool:
     items = data if isinstance(data, list | tuple) else [data]
     saved = [
         isinstance(item, Summary | MedianSketch)
-        or (isinstance(item, str | os.PathLike) and os.fspath(item).lower().endswith(SUFFIX))
+        or (isinstance(item, str | os.PathLike) and shown(item).lower().endswith(SUFFIX))
         for item in items
     ]
     if any(saved) and not all(saved):
@@ -60,14 +60,10 @@ def refuse_reading(options: Mapping[str, Any]) -> None:
 def _expanded(item: Any, storage_options: Mapping[str, Any] | None) -> list[Any]:
     if isinstance(item, Summary | MedianSketch):
         return [item]
-    url = os.fspath(item)
-    fs, path = filesystem(url, storage_options)
-    if not glob.has_magic(path) or attempt(lambda: fs.exists(path), url, storage_options):
-        return [url]
-    matches = sorted(attempt(lambda: fs.glob(path), url, storage_options))
-    if not matches:
-        raise InputError(f"no file matches {shown(url)}")
-    return matches if is_local(url) else list(map(fs.unstrip_protocol, matches))
+    found = matches(os.fspath(item), storage_options)
+    if not found:
+        raise InputError(f"no file matches {shown(item)}")
+    return found
 
 
 def _merged(items: list[Any], storage_options: Mapping[str, Any] | None) -> Any:

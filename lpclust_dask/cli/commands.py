@@ -25,7 +25,11 @@ def lpclust() -> None:
 
 @lpclust.command()
 @options.data
-@click.option("--k", type=options.Ks(), help="1:20 (both ends), 5 or 2,4,8.  [default: 1:20, or a summary's]")
+@click.option(
+    "--k",
+    type=options.Ks(),
+    help="1:20 (both ends), 5, 2,4,8, 10:200:10 (a step) or 10:10000:log.  [default: 1:20, or a summary's]",
+)
 @options.accuracy(eps=0.05)
 @options.coreset_size
 @options.sketch
@@ -45,9 +49,11 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
     run.check_output("--output", output, outputs.TABLES, data)
     run.check_output("--plot", plot, outputs.PICTURES, data)
     result = run.call(lp.elbow, data).to_dict()
-    run.show(result, lambda: tables.print_curve(result, run.seconds))
-    for url in filter(None, [output, plot]):
-        write_bytes(url, outputs.as_file(result, outputs.ending(url)), run.storage_options)
+    try:
+        for url in filter(None, [output, plot]):
+            write_bytes(url, outputs.as_file(result, outputs.ending(url)), run.storage_options)
+    finally:  # neither a failed file nor a closed stdout may lose the other
+        run.show(result, lambda: tables.print_curve(result, run.seconds))
 
 
 @lpclust.command()
@@ -139,7 +145,8 @@ def median(
     from lpclust_dask.api.saved import is_saved
     from lpclust_dask.cli import tables
 
-    run.check_output("--output", output, ["lpc"])
+    # A sketch that is added lives on in the output, so a total may be updated in place.
+    run.check_output("--output", output, ["lpc"], minus if is_saved(minus) else ())
     if explain and flags["sketch"] != "paper" and not is_saved(data):
         raise lp.InputError("--explain needs --sketch paper: only that construction can name columns")
     found = run.call(lp.median_sketch, data, minus=list(minus) or None)

@@ -1,29 +1,48 @@
 """One run of a command: its flags on the way in, its result or its error on the way out."""
 
+import os
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from lpclust_dask.cli.config import STORAGE_OPTIONS
-from lpclust_dask.cli.text import printable
+from lpclust_dask.cli.text import say, silence
 from lpclust_dask.errors import ClusterError, InputError
+from lpclust_dask.store.access import shown
+from lpclust_dask.store.signals import Terminated, stopping_cleanly
+
+
+@contextmanager
+def _usage_without_secrets() -> Iterator[None]:
+    """Click quotes the word that it cannot use, which may be a signed URL."""
+    try:
+        yield
+    except click.UsageError as error:
+        error.message = shown(error.message)  # type: ignore[misc]
+        raise
 
 
 class Commands(click.Group):
-    """Ends a refusal with one line and status 2, and Ctrl-C with status 130."""
+    """Ends a refusal with one line and status 2, Ctrl-C with status 130, and SIGTERM with 143."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _usage_without_secrets():
+            return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        try:
-            return super().invoke(ctx)
-        except (InputError, ClusterError) as error:
-            print(f"Error: {printable(error)}", file=sys.stderr)
-            ctx.exit(2)
-        except KeyboardInterrupt:
-            print("Cancelled.", file=sys.stderr)
-            ctx.exit(130)
+        with stopping_cleanly(), _usage_without_secrets():
+            try:
+                return super().invoke(ctx)
+            except (InputError, ClusterError) as error:
+                say(f"Error: {error}")
+                ctx.exit(2)
+            except KeyboardInterrupt as stop:
+                say("Cancelled.")
+                ctx.exit(128 + stop.number if isinstance(stop, Terminated) else 130)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
@@ -41,18 +60,42 @@ class Invocation:
         return time.perf_counter() - self._started
 
     def check_output(
-        self, flag: str, url: str | None, endings: Sequence[str], inputs: Sequence[str] = ()
+        self, flag: str, url: str | None, endings: Sequence[str], data: Sequence[str] = ()
     ) -> None:
-        from lpclust_dask.cli.outputs import check_output
+        """Refuse before a long job what would fail after it, or would overwrite what it reads."""
+        from lpclust_dask.cli.outputs import ending
+        from lpclust_dask.store.writing import may_hold, refuse_replacing, require_writable
 
-        check_output(flag, url, endings, inputs, self.storage_options)
+        if url is None:
+            return
+        if ending(url) not in endings:
+            raise InputError(f"{flag} must end in {' or '.join('.' + x for x in endings)}; got {shown(url)}")
+        if any(may_hold(source, url) for source in data):
+            refuse_replacing([url], self._files(data), self.storage_options)
+        if os.path.isfile(scheduler := self._flags.get("scheduler", "")):
+            refuse_replacing([url], [scheduler], self.storage_options)
+        require_writable(url, self.storage_options)
+
+    def _files(self, data: Sequence[str]) -> set[str]:
+        from lpclust_dask.api.inputs import planned_files
+        from lpclust_dask.api.options import Options
+        from lpclust_dask.api.saved import is_saved
+        from lpclust_dask.api.session import Session
+        from lpclust_dask.store.listing import matches
+
+        if is_saved(data):
+            return {url for source in data for url in matches(source, self.storage_options)}
+        options = {name: value for name, value in self._flags.items() if name in Options.__optional_keys__}
+        return planned_files(Session(options | {"storage_options": self.storage_options}).plan(list(data))[0])
 
     def call(self, function: Callable[..., Any], data: Sequence[str], **more: Any) -> Any:
         """Call the library with the flags as its keywords, showing its notes and progress."""
         from lpclust_dask.api.options import RUNNING, Options
         from lpclust_dask.api.saved import is_saved
         from lpclust_dask.cli.progress import reporting
+        from lpclust_dask.store.results import refuse_results_among
 
+        refuse_results_among(data, self.storage_options)
         flags = dict(self._flags)
         if is_saved(data) and not more.get("minus"):  # a job file's reading keys were for `sketch`
             for name in flags.keys() & Options.__optional_keys__ - RUNNING:
@@ -64,9 +107,19 @@ class Invocation:
             )
 
     def show(self, result: dict[str, Any], for_people: Callable[[], None]) -> None:
+        """Print the result. A reader that stops early, as `head` does, is no error."""
         from lpclust_dask.cli.outputs import as_json
 
-        if self._json:
-            print(as_json(result))
-        else:
-            for_people()
+        if sys.stdout is None:
+            return
+        try:
+            if self._json:
+                print(as_json(result))
+            else:
+                for_people()
+            sys.stdout.flush()
+        except (BrokenPipeError, SystemExit):  # rich turns the one into the other
+            silence(sys.stdout)
+        except OSError as error:
+            silence(sys.stdout)
+            raise InputError(f"cannot print the result: {error.strerror}") from None

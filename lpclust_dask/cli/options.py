@@ -11,6 +11,8 @@ from lpclust_dask.spec import MAX_K, SKETCHES, whole
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+_DECADE = 10, 15, 20, 30, 50, 70
+
 
 def together(*decorators: Decorator) -> Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,14 +40,27 @@ class Ks(click.ParamType):
         ks: list[int] = []
         for part in value if isinstance(value, list) else str(value).split(","):
             try:
-                first, last, *step = map(int, str(part).split(":") if ":" in str(part) else [str(part)] * 2)
-                span = range(first, last + 1, *step)
-            except (ValueError, TypeError):
-                raise InputError(f"--k must look like 1:20, 5 or 2,4,8; got {value!r}") from None
-            if whole("k", first, 1, MAX_K) > whole("k", last, 1, MAX_K):
-                raise InputError(f"--k must run upwards, like 1:20; got {value!r}")
-            ks += span
+                first, last, step = _span(str(part))
+            except ValueError:
+                raise InputError(
+                    f"--k must look like 1:20, 5, 2,4,8, 10:200:10 or 10:10000:log; got {value!r}"
+                ) from None
+            if whole("k", first, 1, MAX_K) > whole("k", last, 1, MAX_K) or (step is not None and step < 1):
+                raise InputError(f"--k must run upwards, like 1:20 or 10:200:10; got {value!r}")
+            ks += _round_numbers(first, last) if step is None else range(first, last + 1, step)
         return ks
+
+
+def _span(text: str) -> tuple[int, int, int | None]:
+    """Return the two ends and the step, which is None for "log"."""
+    fields = text.split(":") if ":" in text else [text, text]
+    first, last, step = fields if fields[2:] else [*fields, "1"]
+    return int(first), int(last), None if step.strip() == "log" else int(step)
+
+
+def _round_numbers(first: int, last: int) -> list[int]:
+    marks = (mark * 10**power // 10 for power in range(len(str(last))) for mark in _DECADE)
+    return sorted({first, last, *(k for k in marks if first < k < last)})
 
 
 data = click.argument("data", nargs=-1, required=True)

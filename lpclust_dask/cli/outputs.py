@@ -3,48 +3,16 @@
 import csv
 import io
 import json
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from lpclust_dask.errors import InputError
-from lpclust_dask.store.access import attempt, filesystem, is_local, shown
+from lpclust_dask.store.access import shown
 
 TABLES, PICTURES = ("json", "csv"), ("png", "svg", "pdf")
 
 
-def check_output(
-    flag: str,
-    url: str | None,
-    endings: Sequence[str],
-    inputs: Sequence[str],
-    storage_options: Mapping[str, Any] | None,
-) -> None:
-    """Refuse before a long job what would fail after it, or would overwrite its data."""
-    if url is None:
-        return
-    if ending(url) not in endings:
-        raise InputError(f"{flag} must end in {' or '.join('.' + one for one in endings)}; got {shown(url)}")
-    fs, path = filesystem(url, storage_options)
-    resolve = os.path.realpath if is_local(url) else str
-    if any(resolve(filesystem(source, storage_options)[1]) == resolve(path) for source in inputs):
-        raise InputError(f"{flag} {shown(url)} would overwrite the data; choose another name")
-    if is_local(url):
-        folder = os.path.dirname(path)
-        while not os.path.exists(folder):
-            folder = os.path.dirname(folder)
-        if os.path.isdir(path) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-            raise InputError(
-                f"cannot write {url}: it is a folder, or {folder} is not a folder that can be written"
-            )
-    elif "s3" in fs.protocol:
-        bucket = path.partition("/")[0]
-        if not attempt(lambda: fs.exists(bucket), url, storage_options, "write"):
-            raise InputError(f"cannot write {shown(url)}: the bucket does not exist, or access is denied")
-
-
 def ending(url: str) -> str:
-    return url.rpartition(".")[2].lower()
+    return shown(url).rpartition(".")[2].lower()
 
 
 def as_json(result: Mapping[str, Any]) -> str:

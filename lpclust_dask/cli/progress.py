@@ -8,18 +8,21 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 
-from lpclust_dask.cli.text import printable
+from lpclust_dask.cli.text import say
 
 _SECONDS_BETWEEN_LINES = 10
+_IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
 
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        say(prefix + record.getMessage())
 
 
-def _status(done: int, total: int, rows: int, seconds: float) -> str:
+def _status(stage: str, done: int, total: int, rows: int, seconds: float) -> str:
+    if stage in _IN_UNITS_OF_WORK:  # which are too uneven to tell the time that is left
+        return f"{100 * done // total if total else 100}%, {seconds:.1f} s"
     counts = f"{done:,}/{total:,} pieces, {rows:,} rows"
     if done == total:
         return f"{counts}, {seconds:.1f} s"
@@ -29,12 +32,15 @@ def _status(done: int, total: int, rows: int, seconds: float) -> str:
 class _Lines:
     """Prints the last piece of each stage, and one line every few seconds before it."""
 
+    def __init__(self) -> None:
+        self._started = self._printed = time.monotonic()
+
     def __call__(self, stage: str, done: int, total: int, rows: int) -> None:
         now = time.monotonic()
         if done == 0:
             self._started = self._printed = now
         elif done == total or now - self._printed >= _SECONDS_BETWEEN_LINES:
-            print(f"{stage}: {_status(done, total, rows, now - self._started)}", file=sys.stderr, flush=True)
+            say(f"{stage}: {_status(stage, done, total, rows, now - self._started)}")
             self._printed = now
 
 
@@ -48,6 +54,7 @@ class _Bar:
         columns = SpinnerColumn(), "{task.description}", BarColumn(bar_width=24), "{task.fields[status]}"
         self.display = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
         self._task = self.display.add_task("Starting", total=1, status="")
+        self._started = time.monotonic()
 
     def __call__(self, stage: str, done: int, total: int, rows: int) -> None:
         if done == 0:
@@ -56,7 +63,7 @@ class _Bar:
             self._task,
             description=stage if done < total else "Finishing",
             completed=done / (total + 1),  # a full bar would stop the spinner
-            status=_status(done, total, rows, time.monotonic() - self._started),
+            status=_status(stage, done, total, rows, time.monotonic() - self._started),
         )
 
 
@@ -71,7 +78,7 @@ def reporting(quiet: bool) -> Iterator[Callable[[str, int, int, int], None] | No
         log.setLevel(logging.WARNING if quiet else logging.INFO)
         if quiet:
             yield None
-        elif sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown"):
+        elif sys.stderr and sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown"):
             bar = _Bar()
             stack.enter_context(bar.display)
             yield bar

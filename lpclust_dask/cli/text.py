@@ -1,5 +1,27 @@
 """Small pieces of text for the terminal."""
 
+import os
+import sys
+from typing import TextIO
+
+from lpclust_dask.store.access import shown
+
+
+def say(line: object) -> None:
+    """Print a line on stderr, without the secrets of a URL. A reader that has gone does not end the job."""
+    if sys.stderr is None:
+        return
+    try:
+        print(printable(shown(str(line))), file=sys.stderr, flush=True)
+    except OSError:
+        silence(sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Send what a broken stream still holds to nowhere, or Python would fail on it again as it exits."""
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
 
 def printable(text: object) -> str:
     """Return text in which a file's or a column's name cannot steer the terminal or start a line."""

@@ -8,9 +8,10 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.label_files import LabelFolder
+from lpclust_dask.engine.label_files import write_part
 from lpclust_dask.engine.passes import Job, Pass, Reading
 from lpclust_dask.solve.centres import Centres
+from lpclust_dask.store.publishing import Publication
 from lpclust_dask.summary.digest import Digest
 
 
@@ -20,6 +21,7 @@ class Labelled(NamedTuple):
     rows: int
     dropped: int
     labels: list[Array]  # for each piece, unless they were written to files
+    files: list[str]
 
 
 @one_blas_thread()
@@ -52,7 +54,7 @@ def piece_starts(job: Job) -> Array:
     return job.run(Pass("Counting rows", _count, sum)).starts
 
 
-def label(job: Job, centres: Centres, folder: LabelFolder | None, starts: Array | None) -> Labelled:
+def label(job: Job, centres: Centres, folder: Publication | None, starts: Array | None) -> Labelled:
     return job.run(Pass("Labelling", partial(_label, centres, folder, starts), _combine)).value
 
 
@@ -68,7 +70,7 @@ def _trial_costs(centres: Centres, reading: Reading) -> Array | int:
     )
 
 
-def _label(centres: Centres, folder: LabelFolder | None, starts: Array | None, reading: Reading) -> Labelled:
+def _label(centres: Centres, folder: Publication | None, starts: Array | None, reading: Reading) -> Labelled:
     cost, sizes, parts = 0.0, np.zeros(len(centres.values)), []
     for block in reading:
         (labels, costs), weights = centres.nearest(block.rows), block.row_weights
@@ -76,16 +78,23 @@ def _label(centres: Centres, folder: LabelFolder | None, starts: Array | None, r
         sizes += np.bincount(labels, weights, len(sizes))
         parts.append((block.positions, labels, block.kept))
     if folder is not None and starts is not None:
-        folder.write_part(reading.number, [(starts[reading.number] + at, *rest) for at, *rest in parts])
-        return Labelled(cost, sizes, reading.rows, reading.dropped, [])
+        files = write_part(
+            folder, reading.number, [(starts[reading.number] + at, *rest) for at, *rest in parts]
+        )
+        return Labelled(cost, sizes, reading.rows, reading.dropped, [], files)
     every = np.full(reading.rows + reading.dropped, -1, np.int32)
     for positions, labels, _ in parts:
         every[positions] = labels
-    return Labelled(cost, sizes, reading.rows, reading.dropped, [every])
+    return Labelled(cost, sizes, reading.rows, reading.dropped, [every], [])
 
 
 def _combine(parts: list[Labelled]) -> Labelled:
-    cost, sizes, rows, dropped, labels = zip(*parts, strict=True)
+    cost, sizes, rows, dropped, labels, files = zip(*parts, strict=True)
     return Labelled(
-        sum(cost), np.sum(sizes, axis=0), sum(rows), sum(dropped), [x for some in labels for x in some]
+        sum(cost),
+        np.sum(sizes, axis=0),
+        sum(rows),
+        sum(dropped),
+        [x for some in labels for x in some],
+        [x for some in files for x in some],
     )

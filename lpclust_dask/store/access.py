@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from stat import S_ISREG
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from lpclust_dask.errors import InputError
@@ -26,6 +28,8 @@ _CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/@\s:]*:(?!\d+/)\S*@|[^/@\s]*@)"
 _QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*|\?[^\s'\"/]*=[^\s'\"]*")  # a lone ? is a wildcard
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth", re.IGNORECASE)
 
+_credentials_seen: int | None = None
+
 
 def shown(url: Location) -> str:
     """Return the URL without its user, password and query."""
@@ -35,6 +39,10 @@ def shown(url: Location) -> str:
 
 def is_local(url: str) -> bool:
     return "://" not in url or url.startswith(("file://", "local://"))
+
+
+def is_s3(fs: AbstractFileSystem) -> bool:
+    return hasattr(fs, "call_s3")
 
 
 def filesystem(url: Location, storage_options: StorageOptions = None) -> tuple[AbstractFileSystem, str]:
@@ -61,12 +69,30 @@ def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
     """Add our defaults to the user's. Listings are never cached, since workers outlive jobs."""
     settings = {**(storage_options or {}), "use_listings_cache": False}
     if url.startswith(("s3://", "s3a://")):
+        from fsspec.config import conf
+
+        _notice_new_credentials()
         # botocore's retries multiply with those of s3fs and ours, into minutes of silence.
-        settings["config_kwargs"] = {
-            "retries": {"total_max_attempts": 2},
-            **settings.get("config_kwargs", {}),
-        }
+        merged = {"retries": {"total_max_attempts": 2}}
+        for source in conf.get("s3", {}), conf.get("s3a", {}), settings:  # ours would hide fsspec's own
+            if isinstance(source.get("config_kwargs"), Mapping):
+                merged |= source["config_kwargs"]
+        settings["config_kwargs"] = merged
     return settings
+
+
+def _notice_new_credentials() -> None:
+    """Drop fsspec's cached S3 clients when their sources change: each holds the keys that it first found."""
+    global _credentials_seen
+    state: list[Any] = [(name, os.environ.get(name)) for name in list(os.environ) if name.startswith("AWS_")]
+    for variable, name in ("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config"):
+        with suppress(OSError):
+            status = os.stat(os.path.expanduser(os.environ.get(variable, f"~/.aws/{name}")))
+            state.append((status.st_ino, status.st_size, status.st_mtime_ns * S_ISREG(status.st_mode)))
+    if (seen := hash(tuple(state))) != _credentials_seen:
+        if s3 := getattr(sys.modules.get("s3fs"), "S3FileSystem", None):
+            s3.clear_instance_cache()
+        _credentials_seen = seen
 
 
 def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
@@ -145,14 +171,23 @@ def _secrets(settings: Mapping[str, Any]) -> Iterator[str]:
             yield value
 
 
-def _is_transient(error: BaseException | None) -> bool:
-    """Judge by HTTP status and class name, so that no client library has to be imported."""
+def http_status(error: BaseException | None) -> int | None:
+    """Return the status of the answer behind an error, whichever client library raised it."""
     while error is not None:
         response = getattr(error, "response", None)
         metadata = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
         status = metadata.get("HTTPStatusCode") or getattr(error, "status", None)
         if isinstance(status, int):
-            return status >= 500 or status in (408, 429)
+            return status
+        error = error.__cause__
+    return None
+
+
+def _is_transient(error: BaseException | None) -> bool:
+    """Judge by HTTP status and class name, so that no client library has to be imported."""
+    if status := http_status(error):
+        return (status >= 500 and status != 501) or status in (408, 429)
+    while error is not None:
         kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
         if re.search("Connection|Timeout|Payload|Incomplete|HTTPClient|ResponseParser", kinds):
             return True
@@ -168,7 +203,7 @@ def _reason(error: Exception, transient: bool, detail: str) -> str:
             "no credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE "
             "on every machine, or the storage option anon=true for public data"
         )
-    if isinstance(error, PermissionError):
+    if isinstance(error, PermissionError) or http_status(error) in (401, 403):
         return f"access is denied ({detail}); check the credentials and their permissions"
     if isinstance(error, FileNotFoundError):
         return "the bucket does not exist" if "specified bucket" in detail else "it does not exist"

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from lpclust_dask.store.access import StorageOptions, attempt, changed, filesystem, is_local, shown
+from lpclust_dask.store.access import StorageOptions, attempt, changed, filesystem, is_local, is_s3, shown
 
 SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
 BRIDGED_GAP = 8 << 10
 POOLED_BYTES = 128 << 10  # from here on, a Dask worker's malloc maps fresh pages; Arrow's pool reuses them
+_STAMPS = "ETag", "etag", "mtime", "LastModified", "last_modified", "Last-Modified"
 
 
 class StoredFile(NamedTuple):
@@ -27,8 +28,7 @@ class StoredFile(NamedTuple):
 
 def version_of(info: Mapping[str, Any]) -> str:
     """Return what tells one state of a file from the next, given fsspec's details of it."""
-    stamps = (info.get(key) for key in ("ETag", "etag", "mtime", "LastModified", "last_modified"))
-    return str(next((stamp for stamp in stamps if stamp), "")).strip('"')
+    return str(next(filter(None, map(info.get, _STAMPS)), "")).strip('"')
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def open_file(stored: StoredFile, storage_options: StorageOptions) -> Iterator[O
 
     # Without "none", s3fs reads 50 MiB ahead of every request.
     with attempt(lambda: fs.open(path, "rb", cache_type="none"), stored.url, storage_options) as handle:
-        guarded = hasattr(fs, "call_s3")  # s3fs makes each read conditional on the ETag that it opened
+        guarded = is_s3(fs)  # s3fs makes each read conditional on the ETag that it opened
         if guarded:
             verify(handle.details)
         else:

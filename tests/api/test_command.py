@@ -1,5 +1,7 @@
 import csv
 import json
+import os
+import signal
 import subprocess
 import sys
 
@@ -8,7 +10,8 @@ import pytest
 from click.testing import CliRunner
 from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
 
-from lpclust_dask.cli import lpclust
+from lpclust_dask.cli import lpclust, options, progress
+from lpclust_dask.engine import labelling
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +41,30 @@ def run_json(line):
 def test_k_takes_ranges_and_lists(text, ks):
     curve = run_json(f"elbow pairs.csv --k {text} --p 1")["curve"]
     assert {x["k"]: x["cost"] for x in curve} == {k: PAIRS_COSTS[1][k - 1] for k in ks}
+
+
+@pytest.mark.parametrize(
+    ("text", "ks"),
+    [
+        ("10:40:10", [10, 20, 30, 40]),
+        ("1:12:log", [1, 2, 3, 5, 7, 10, 12]),
+        ("12:1000:log", [12, 15, 20, 30, 50, 70, 100, 150, 200, 300, 500, 700, 1000]),
+        ("2,8:8:log", [2, 8]),
+    ],
+)
+def test_k_takes_steps(text, ks):
+    assert options.Ks().convert(text, None, None) == ks
+
+
+def test_solving_is_shown_as_a_percentage(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    with progress.reporting(quiet=False) as report:
+        for done in 0, 2999, 3000:
+            report("Solving", done, 3000, 0)
+    assert [x.split(",")[0] for x in capsys.readouterr().err.splitlines()] == [
+        "Solving: 99%",
+        "Solving: 100%",
+    ]
 
 
 def test_the_table_marks_the_suggestion_and_notes_go_to_stderr(rng):
@@ -113,6 +140,12 @@ def test_names_from_the_data_stay_text(rng):
         ("elbow pairs.csv --k 0:3", "k must be"),
         ("elbow pairs.csv --k 1:99999999999", "k must be"),
         ("elbow pairs.csv --k 5:2", "upwards"),
+        ("elbow pairs.csv --k 1:5:-1", "upwards"),
+        ("elbow pairs.csv --k 1:5:2:1", "10:200:10"),
+        ("elbow [p]*.csv -o pairs.csv", "overwrite the data"),
+        ("elbow . -o nan.csv", "overwrite the data"),
+        ("median pairs.csv --minus pairs.lpc -o pairs.lpc", "overwrite the data"),
+        ("assign pairs.csv --k 2 -o pairs.csv", "cannot write"),
         ("elbow pairs.csv --k many", "1:20"),
         ("elbow pairs.csv -o curve.txt", ".json or .csv"),
         ("elbow pairs.csv -o pairs.csv", "overwrite the data"),
@@ -142,6 +175,42 @@ def test_bad_input_gets_one_line_and_status_2_and_writes_nothing(folder, line, c
     (said,) = result.output.splitlines()
     assert cause in said
     assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before
+
+
+def test_an_output_beside_the_data_may_be_written_again(folder):
+    (folder / "in").mkdir()
+    np.save("in/a.npy", PAIRS)
+    for _ in range(2):
+        assert run_json("elbow in --k 1 --plot in/curve.svg")["n"] == 4
+
+
+def test_a_result_that_the_shell_lists_with_the_data_is_refused():
+    np.save("rows.npy", PAIRS)
+    run("assign rows.npy --k 2 -o .")
+    assert "not data" in run("elbow centres.npy rows.npy", status=2).stderr
+    assert run_json("elbow centres.npy --k 1")["n"] == 2
+
+
+@pytest.mark.parametrize("line", ["URL", "inspect a.lpc URL", "elbow a --p URL", "elbow a --k URL", "--URL"])
+def test_a_usage_error_leaves_out_a_signature(line):
+    said = run(line.replace("URL", "https://me:hush@127.0.0.1:9/a.csv?Signature=hush"), status=2).output
+    assert "127.0.0.1:9/a.csv" in said and "hush" not in said
+
+
+def test_closed_pipes_lose_no_file(folder):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "lpclust_dask", "elbow", "pairs.csv", "--k", "1", "-o", "curve.json"]
+    with open(writer, "w") as closed:
+        assert subprocess.run(command, stdout=closed, stderr=closed).returncode == 0
+    assert json.loads((folder / "curve.json").read_text())["n"] == 4
+
+
+def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
+    monkeypatch.setattr(labelling, "label", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert run("assign pairs.csv --k 2 -o out -q", status=143).stderr == "Cancelled.\n"
+    assert not (folder / "out").exists()
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
 def test_help_imports_nothing_slow():

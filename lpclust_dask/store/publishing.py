@@ -1,0 +1,221 @@
+"""Replace a set of files in a folder, so that a failure at any point leaves a whole result.
+
+All files are first written to a hidden draft folder. The draft is copied into place, never moved, so it
+stays whole until the copy is. Meanwhile a marker says that the folder is incomplete.
+"""
+
+from __future__ import annotations
+
+import glob
+import json
+import logging
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.store.access import (
+    StorageOptions,
+    attempt,
+    filesystem,
+    for_workers,
+    is_local,
+    shown,
+    write_bytes,
+)
+from lpclust_dask.store.signals import stopping_cleanly
+from lpclust_dask.store.tree import concurrently, exists, tree_of
+
+INCOMPLETE = "_INCOMPLETE"
+_ALIVE = "_writing"
+_DRAFT = re.compile(r"_draft-[0-9a-f]{12}")
+
+log = logging.getLogger("lpclust_dask")
+
+
+class Holdings(NamedTuple):
+    """What a folder has under the names that a result uses."""
+
+    ours: list[str]  # written by an earlier run
+    foreign: list[str]
+    drafts: list[str]  # of runs whose publishing was cut short
+
+
+class Publication:
+    """One result on its way into a folder. It is sent to the tasks, which call `add`."""
+
+    def __init__(
+        self,
+        url: str,
+        storage_options: StorageOptions,
+        overwrite: bool,
+        survey: Callable[[str, StorageOptions], Holdings],
+    ) -> None:
+        if not url:
+            raise InputError("the path of the output is empty")
+        if not is_local(url) and glob.has_magic(url):  # readers would take it for a pattern
+            raise InputError(f"cannot write to {shown(url)}: choose a name without the wildcards *, ? and [")
+        self.url, self._options = for_workers(url), storage_options
+        self._overwrite, self._survey = overwrite, survey
+        self._draft = f"_draft-{uuid.uuid4().hex[:12]}"
+        self._can_delete, self._keep_draft = True, False
+        self.replaces = [f"{self.url}/{name}" for name in self._earlier().ours]
+
+    @contextmanager
+    def drafting(self) -> Iterator[Self]:
+        """Try each kind of request that publishing needs, and remove the draft afterwards."""
+        local = Path(self.url)
+        new_folders = [x for x in (local, *local.parents) if is_local(self.url) and not os.path.exists(x)]
+        with stopping_cleanly():
+            try:
+                self._rehearse()
+                yield self
+            finally:
+                if not self._keep_draft:
+                    self._discard(self._draft)
+                with suppress(OSError):  # a folder that holds a result is not empty, and stays
+                    for folder in new_folders:
+                        folder.rmdir()
+
+    def add(self, name: str, content: bytes) -> None:
+        """Write a file into the draft.
+
+        A cluster cannot stop a running task, so one may outlive a cancelled job, and must clean up itself.
+        """
+        self._write(f"{self._draft}/{name}", content)
+        if not exists(f"{self.url}/{self._draft}/{_ALIVE}", self._options):
+            with suppress(InputError):  # another task may be removing it too
+                self._remove_folder(self._draft)
+            raise InputError(f"the workers cannot see {shown(self.url)}; write to S3 or to a shared disk")
+
+    def publish(self, names: Sequence[str], seals: Sequence[str]) -> None:
+        """Put the draft's files in place. One of them is among the `seals`, which stand for a whole result.
+
+        An old seal is removed first, and the new one comes last.
+        """
+        self._keep_draft = True
+        whole = f"new result is whole in {shown(self.url)}/{self._draft}"
+        try:
+            earlier = self._earlier()  # again, since hours may have passed
+            try:
+                self._replace(earlier, names, seals)
+            except (InputError, KeyboardInterrupt) as error:  # halfway is the worst place to stop
+                self._replace(earlier, names, seals)
+                if isinstance(error, KeyboardInterrupt):
+                    log.warning("The result was finished, and is in %s.", shown(self.url))
+                    raise
+        except InputError as error:
+            raise InputError(f"{error}. The {whole}") from None
+        except KeyboardInterrupt:
+            if self._keep_draft:
+                log.warning("The %s.", whole)
+            raise
+        for draft in filter(_DRAFT.fullmatch, earlier.drafts):
+            self._discard(draft)
+
+    def _earlier(self) -> Holdings:
+        found = self._survey(self.url, self._options)
+        if found.foreign:
+            raise InputError(
+                f"{shown(self.url)}/{found.foreign[0]} is not part of an earlier result, so even --overwrite "
+                "leaves it alone; move it, or choose another folder"
+            )
+        if found.ours and not self._overwrite:
+            state = "an incomplete" if found.drafts else "a"
+            raise InputError(
+                f"{shown(self.url)} already holds {state} result; choose another folder, or add --overwrite"
+            )
+        return found
+
+    def _rehearse(self) -> None:
+        alive, trial = f"{self._draft}/{_ALIVE}", f"{self._draft}/_trial"
+        self._write(alive, b"")
+        self._copy(alive, trial)
+        try:
+            self._remove([trial])
+        except InputError as error:
+            if self.replaces:
+                raise InputError(f"{error}. Replacing a result needs deletes; choose a new folder") from None
+            self._can_delete = False  # so no marker, which would stay for ever; the seal still tells
+
+    def _replace(self, earlier: Holdings, names: Sequence[str], seals: Sequence[str]) -> None:
+        """Every step may be repeated."""
+
+        def place(name: str) -> None:
+            self._copy(f"{self._draft}/{name}", name)
+
+        if self._can_delete:
+            marker = {
+                "note": f"This folder is incomplete. The whole result is in {self._draft}.",
+                "drafts": [*earlier.drafts, self._draft],
+                "files": sorted({*earlier.ours, *names}),
+            }
+            self._write(INCOMPLETE, json.dumps(marker, indent=2).encode())
+        self._remove(name for name in earlier.ours if name in seals)
+        self._remove(sorted(set(earlier.ours).difference(names, seals)))
+        concurrently(place, [name for name in names if name not in seals], not is_local(self.url))
+        place(next(name for name in names if name in seals))
+        if self._can_delete:
+            self._remove([INCOMPLETE])
+        self._keep_draft = False
+
+    def _discard(self, draft: str) -> None:
+        try:
+            self._remove([f"{draft}/{_ALIVE}"])  # first, so that late tasks see it
+            self._remove_folder(draft)
+        except InputError:  # the result, or the error that ended the job, matters more
+            with suppress(InputError):
+                if exists(f"{self.url}/{draft}", self._options):
+                    log.warning("Could not remove %s/%s; it is safe to delete.", shown(self.url), draft)
+
+    def _write(self, name: str, content: bytes) -> None:
+        write_bytes(f"{self.url}/{name}", content, self._options)
+
+    def _copy(self, source: str, name: str) -> None:
+        fs, root = filesystem(self.url, self._options)
+        copy = _link if is_local(self.url) else fs.cp_file
+        attempt(lambda: copy(f"{root}/{source}", f"{root}/{name}"), *self._about(name), verb="write")
+
+    def _remove(self, names: Iterable[str]) -> None:
+        """One request for each, because s3fs drops the errors of a bulk delete."""
+        fs, root = filesystem(self.url, self._options)
+
+        def remove(name: str) -> None:
+            with suppress(FileNotFoundError, NotADirectoryError):
+                fs.rm_file(f"{root}/{name}")
+
+        def insist(name: str) -> None:
+            attempt(lambda: remove(name), *self._about(name), verb="delete")
+
+        concurrently(insist, list(names), not is_local(self.url))
+
+    def _remove_folder(self, name: str) -> None:
+        tree = tree_of(f"{self.url}/{name}", self._options)
+        if tree.remote:
+            self._remove(name + x.path.removeprefix(tree.path) for x in tree.walk(tree.path, lambda _: False))
+        elif os.path.exists(tree.path):
+            attempt(lambda: shutil.rmtree(tree.path), *self._about(name), verb="delete")
+
+    def _about(self, name: str) -> tuple[str, Any]:
+        return f"{self.url}/{name}", self._options
+
+
+def _link(source: str, target: str) -> None:
+    """Copy a file on a disk, in one step for its readers, and without moving a byte where links exist."""
+    folder = os.path.dirname(target)
+    os.makedirs(folder, exist_ok=True)
+    spare = os.path.join(folder, f".{uuid.uuid4().hex}.tmp")
+    try:
+        try:
+            os.link(source, spare)
+        except OSError:
+            shutil.copyfile(source, spare)
+        os.replace(spare, target)
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(spare)

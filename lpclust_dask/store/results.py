@@ -1,0 +1,97 @@
+"""The names in a result's folder, and how to tell a result's files from the user's."""
+
+from __future__ import annotations
+
+import json
+import logging
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.store.access import StorageOptions, for_workers, read_bytes, shown
+from lpclust_dask.store.publishing import INCOMPLETE, Holdings
+from lpclust_dask.store.tree import Entry, Tree, tree_of
+
+CENTRES = "centres.npy", "centres.npz"
+LABELS = "labels"
+RECORD, RECORD_FORMAT = "clusters.json", "lpclust-clusters"
+
+_PART = re.compile(r"labels/part-\d{7,}\.parquet")
+_RESULT_FILE = re.compile(rf"(.*)/(centres\.np[yz]|clusters\.json|{_PART.pattern})", re.DOTALL)
+
+
+def part_name(number: int) -> str:
+    return f"{LABELS}/part-{number:07d}.parquet"
+
+
+def holdings(folder: str, storage_options: StorageOptions) -> Holdings:
+    """Sort what stands under a result's names into the files that a run wrote, and the rest.
+
+    A result lists its files in its record, and one that was cut short in its marker. Release 0.1.0
+    wrote neither, and is known by the names of its label files.
+    """
+    tree = tree_of(folder, storage_options)
+    root = tree.path.rstrip("/")
+    top = {entry.name: entry for entry in tree.children(root)}
+    found = {name: top[name] for name in (*CENTRES, RECORD, LABELS) if name in top}
+    if LABELS in found and found[LABELS].is_folder:
+        inside = tree.children(found.pop(LABELS).path)
+        found |= {f"{LABELS}/{x.name}": x for x in inside if not x.name.startswith((".", "_"))}
+
+    def content(name: str) -> dict[str, Any]:
+        present = name in top and not top[name].is_folder
+        return _json_object(read_bytes(f"{folder}/{name}", storage_options)) if present else {}
+
+    record, marker = content(RECORD), content(INCOMPLETE)
+    claimed = _texts(marker.get("files"))
+    if record.get("format") == RECORD_FORMAT:
+        claimed += [RECORD, *_texts(record.get("files"))]
+    elif not claimed and (parts := list(filter(_PART.fullmatch, found))):
+        claimed = [*CENTRES, *parts]
+    ours = {name for name in found.keys() & claimed if _RESULT_FILE.fullmatch(f"/{name}")}
+    return Holdings(sorted(ours), sorted(found.keys() - ours), _texts(marker.get("drafts")))
+
+
+def without_results(entries: list[Entry], tree: Tree, storage_options: StorageOptions) -> list[Entry]:
+    """Leave results out of what a folder or a glob found, unless the path spells out their names."""
+    parts = tree.path.split("/")
+    any_depth = parts.index("**") if "**" in parts else len(parts)
+
+    def is_spelled(folder: str, name: str) -> bool:
+        return name.partition("/")[0] in parts[min(folder.count("/") + 1, any_depth) :]
+
+    suspects = [found.groups() for entry in entries if (found := _RESULT_FILE.fullmatch(entry.path))]
+    suspects = [(folder, name) for folder, name in suspects if not is_spelled(folder, name)]
+    results = set()
+    for folder in sorted({folder for folder, _ in suspects}):
+        ours = set(holdings(tree.url(folder), storage_options).ours)
+        if here := {f"{folder}/{name}" for at, name in suspects if at == folder and name in ours}:
+            logging.getLogger("lpclust_dask").info("Passed over the result in %s.", shown(tree.url(folder)))
+            results |= here
+    return [entry for entry in entries if entry.path not in results]
+
+
+def refuse_results_among(urls: Sequence[str], storage_options: StorageOptions) -> None:
+    """Stop at a result's file in a list of data, where a shell's * puts it."""
+    found = [_RESULT_FILE.fullmatch(for_workers(url)) for url in urls]
+    if all(found):  # the results are what is asked for
+        return
+    for match in filter(None, found):
+        if match[2] in holdings(match[1], storage_options).ours:
+            raise InputError(
+                f"{shown(match[0])} is a result of `lpclust assign`, not data; "
+                "leave it out, or put the glob in quotes"
+            )
+
+
+def _json_object(content: bytes) -> dict[str, Any]:
+    try:
+        value = json.loads(content)
+    except (ValueError, RecursionError):
+        return {}
+    return value if isinstance(value, dict) else {}
+
+
+def _texts(value: Any) -> list[str]:
+    return [item for item in value if isinstance(item, str)] if isinstance(value, list) else []

@@ -1,0 +1,85 @@
+"""What to find out about an output before a long job: can it be written, and is it an input?"""
+
+import errno
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_s3, shown
+
+
+def require_writable(url: str, storage_options: StorageOptions) -> None:
+    """Try the write as far as it can go without changing the file. Permission bits tell too little."""
+    fs, path = filesystem(url, storage_options)
+    probe = _probe_disk if is_local(url) else _probe_bucket if is_s3(fs) else _probe_store
+    attempt(lambda: probe(fs, path), url, storage_options, verb="write")
+
+
+def refuse_replacing(outputs: Iterable[str], inputs: Iterable[str], storage_options: StorageOptions) -> None:
+    """Stop if an output is one of the inputs under any name, or lies in an input that is a folder."""
+    places = {_place(url, storage_options): url for url in outputs}
+    read = {_place(url, storage_options) for url in inputs} if places else set()
+    for place, url in places.items():
+        if any(place[:depth] in read for depth in range(1, len(place) + 1)):
+            raise InputError(f"writing {shown(url)} would overwrite the data; choose another output")
+
+
+def may_hold(source: str, url: str) -> bool:
+    """Could the file at `url` be among those that a path, folder or glob stands for?"""
+    if is_local(url) or is_local(source):  # a link can lead anywhere
+        return is_local(url) and is_local(source) and os.path.exists(filesystem(url)[1])
+    stem = source.partition("://")[2].rstrip("/")
+    for wildcard in "*?[":
+        stem = stem.partition(wildcard)[0]
+    return url.partition("://")[2].startswith(stem)
+
+
+def _place(url: str, storage_options: StorageOptions) -> tuple[str, ...]:
+    fs, path = filesystem(url, storage_options)
+    if is_local(url):
+        return "", *os.path.realpath(path).split(os.sep)
+    return type(fs).__name__, *path.split("/")
+
+
+def _probe_disk(_: Any, path: str) -> None:
+    if os.path.isdir(path):
+        raise OSError("it is a folder")
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device is written in place
+        return
+    with suppress(FileNotFoundError):
+        os.stat(path)  # refuses a name that is too long, or that leads through a file
+    folder = os.path.dirname(os.path.realpath(path))
+    while not os.path.exists(folder):
+        folder = os.path.dirname(folder)
+    try:
+        tempfile.NamedTemporaryFile(dir=folder, prefix=".").close()
+    except FileNotFoundError:
+        raise OSError(f"no file can be made in {folder}") from None
+
+
+def _probe_bucket(fs: Any, path: str) -> None:
+    """An upload that is begun and dropped needs the right to write this very key, and leaves no object."""
+    bucket, key, _ = fs.split_path(path)
+    try:
+        begun = fs.call_s3("create_multipart_upload", Bucket=bucket, Key=key)
+    except OSError as error:
+        if error.errno == errno.ENOSYS:  # a store without such uploads
+            return
+        raise
+    upload = {"Bucket": bucket, "Key": key, "UploadId": begun["UploadId"]}
+    try:
+        fs.call_s3("upload_part", **upload, PartNumber=1, Body=b"0")
+    finally:
+        with suppress(OSError):
+            fs.call_s3("abort_multipart_upload", **upload)
+
+
+def _probe_store(fs: Any, path: str) -> None:
+    probe = f"{path.rpartition('/')[0]}/.{uuid.uuid4().hex}.tmp"
+    fs.pipe_file(probe, b"")
+    with suppress(OSError, NotImplementedError):
+        fs.rm_file(probe)

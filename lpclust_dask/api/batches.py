@@ -9,6 +9,8 @@ import numpy as np
 from lpclust_dask.api.session import Session
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Block
+from lpclust_dask.sources.lakehouse.opening import is_table_object
+from lpclust_dask.sources.objects.arrays import speaks_arrow, unmasked
 from lpclust_dask.summary.schema import Schema
 
 
@@ -19,16 +21,20 @@ def checked_blocks(
 
     A one-dimensional batch is one row.
     """
-    if hasattr(rows, "dask") or isinstance(rows, str):
+    if hasattr(rows, "dask") or isinstance(rows, str) or is_table_object(rows):
         raise InputError("rows must be in memory; use summarize or median_sketch for files and Dask data")
-    if not hasattr(rows, "columns") and not hasattr(rows, "nnz"):
+    if speaks_arrow(rows):
+        from lpclust_dask.sources.objects.arrow import as_table
+
+        rows = as_table(rows)
+    elif not hasattr(rows, "columns") and not hasattr(rows, "nnz"):
         try:
-            rows = np.asanyarray(rows)
+            rows = np.asanyarray(unmasked(rows))
         except ValueError:
             raise InputError("the rows differ in length") from None
     if rows.shape[:1] == (0,):
         return [], like
-    if rows.ndim == 1:
+    if len(rows.shape) == 1:
         rows = rows.reshape(1, -1)
     if np.isscalar(options.get("weights")) and not isinstance(options["weights"], str):
         options = {**options, "weights": np.full(rows.shape[0], options["weights"])}

@@ -1,4 +1,11 @@
-"""Reading data: `plan` cuts it into pieces, and each piece streams checked blocks of rows."""
+"""Reading data: `plan` cuts it into pieces, and each piece streams checked blocks of rows.
+
+A piece is one task's work, and is made of segments: parts of files, or chunks of an array. A segment
+yields batches of rows as they are stored, and cleaning turns those into blocks.
+
+formats/ has the readers of files, lakehouse/ those of Delta and Iceberg tables, and objects/ those of
+Python objects. Whatever has named columns goes through tables/.
+"""
 
 from lpclust_dask.sources.dataset import Block, Dataset, Piece
 from lpclust_dask.sources.options import FORMATS, ReadOptions

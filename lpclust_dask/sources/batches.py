@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 BLOCK_VALUES = 1 << 20  # 4 MB of float32
 MAX_DENSE_WIDTH = 1 << 24
 MAX_SPARSE_WIDTH = 1 << 30
+UNKNOWN_WIDTH = 1  # of a vector column that holds no vector
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Part:
         return total * self.index // self.count, total * (self.index + 1) // self.count
 
 
+WHOLE = Part()
+
+
 @dataclass(frozen=True)
 class Layout:
     """The features of a dataset; `Dataset` describes the fields."""
@@ -40,6 +44,7 @@ class Layout:
     vector: str | None = None
     sparse: bool = False
     notes: tuple[str, ...] = ()
+    is_guess: bool = field(default=False, repr=False)  # no row has told the width
 
     def check_width(self, name: str) -> None:
         kind, limit = ("sparse", MAX_SPARSE_WIDTH) if self.sparse else ("dense", MAX_DENSE_WIDTH)

@@ -53,7 +53,7 @@ class Cleaner:
         complete[bad_rows] = False
         if self.options.missing == "error" and not complete.all():
             row = int(complete.argmin())
-            what = self._column(bad_columns[0]) if row in bad_rows[:1] else "weight"
+            what = self.column(bad_columns[0]) if row in bad_rows[:1] else "weight"
             raise InputError(
                 f"{place.after(row)}, {what}: the value is missing, NaN or infinite; "
                 "--missing drop leaves such rows out"
@@ -66,13 +66,13 @@ class Cleaner:
         if peak > MAX_VALUE:
             row, column = (found[0] for found in _locate(rows, sizes > MAX_VALUE))
             raise InputError(
-                f"{place.after(positions[row])}, {self._column(column)}: {rows[row, column]:.3g} is so large "
+                f"{place.after(positions[row])}, {self.column(column)}: {rows[row, column]:.3g} is so large "
                 f"that the cost would overflow; rescale the data to below {MAX_VALUE:g}"
             )
         fits = peak == 0 or FLOAT32_RANGE[0] <= peak <= FLOAT32_RANGE[1]
         return rows if fits else rows.astype(np.float64, copy=False)
 
-    def _column(self, index: int) -> str:
+    def column(self, index: int) -> str:
         if self.layout.columns:
             return f"column {self.layout.columns[index]!r}"
         return f"column {self.layout.vector!r}" if self.layout.vector else f"column {index + 1}"

@@ -22,7 +22,7 @@ MAX_SEGMENTS = 128  # in one piece: on an object store, each costs a round trip 
 
 
 class Segment(Protocol):
-    """Rows that share an origin: a part of a file, or a chunk of an array."""
+    """A part of a file, or a chunk of an array. Its rows share an origin, unless it is a whole stream."""
 
     @property
     def nbytes(self) -> int: ...
@@ -76,18 +76,19 @@ class Piece:
     def blocks(self, payload: Any = None) -> Iterator[Block]:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
         position = 0
-        for segment, content in self._with(payload):
-            segment_start = position
+        for segment, content in self.contents(payload):
+            starts: dict[int, int] = {}
             for origin, stored in segment.read(content):
+                start = starts.setdefault(origin, position)
                 for batch in stored.split():
-                    yield self._block(batch, origin, position - segment_start, position)
+                    yield self._block(batch, origin, position - start, position)
                     position += batch.rows.shape[0]
 
     def count(self, payload: Any = None) -> int:
         """Return the number of rows as stored, dropped ones included."""
-        return sum(segment.count(content) for segment, content in self._with(payload))
+        return sum(segment.count(content) for segment, content in self.contents(payload))
 
-    def _with(self, payload: Any) -> Iterator[tuple[Segment, Any]]:
+    def contents(self, payload: Any) -> Iterator[tuple[Segment, Any]]:
         contents = payload if isinstance(payload, list) else [payload] * len(self.segments)
         return zip(self.segments, contents, strict=True)
 
@@ -111,6 +112,21 @@ class Dataset:
     vector: str | None  # the name of the vector column, if the features are one
     sparse: bool  # blocks may be sparse
     notes: tuple[str, ...]  # lines for the user: what was used, left out or guessed
+
+    def empty_columns(self) -> list[str]:
+        """Name the features that have no value in the first rows, to explain why every row was dropped."""
+        piece, payload = self.pieces[0], self.payloads[0]
+        if isinstance(payload, list):  # it is not at hand
+            return []
+        found = (batch for segment, content in piece.contents(payload) for _, batch in segment.read(content))
+        batch = next((batch for batch in found if batch.rows.shape[0]), None)
+        if batch is None or not isinstance(batch.rows, np.ndarray):
+            return []
+        empty = np.flatnonzero(~np.isfinite(batch.rows).any(axis=0))
+        names = [piece.cleaner.column(index) for index in empty.tolist()]
+        if batch.weights is not None and not np.isfinite(batch.weights).any():
+            names.append("the weight")
+        return list(dict.fromkeys(names))
 
     def scaled(self, factors: Array) -> Dataset:
         """Return the dataset with each column multiplied by its factor."""

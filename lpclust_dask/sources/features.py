@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from glob import has_magic
 from typing import NamedTuple
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, listed
+from lpclust_dask.sources.batches import UNKNOWN_WIDTH, Layout, listed
 from lpclust_dask.sources.options import ReadOptions
 
 
@@ -21,7 +22,19 @@ class Kind(Enum):
     VECTOR = "a vector"
     INDEX = "an index"  # numbers that label rows
     EMPTY = "empty"  # as far as was looked
+    LISTS = "lists of numbers"  # in text, such as ids or places; a vector only if it is named
+    BYTES = "vectors as bytes"
+    NESTED = "nested lists or records"
+    GARBLED = "vectors as text of an unknown form"
     OTHER = "not numeric"
+
+
+_VECTORS = Kind.VECTOR, Kind.LISTS
+_REMEDIES = {  # for what looks like the features and cannot be used
+    Kind.BYTES: "bytes do not tell their type, so decode them to lists of numbers",
+    Kind.NESTED: "make it one flat list of numbers a row",
+    Kind.GARBLED: "write each as a whole list of numbers, such as [0.5, 2]",
+}
 
 
 class Column(NamedTuple):
@@ -47,10 +60,12 @@ class Selection:
     def needed(self) -> list[str]:
         return list(dict.fromkeys(self.numeric + self.keep))
 
-    def layout(self, width: int = 0, sparse: bool = False, notes: Sequence[str] = ()) -> Layout:
+    def layout(self, width: int | None = None, sparse: bool = False, notes: Sequence[str] = ()) -> Layout:
         """Describe the features. `width` and `sparse` are those of the vector column."""
         if self.is_vector:
-            used = f"the vector column {listed(self.features)} ({width:,} numbers a row)"
+            used = f"the vector column {listed(self.features)}" + (
+                f" ({width:,} numbers a row)" if width else ""
+            )
         else:
             used = f"{len(self.features):,} column{'s' * (len(self.features) > 1)}: {listed(self.features)}"
         lines = [*notes, f"Using {used}" + (f"; weights from {self.weights}." if self.weights else ".")]
@@ -58,7 +73,7 @@ class Selection:
             why = [name if kind is Kind.NUMBER else f"{name} ({kind.value})" for name, kind in self.left_out]
             lines.append(f"Left out: {listed(why)}.")
         if self.is_vector:
-            return Layout(width, None, self.features[0], sparse, tuple(lines))
+            return Layout(width or UNKNOWN_WIDTH, None, self.features[0], sparse, tuple(lines), not width)
         return Layout(len(self.features), self.features, notes=tuple(lines))
 
     def check(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
@@ -73,23 +88,27 @@ class Selection:
                 raise InputError(f"{source} has {counts[name]} columns named {name!r}; rename them")
         known = {*self.needed, *(column.name for column in self.left_out)}
         patterns = [] if self.is_vector else [p for p in options.columns or ["*"] if p not in known]
-        new = dict.fromkeys(name for name, kind in columns if kind is Kind.NUMBER and name not in known)
-        excluded = {
-            name for pattern in options.exclude if pattern not in known for name in _find(pattern, new)
-        }
+        blank = {name for name, kind in self.left_out if kind is Kind.EMPTY}
+        new = dict.fromkeys(
+            name
+            for name, kind in columns
+            if (kind in (Kind.NUMBER, Kind.VECTOR) and name not in known)
+            or (kind is Kind.VECTOR and name in blank)
+        )
+        excluded = {name for pattern in options.exclude for name in _find(pattern, new)}
         for name in (name for pattern in patterns for name in _find(pattern, new) if name not in excluded):
             raise InputError(f"{source} has a column {name!r} that the first file lacks; see --columns")
 
 
 def select(columns: Sequence[Column], options: ReadOptions, source: str, has_rows: bool = True) -> Selection:
-    """Choose the named columns; by default the vector column if there is just one, else the numeric ones."""
+    """Choose the named columns; by default the vector column if there is one, else the numeric ones."""
     if not has_rows:  # nothing speaks against a column without a type
         columns = [Column(name, Kind.NUMBER if kind is Kind.EMPTY else kind) for name, kind in columns]
     kinds = dict(columns)
     weights = options.weights
     if weights and weights not in kinds:
         raise _unknown("weights", weights, kinds, source)
-    if weights and kinds[weights] in (Kind.VECTOR, Kind.OTHER):
+    if weights and kinds[weights] not in (Kind.NUMBER, Kind.INDEX, Kind.EMPTY):
         raise InputError(
             f"--weights needs numbers, but column {weights!r} of {source} is {kinds[weights].value}"
         )
@@ -103,15 +122,49 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str, has_row
         features = [n for n in named if n in spelled or (kinds[n] in usable and n not in kept)]
     else:
         free = [name for name in kinds if name not in barred and name not in kept]
-        vectors = [name for name in free if kinds[name] is Kind.VECTOR]
-        features = vectors if len(vectors) == 1 else [name for name in free if kinds[name] is Kind.NUMBER]
+        features = _default_features({name: kinds[name] for name in free}, source)
     _check_features(features, kinds, source)
 
     used = {*features, weights, *keep}
     left_out = tuple(column for column in columns if column.name not in used)
-    selection = Selection(tuple(features), kinds[features[0]] is Kind.VECTOR, weights, tuple(keep), left_out)
+    selection = Selection(tuple(features), kinds[features[0]] in _VECTORS, weights, tuple(keep), left_out)
     selection.check(columns, options, source)
     return selection
+
+
+def candidates(names: Sequence[str], options: ReadOptions) -> set[str]:
+    """Return the names that may turn out to be features."""
+    known = dict.fromkeys(names)
+    wanted = {name for pattern in options.columns or ["*"] for name in _find(pattern, known)}
+    barred = {name for pattern in options.exclude + options.keep for name in _find(pattern, known)}
+    return wanted - barred.difference(options.columns)
+
+
+def is_embedding_name(name: str) -> bool:
+    return re.search(r"(?i)embeddings?$|(?<![a-z])embs?$", name) is not None
+
+
+def is_vector_name(name: str) -> bool:
+    """A weaker sign, since a vector may also be a mosquito, and features those of a car."""
+    return is_embedding_name(name) or re.search(r"(?i)(?<![a-z])(vectors?|vecs?|features)$", name) is not None
+
+
+def _default_features(kinds: dict[str, Kind], source: str) -> list[str]:
+    """Never fall back on leftover columns while another looks like the features."""
+    vectors = [name for name, kind in kinds.items() if kind is Kind.VECTOR]
+    if len(vectors) > 1:
+        raise InputError(f"{source} has the vector columns {listed(vectors)}; name one with --columns")
+    for name, kind in kinds.items():
+        if kind in _REMEDIES and (not vectors or (is_vector_name(name) and not is_vector_name(vectors[0]))):
+            raise _unusable(name, kind, source)
+    return vectors or [name for name, kind in kinds.items() if kind is Kind.NUMBER]
+
+
+def _unusable(name: str, kind: Kind, source: str) -> InputError:
+    return InputError(
+        f"column {name!r} of {source} looks like the features, but holds {kind.value}; {_REMEDIES[kind]}, "
+        "or choose others with --columns or --exclude"
+    )
 
 
 def _check_features(features: list[str], kinds: dict[str, Kind], source: str) -> None:
@@ -123,7 +176,9 @@ def _check_features(features: list[str], kinds: dict[str, Kind], source: str) ->
     for name in features:
         if kinds[name] is Kind.OTHER:
             raise InputError(f"column {name!r} of {source} is not numeric; take it out of --columns")
-        if kinds[name] is Kind.VECTOR and len(features) > 1:
+        if kinds[name] in _REMEDIES:
+            raise _unusable(name, kinds[name], source)
+        if kinds[name] in _VECTORS and len(features) > 1:
             raise InputError(
                 f"the vector column {name!r} cannot be combined with others; name one in --columns"
             )

@@ -8,8 +8,9 @@ from numbers import Integral
 from typing import Any
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.sources.formats import FILE_FORMATS
 
-FORMATS = ("parquet", "csv", "npy", "npz", "svmlight", "zarr")
+FORMATS = (*FILE_FORMATS, "zarr")
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 

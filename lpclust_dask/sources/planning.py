@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import formats, memory
-from lpclust_dask.sources.batches import Batch, Part, listed
+from lpclust_dask.sources.batches import Batch, Part, Place, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
-from lpclust_dask.sources.managed import refuse_managed_tables
+from lpclust_dask.sources.formats import choice
+from lpclust_dask.sources.formats.reader import Reader, opened, reader_class
+from lpclust_dask.sources.lakehouse.logs import refuse_table_files
+from lpclust_dask.sources.lakehouse.opening import is_table_object, snapshot_at, snapshot_of
+from lpclust_dask.sources.objects import arrays
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import fingerprint, stable_hash
 from lpclust_dask.store.access import filesystem, is_local, shown
 from lpclust_dask.store.files import SMALL_FILE, StoredFile, open_file
 from lpclust_dask.store.listing import concurrently, list_files
+
+if TYPE_CHECKING:
+    from lpclust_dask.sources.lakehouse.snapshot import Snapshot
 
 MAX_PARTS = 1 << 20
 MANY_LOOKALIKES = 1000
@@ -28,20 +37,29 @@ def plan(data: Any, options: ReadOptions, row_weights: Any = None) -> Dataset:
     """Cut `data` into pieces. The result depends on the data and the options, never on the cluster.
 
     `data` is a path, folder, glob or URL, a list of those, an array, a sparse matrix or a data
-    frame, in memory or on Dask. `row_weights` has a weight for each row of data that is not in files.
+    frame, in memory or on Dask, an object that speaks Arrow, or a Delta or Iceberg table.
+    `row_weights` has a weight for each row of data that is not in files.
     """
     sources = data if isinstance(data, list | tuple) else [data]
-    if sources and all(isinstance(source, str | os.PathLike) for source in sources):
+    if is_table_object(data) or (
+        sources and all(isinstance(source, str | os.PathLike) for source in sources)
+    ):
         if row_weights is not None:
             raise InputError("the weights of rows in files must be a column; name it with --weights")
+        if is_table_object(data):
+            return _plan_snapshot(*snapshot_of(data, options))
         return _plan_urls([os.fspath(source) for source in sources], options)
     if row_weights is not None and options.weights:
         raise InputError("give the weights as a column or as an array, not both")
     if hasattr(data, "iloc") or hasattr(data, "divisions"):
-        from lpclust_dask.sources.frames import plan_frame
+        from lpclust_dask.sources.objects.frames import plan_frame
 
         return plan_frame(data, options, row_weights)
-    return memory.plan_array(data, options, row_weights)
+    if arrays.speaks_arrow(data):
+        from lpclust_dask.sources.objects.arrow import plan_arrow
+
+        return plan_arrow(data, options, row_weights)
+    return arrays.plan_array(data, options, row_weights)
 
 
 @dataclass(frozen=True)
@@ -51,7 +69,7 @@ class FileSegment:
     file: StoredFile
     part: Part
     copy: int  # how many identical files of this name come before it in the plan
-    reader: formats.Reader
+    reader: Reader
 
     @property
     def nbytes(self) -> int:
@@ -61,10 +79,14 @@ class FileSegment:
     @property
     def identity(self) -> str | None:
         url, size, version = self.file
-        return f"{shown(url)} {size} {version} {self.part} {self.copy}" if version else None
+        return (
+            f"{shown(url)} {size} {version} {self.part} {self.copy} {self.reader.identity}"
+            if version
+            else None
+        )
 
     def read(self, payload: None) -> Iterator[tuple[int, Batch]]:
-        with formats.opened(self.file, self.reader.options) as file:
+        with opened(self.file, self.reader.options) as file:
             if self.part.count == 1 and file.size <= SMALL_FILE:
                 file.hold([(0, file.size)])
             origin = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
@@ -72,36 +94,61 @@ class FileSegment:
                 yield origin, batch
 
     def count(self, payload: None) -> int:
-        with formats.opened(self.file, self.reader.options) as file:
+        with opened(self.file, self.reader.options) as file:
             return self.reader.count(file, self.part)
 
 
 def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
-    if any(formats.is_zarr(url, options) for url in urls):
+    if any(choice.is_zarr(url, options) for url in urls):
         from lpclust_dask.sources.formats.zarr_store import plan_zarr
 
         urls = [filesystem(url)[1] if is_local(url) else url.rstrip("/") for url in urls]
         _refuse_repeats(urls)
         return plan_zarr(urls, options)
-    remote = not all(map(is_local, urls))
-    listings = concurrently(lambda url: list_files(url, options.storage_options), urls, remote)
-    files, passed_over = [], []
-    for found, named in listings:
-        chosen = found if named else formats.data_files(found, options)
-        files += chosen
-        passed_over += sorted(file.base_name for file in set(found).difference(chosen))
-    _refuse_repeats([file.url for file in files])
-    name = formats.common_format(files, options)
-    refuse_managed_tables(files, name == "parquet", options.storage_options)
+    if len(urls) == 1 and (snapshot := snapshot_at(urls[0], options)):
+        return _plan_snapshot(snapshot, options)
 
-    reader = _first_reader(formats.reader_class(name), files, options)
-    segments = [
+    files, passed_over = _list(urls, options)
+    name = choice.common_format(files, options)
+    refuse_table_files(files, name == "parquet", options.storage_options)
+    reader = _first_reader(reader_class(name), files, options)
+    if reader.layout.columns and not (options.format or options.columns):
+        choice.refuse_leftovers(files, passed_over)
+    if warning := reader.warning(files):
+        logging.getLogger("lpclust_dask").warning("%s", warning)
+    names = sorted(file.base_name for file in passed_over)
+    notes = (f"Passed over files that are not {name} data: {listed(names)}.",) if names else ()
+    layout = replace(reader.layout, notes=notes + reader.layout.notes)
+    return assemble(_segments(files, [reader] * len(files), options), layout, options)
+
+
+def _plan_snapshot(snapshot: Snapshot, options: ReadOptions) -> Dataset:
+    layout, files, readers = snapshot.readers(options)
+    if files:
+        return assemble(_segments(files, readers, options), layout, options)
+    nothing = arrays.ArraySegment(0, Place(snapshot.root), 0, layout)
+    return arrays.assemble_slices([nothing], [np.empty((0, 0))], options, None)
+
+
+def _list(urls: list[str], options: ReadOptions) -> tuple[list[StoredFile], list[StoredFile]]:
+    """Return the data files, and the others that were found with them."""
+    remote = not all(map(is_local, urls))
+    files, passed_over = [], []
+    for found, named in concurrently(lambda url: list_files(url, options.storage_options), urls, remote):
+        chosen = found if named else choice.data_files(found, options)
+        files += chosen
+        passed_over += sorted(set(found).difference(chosen))
+    _refuse_repeats([file.url for file in files])
+    return files, passed_over
+
+
+def _segments(files: list[StoredFile], readers: Sequence[Reader], options: ReadOptions) -> list[FileSegment]:
+    copies = _copy_numbers(files, options, remote=not all(is_local(file.url) for file in files))
+    return [
         FileSegment(file, part, copy, reader)
-        for file, copy in zip(files, _copy_numbers(files, options, remote), strict=True)
+        for file, copy, reader in zip(files, copies, readers, strict=True)
         for part in _parts(file, reader)
     ]
-    notes = (f"Passed over files that are not {name}: {listed(passed_over)}.",) if passed_over else ()
-    return assemble(segments, replace(reader.layout, notes=notes + reader.layout.notes), options)
 
 
 def _refuse_repeats(urls: Sequence[str]) -> None:
@@ -113,20 +160,19 @@ def _refuse_repeats(urls: Sequence[str]) -> None:
         seen.add(key)
 
 
-def _first_reader(
-    kind: type[formats.Reader], files: list[StoredFile], options: ReadOptions
-) -> formats.Reader:
+def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOptions) -> Reader:
     """The first file with rows decides the layout. If none has any, the first with columns does."""
     for or_empty, stored in product((False, True), files):
-        with formats.opened(stored, options) as file:
-            if reader := kind.inspect(file, options, or_empty):
+        with opened(stored, options) as file:
+            reader = kind.inspect(file, options, or_empty)
+            if reader and (or_empty or not reader.layout.is_guess):
                 reader.layout.check_width(file.name)
                 return reader
     raise InputError(f"there are no rows in {listed([shown(file.url) for file in files], 3)}")
 
 
-def _parts(file: StoredFile, reader: formats.Reader) -> list[Part]:
-    splits = reader.splits and not formats.is_compressed(file)
+def _parts(file: StoredFile, reader: Reader) -> list[Part]:
+    splits = reader.splits and not choice.is_compressed(file)
     count = max(-(-file.size // reader.options.piece_bytes), 1) if splits else 1
     if count > MAX_PARTS:
         raise InputError(f"{shown(file.url)} would make over {MAX_PARTS:,} tasks; raise --piece-bytes")

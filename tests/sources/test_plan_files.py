@@ -1,9 +1,13 @@
+import gzip
+import io
 import os
 import pickle
+import sys
+import zipfile
 
 import numpy as np
 import pytest
-from reading import blocks, blocks_of, joined, parquet, refusal, rows, write
+from reading import blocks, blocks_of, joined, parquet, refusal, rows, saved, write
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import ReadOptions, plan
@@ -56,6 +60,62 @@ def test_formats_are_told_by_name_or_content(tmp_path):
     assert "--format" in refusal(tmp_path)
     assert rows(tmp_path, format="csv") == [[3]]
     assert "not supported" in refusal(write(tmp_path / "t.json", "[1,2,3]"))
+
+
+def test_notes_beside_the_data_are_passed_over_but_larger_data_is_not(tmp_path):
+    part(tmp_path / "p.parquet", 1)
+    write(tmp_path / "manifest.jsonl", '{"rows": 1}\n')
+    assert rows(tmp_path) == [[1]]
+    write(tmp_path / "vectors.jsonl", '{"v": [1, 2]}\n' * 500)
+    assert "vectors.jsonl" in refusal(tmp_path)
+    assert rows(tmp_path, format="parquet") == [[1]]
+
+
+def zipped(name):
+    sink = io.BytesIO()
+    with zipfile.ZipFile(sink, "w") as archive:
+        archive.writestr(name, b"\0")
+        archive.writestr("other", b"")
+    return sink.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        ("t.safetensors", b"\2\0\0\0\0\0\0\0{}", "safetensors, which is not supported"),
+        ("t.bin", zipped("model/data.pkl"), "PyTorch"),
+        ("t.bin", b"2 2\nthe " + np.float32([1, 2]).tobytes(), "binary word2vec"),
+        ("t", pickle.dumps([1.5]), "pickle"),
+        ("t.gz", gzip.compress(pickle.dumps([1.5])), "pickle"),
+        ("t.csv", zipped("[Content_Types].xml"), "spreadsheet"),
+        ("t.fvecs", np.int32([2, 0, 0]).tobytes(), "numpy.save"),
+        ("t", b"SQLite format 3\0", "SQLite"),
+        ("t", b"Obj\x01\x04", "Avro"),
+        ("t.mtx", b"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "save_npz"),
+        ("t.json", b'[{"a": 1}, {"a": 2}]', "one object a line"),
+        ("t.parquet", b"version https://git-lfs", "git lfs pull"),
+        ("t.csv", parquet({"a": [1]}), "--format parquet"),
+        ("t.gz", gzip.compress(parquet({"a": [1]})), "decompress"),
+        ("t.npy.gz", gzip.compress(saved(np.save, [1])), "decompress"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_other_formats_are_named(tmp_path, name, content, words):
+    assert words in refusal(write(tmp_path / name, content))
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "extra"),
+    [
+        ("h5py", "t.h5", "hdf5"),
+        ("deltalake", "_delta_log/0.json", "delta"),
+        ("pyiceberg", "v1.metadata.json", "iceberg"),
+    ],
+)
+def test_an_absent_extra_is_named(tmp_path, monkeypatch, module, name, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    path = write(tmp_path / name, "{}")
+    assert f"pip install 'lpclust-dask[{extra}]'" in refusal(tmp_path if extra == "delta" else path)
 
 
 def test_nothing_to_read(tmp_path):

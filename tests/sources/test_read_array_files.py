@@ -51,6 +51,17 @@ def test_widths_must_agree_and_names_are_refused(tmp_path):
     assert "2.npy has 4 columns" in refusal(tmp_path)
 
 
+def test_files_that_each_hold_one_row(tmp_path, caplog):
+    for number, point in enumerate(POINTS):
+        np.save(tmp_path / f"{number}.npy", point)
+    assert len(rows(tmp_path)) == 8 and "--format npy-rows" in caplog.text
+    np.save(tmp_path / "3.npy", POINTS[3:])
+    assert rows(tmp_path, format="npy-rows") == POINTS
+    assert blocks(tmp_path, format="npy-rows", keep="file")[2].kept["file"][0].as_py().endswith("/2.npy")
+    np.save(tmp_path / "4.npy", X)
+    assert "4.npy has shape (4, 2)" in refusal(tmp_path, format="npy-rows")
+
+
 def test_one_of_several_arrays_must_be_named(tmp_path):
     np.savez(tmp_path / "t.npz", points=X, labels=[0, 1, 1, 0])
     assert "points, labels" in refusal(tmp_path)

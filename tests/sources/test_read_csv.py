@@ -10,7 +10,8 @@ import pytest
 from reading import POINTS, blocks, joined, refusal, rows, write
 
 from lpclust_dask.sources import ReadOptions, plan
-from lpclust_dask.sources.formats import dialect, text
+from lpclust_dask.sources.formats import text
+from lpclust_dask.sources.formats.delimited import dialect
 
 BODY = "1.5,-2\n0,4\n30,0.25\n7,0\n"
 CSV = "a,b\n" + BODY
@@ -46,6 +47,14 @@ WITH_NAMES = {
     "other spellings": "a,b\n+1.50,\u22122\n0e0,4.\n3E1,.25\n007,-0\n",
     "an index": ",a,b\n0,1.5,-2\n1,0,4\n2,30,0.25\n3,7,0\n",
     "text": 'who,a,b\n"x, ""y""",1.5,-2\n5" disk,0,4\n#ff0000,30,0.25\n"two\n\nlines",7,0\n',
+    "R's write.table": '"a" "b"\n"1" 1.5 -2\n"2" 0 4\n"7" 30 0.25\n"9" 7 0\n',
+    "R's, without quotes": "a\tb\n1\t1.5\t-2\n2\t0\t4\n3\t30\t0.25\n4\t7\t0\n",
+    "R's, with row names": "a,b\nw,1.5,-2\nx,0,4\ny,30,0.25\nz,7,0\n",
+    "places, ranges and ids in brackets": "a,at,bin,ids,b\n"
+    + "".join(
+        line.replace(",", f',"(48.1, 11.6)","(0.5, 1.5]","{list(range(n))}",') + "\n"
+        for n, line in enumerate(BODY.splitlines(), 1)
+    ),
     "dates": "day,a,b\n" + "".join(f"2031-01-02 10:00,{line}\n" for line in BODY.splitlines()),
 }
 
@@ -78,6 +87,11 @@ def test_every_spelling_gives_the_same_rows(tmp_path, form, piece_bytes):
         ('a,b\n"1,234.5",1 000\n2,3\n', {}, [[1234.5, 1000], [2, 3]]),
         ("a;b\n0,5;1\n2,25;-3\n10;4,5\n", {}, [[0.5, 1], [2.25, -3], [10, 4.5]]),
         ("firm,a\nBP,1\nEni,2\nTotal,9\n", {}, [[1], [2], [9]]),
+        ("1st,2nd\n1,2\n3,4\n", {}, [[1, 2], [3, 4]]),
+        ("id,2019_sales\nx,2\ny,4\n", {}, [[2], [4]]),
+        ("total,1,2\n9,4,7\n8,3,9\n", {}, [[9, 4, 7], [8, 3, 9]]),
+        ('a,b\n"25,649",5.3\n7,1\n', {}, [[25649, 5.3], [7, 1]]),
+        ("a;b\n25.649;5,3\n7;1\n", {}, [[25649, 5.3], [7, 1]]),
         ("a:b\n1:2\n", {"delimiter": ":"}, [[1, 2]]),
         ("a,on\n1,True\n2,false\n", {}, [[1, 1], [2, 0]]),
         ("a,b,note\n1,2,\n3,4,\n", {}, [[1, 2], [3, 4]]),
@@ -97,6 +111,9 @@ def test_headers_and_numbers(tmp_path, content, options, expected):
         ("a,b\n5x,6\n1,2\n3,4\n", "row 1, column 'a': '5x'"),
         ("a,b\nnone given,none given\n1,2\n3,4\n", "row 1, column 'a'"),
         ("a,b\n" + "1,2\n" * 30_000 + "3,l\n", "row 30001, column 'b'"),
+        ("a,b\ncm,%\n1,2\n3,4\n", "a second header row or a row of units"),
+        ("a,b\n1,2\n3,4\na,b\n5,6\n", "repeats the header"),
+        ("1O\n2\n3\n", "--header"),
         ("a,b\n1,$5\n2,$6\n", "'$5' is not a number"),
         ("a,b\n1,5%\n2,6%\n", "'5%' is not a number"),
         ("a,b\n1,2\n3,\n", "row 2, column 'b': the value is missing"),
@@ -141,6 +158,7 @@ COMPRESSORS = {
     "csv.xz": lzma.compress,
     "zip": zipped,
     "csv.zst": lambda content: pa.compress(content, "zstd", asbytes=True),
+    "zst": lambda content: b"P*M\x18\4\0\0\0abcd" + pa.compress(content, "zstd", asbytes=True),
     "csv.lz4": lambda content: pa.compress(content, "lz4", asbytes=True),
 }
 

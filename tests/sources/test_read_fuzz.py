@@ -5,10 +5,12 @@ import io
 from contextlib import suppress
 
 import numpy as np
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyarrow import feather
 from reading import POINTS, blocks, joined, saved, write
 
 from lpclust_dask.errors import InputError
@@ -24,10 +26,15 @@ WORDS = [
     "1,2\n",
     "a,b\n",
     "qid:",
+    "[1, 2]",
+    '{"a": ',
+    "w 0.5 1",
+    *"[]{}",
 ]
 TEXT = st.lists(st.sampled_from(WORDS), max_size=40).map("".join)
 VALID = {
     "npy": saved(np.save, POINTS),
+    "arrow": saved(lambda sink: feather.write_feather(pa.table({"v": POINTS}), sink, "uncompressed")),
     "npz": saved(sp.save_npz, sp.csr_array(POINTS), compressed=False),
 }
 
@@ -40,7 +47,7 @@ def folder(tmp_path_factory):
 @settings(max_examples=300)
 @given(
     content=st.binary(max_size=60) | st.builds(str.encode, TEXT, st.sampled_from(["utf-8", "utf-16"])),
-    name=st.sampled_from(["t.csv", "t.csv", "t.svm", "t"]),
+    name=st.sampled_from(["t.csv", "t.csv", "t.svm", "t", "t.jsonl", "t.vec"]),
     header=st.sampled_from([None, None, True, False]),
     piece_bytes=st.sampled_from([9, 1000]),
 )

@@ -5,6 +5,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from reading import POINTS, blocks, joined, parquet, refusal, rows, write
 
@@ -196,6 +197,13 @@ def test_one_huge_row_group_is_streamed(tmp_path):
     found = blocks(write(tmp_path / "t.parquet", content))
     assert [block.rows.nbytes for block in found] == [4 << 20] * 3
     assert np.array_equal(np.concatenate([block.rows.ravel() for block in found]), values)
+
+
+def test_row_groups_are_trusted_over_a_total_of_zero(tmp_path):
+    content = parquet({"a": [1.5] * 7})
+    assert content.count(b"\x16\x0e\x19\x1c") == 1  # 7 rows, and then the list of row groups
+    path = write(tmp_path / "t.parquet", content.replace(b"\x16\x0e\x19\x1c", b"\x16\x00\x19\x1c"))
+    assert pq.read_metadata(path).num_rows == 0 and rows(path) == [[1.5]] * 7
 
 
 def test_damage_is_reported(tmp_path):

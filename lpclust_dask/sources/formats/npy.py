@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from tokenize import TokenError
 from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
 
+from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Layout, Part, Place, even_ranges, matrix_shape
-from lpclust_dask.sources.formats import Reader, damaged
+from lpclust_dask.sources.formats.foreign import BINARY_STARTS
+from lpclust_dask.sources.formats.reader import Reader, damaged
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.store.files import OpenFile
+from lpclust_dask.store.files import OpenFile, StoredFile
 
 COLUMN_MAJOR_VALUES = 16 * BLOCK_VALUES  # each column of a slab is a separate read, so slabs are larger
 
@@ -43,11 +45,25 @@ def read_header(stream: IO[bytes], size: int, name: str) -> Header:
 
 @dataclass(frozen=True)
 class NpyReader(Reader):
+    has_one_axis: bool
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        return head.startswith(BINARY_STARTS["npy"])
+
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         options.refuse_column_names(file.name)
-        _, n, d = _describe(file)
-        return cls(options, Layout(d)) if n or or_empty else None
+        header, n, d = _describe(file)
+        return cls(options, Layout(d), len(header.shape) == 1 and n > 1) if n or or_empty else None
+
+    def warning(self, files: Sequence[StoredFile]) -> str | None:
+        if not self.has_one_axis or len(files) < 2 or len({file.size for file in files}) > 1:
+            return None
+        return (
+            f"The {len(files):,} files each have one axis of the same length, and are read as one column. "
+            "If each is one row, such as an embedding, pass --format npy-rows."
+        )
 
     def count(self, file: OpenFile, part: Part) -> int:
         start, stop = part.of(_describe(file)[1])
@@ -73,6 +89,39 @@ class NpyReader(Reader):
             else:
                 rows = np.array([values(column * n + start, column * n + stop) for column in range(d)]).T
             yield Batch(Place(file.name, start), rows)
+
+
+@dataclass(frozen=True)
+class NpyRowReader(Reader):
+    """Files that each hold one row. The column `file` has their names."""
+
+    splits = False
+
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        replace(options, keep=() if options.keep == ("file",) else options.keep).refuse_column_names(
+            file.name
+        )
+        return cls(options, Layout(_row(file).shape[1]))
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        return 1
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        import pyarrow as pa
+
+        row = _row(file)
+        self.layout.require_width(row.shape[1], file.name)
+        yield Batch(
+            Place(file.name), row, None, pa.table({"file": [file.name]}) if self.options.keep else None
+        )
+
+
+def _row(file: OpenFile) -> np.ndarray:
+    header, n, d = _describe(file)
+    if len(header.shape) > 1 and n > 1 and d > 1:
+        raise InputError(f"{file.name} has shape {header.shape}, which is not one row; see --format")
+    return np.frombuffer(file.read(header.start, file.size), header.dtype).reshape(1, -1)
 
 
 def _describe(file: OpenFile) -> tuple[Header, int, int]:

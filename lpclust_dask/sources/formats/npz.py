@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from zipfile import ZipFile
@@ -23,10 +24,10 @@ from lpclust_dask.sources.batches import (
     matrix_shape,
     sparse_ranges,
 )
-from lpclust_dask.sources.formats import Reader, damaged
 from lpclust_dask.sources.formats.npy import read_header
+from lpclust_dask.sources.formats.reader import Reader, damaged
 from lpclust_dask.sources.formats.text import open_member
-from lpclust_dask.sources.memory import as_rows, check_pointers
+from lpclust_dask.sources.objects.arrays import as_rows, check_pointers
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.files import OpenFile
 
@@ -36,6 +37,10 @@ MAX_LOADED_BYTES = 1 << 30  # for arrays that are not stored row by row, and so 
 @dataclass(frozen=True)
 class NpzReader(Reader):
     splits = False
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        return re.match(rb"(?s)PK\x03\x04.{26}[^\0]+\.npy", head) is not None
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:

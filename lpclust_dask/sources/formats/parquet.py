@@ -9,16 +9,15 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Part, Place
+from lpclust_dask.sources.batches import BLOCK_VALUES, WHOLE, Batch, Layout, Part, Place
 from lpclust_dask.sources.dataset import pack
-from lpclust_dask.sources.features import Column, Selection, select
-from lpclust_dask.sources.formats import Reader, damaged
+from lpclust_dask.sources.formats.foreign import BINARY_STARTS
+from lpclust_dask.sources.formats.reader import Reader, damaged
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import MIN_BATCH_ROWS, SAMPLE_VALUES, Extractor, describe
 from lpclust_dask.store.files import OpenFile
 
 HELD_BYTES = 64 << 20  # the most stored bytes in memory at once
-MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost
 
 
 class RowGroup(NamedTuple):
@@ -29,39 +28,47 @@ class RowGroup(NamedTuple):
 
 @dataclass(frozen=True)
 class ParquetReader(Reader):
-    selection: Selection
-    kept: pa.Schema | None
+    extractor: Extractor
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        return head.startswith(BINARY_STARTS["parquet"])
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
-        parquet = _open(file, buffer_size=1 << 16)
-        has_rows = bool(_row_groups(parquet.metadata, Part()))  # some writers leave the total at 0
-        if not has_rows and not or_empty:
+        parquet = ParquetFile(file)
+        if not parquet.groups and not or_empty:
             return None
-        schema = parquet.schema_arrow
-        selection = select(_columns(schema), options, file.name, has_rows)
-        layout = selection.layout()
-        if selection.is_vector:
-            (name,) = selection.features
-            kind = schema.field(name).type
-            heads = parquet.iter_batches(16, columns=[name], use_threads=False)
-            width = tables.declared_width(kind) or tables.first_width(head.column(name) for head in heads)
-            if width is None and not or_empty:
-                return None
-            layout = selection.layout(width or tables.UNKNOWN_WIDTH, tables.is_spark_vector(kind))
-        return cls(options, layout, selection, tables.kept_schema(schema, selection))
+        extractor = Extractor.inspect(parquet.schema, parquet.heads, options, file.name, bool(parquet.groups))
+        return cls(options, extractor.layout, extractor)
 
     def count(self, file: OpenFile, part: Part) -> int:
-        return sum(group.rows for group in _row_groups(_open(file).metadata, part))
+        return sum(group.rows for group in ParquetFile(file, part).groups)
 
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        parquet, selection = ParquetFile(file, part), self.extractor.selection
+        if parquet.groups:
+            selection.check(describe(parquet.schema), self.options, file.name)
+            for row, table in parquet.tables(selection.needed, self.layout):
+                yield self.extractor.extract(table, Place(file.name, row))
+
+
+class ParquetFile:
+    """The row groups of one part. They are trusted over the footer's total, which some writers leave at 0."""
+
+    def __init__(self, file: OpenFile, part: Part = WHOLE) -> None:
         parquet = _open(file)
-        metadata = parquet.metadata
-        groups = _row_groups(metadata, part)
-        if not groups:
-            return
-        self.selection.check(_columns(parquet.schema_arrow), self.options, file.name)
-        names = self.selection.needed
+        self._file, self._metadata = file, parquet.metadata
+        self.schema, self.groups = parquet.schema_arrow, _row_groups(parquet.metadata, part)
+
+    def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        """Yield the rows a few at a time, for a reader that will stop early."""
+        parquet = _open(self._file, self._metadata, buffer_size=1 << 16)
+        return parquet.iter_batches(SAMPLE_VALUES, columns=names, use_threads=False)
+
+    def tables(self, names: list[str], layout: Layout) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Yield the columns in runs of about a block, each with the number of its first row."""
+        file, metadata, groups = self._file, self._metadata, self.groups
         roots = {name.partition(".")[0] for name in names}
         paths = (metadata.schema.column(index).path for index in range(metadata.num_columns))
         leaves = [index for index, path in enumerate(paths) if path.partition(".")[0] in roots]
@@ -72,23 +79,21 @@ class ParquetReader(Reader):
             run_chunks = [chunk for group in chunks[run] for chunk in group]
             held = file.remote and sum(sizes[run]) <= HELD_BYTES  # one request, not one for each column
             file.hold(map(_byte_range, run_chunks) if held else [])
-            buffer_size = 0 if held else _buffer_size(run_chunks, len(leaves), file.remote)
+            buffer_size = 0 if held else _buffer_size(run_chunks, max(len(leaves), 1), file.remote)
             values = sum(chunk.num_values for chunk in run_chunks)
-            yield from self._decode(_open(file, metadata, buffer_size), groups[run], values, file.name)
+            yield from self._decode(_open(file, metadata, buffer_size), groups[run], names, values, layout)
 
     def _decode(
-        self, parquet: pq.ParquetFile, groups: list[RowGroup], values: int, name: str
-    ) -> Iterator[Batch]:
-        rows, place = sum(group.rows for group in groups), Place(name, groups[0].first_row)
-        fewest = 1 if self.selection.is_vector else MIN_BATCH_ROWS
-        values = max(values, rows if self.layout.sparse else rows * self.layout.d)  # nulls take room too
-        size = max(BLOCK_VALUES * rows // values, fewest)
-        numbers = [group.number for group in groups]
-        for table in parquet.iter_batches(size, numbers, self.selection.needed, use_threads=False):
-            yield tables.to_batch(table, self.selection, self.layout.d, self.kept, place)
-            place = place.after(table.num_rows)
-        if place.row != groups[0].first_row + rows:
-            raise damaged(name, "it has fewer rows than its footer says")
+        self, parquet: pq.ParquetFile, groups: list[RowGroup], names: list[str], values: int, layout: Layout
+    ) -> Iterator[tuple[int, pa.RecordBatch]]:
+        rows, row = sum(group.rows for group in groups), groups[0].first_row
+        values = max(values, rows if layout.sparse else rows * layout.d)  # nulls take room too
+        size = max(BLOCK_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
+        for table in parquet.iter_batches(size, [group.number for group in groups], names, use_threads=False):
+            yield row, table
+            row += table.num_rows
+        if row != groups[0].first_row + rows:
+            raise damaged(self._file.name, "it has fewer rows than its footer says")
 
 
 def _open(file: OpenFile, metadata: pq.FileMetaData | None = None, buffer_size: int = 0) -> pq.ParquetFile:
@@ -100,14 +105,6 @@ def _open(file: OpenFile, metadata: pq.FileMetaData | None = None, buffer_size: 
         pre_buffer=False,
         page_checksum_verification=True,
     )
-
-
-def _columns(schema: pa.Schema) -> list[Column]:
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
-    unnamed = [
-        name for name in schema.names if name.startswith("__index_level_") or name == "__null_dask_index__"
-    ]
-    return tables.describe(schema, [*index, *unnamed])
 
 
 def _row_groups(metadata: pq.FileMetaData, part: Part) -> list[RowGroup]:

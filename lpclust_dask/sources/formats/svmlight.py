@@ -19,7 +19,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
 from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Batch, Layout, Part, Place, csr, offsets
-from lpclust_dask.sources.formats import Reader
+from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import read_part, whole_records
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.files import OpenFile
@@ -35,6 +35,12 @@ _ROW = re.compile(
 
 @dataclass(frozen=True)
 class SvmlightReader(Reader):
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        after_labels = [word for line in head.splitlines() for word in line.partition(b"#")[0].split()[1:]]
+        words = after_labels[:-1] or after_labels  # the last may be cut short
+        return bool(words) and all(re.fullmatch(rb"(\d+|qid):[^:,;]+", word) for word in words)
+
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         options.refuse_column_names(file.name)

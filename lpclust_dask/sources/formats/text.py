@@ -62,7 +62,10 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 
 
 def _decompressor(file: OpenFile) -> Callable[[IO[bytes]], Any] | None:
-    start = bytes(file.read(0, 10))
+    offset, start = 0, bytes(file.read(0, 10))
+    while re.match(rb"[P-_]\*M\x18", start):  # a frame that zstd and lz4 skip, as pzstd writes first
+        offset += 8 + int.from_bytes(start[4:8], "little")
+        start = bytes(file.read(offset, offset + 10))
     return next((opener for magic, opener in _DECOMPRESSORS.items() if re.match(magic, start)), None)
 
 
@@ -72,6 +75,23 @@ def read_head(file: OpenFile, size: int) -> bytes:
     if decompress is None:
         return bytes(file.read(0, size))
     return decompress(io.BufferedReader(file.stream(), size)).read(size)
+
+
+def read_lines(file: OpenFile, fewest: int, encoding: str = "utf-8") -> bytes:
+    """Return whole lines from the start as UTF-8: at least `fewest` if there are, and 64 KiB of them."""
+    size = 1 << 16
+    while True:
+        head = read_head(file, size)
+        text = head if encoding == "utf-8" else head.decode(encoding, "ignore").encode()
+        text = text.removeprefix(codecs.BOM_UTF8)
+        if len(head) < size:
+            return text
+        text = text[: last_line_end(text)]
+        if len(text.split(b"\n", fewest)) > fewest or (text and size > MAX_LINE):
+            return text
+        if size > MAX_LINE:
+            raise line_too_long(file.name)
+        size *= 4
 
 
 def detect_encoding(head: bytes, given: str | None) -> str:

@@ -18,6 +18,7 @@ from lpclust_dask.sources.batches import (
     matrix_shape,
 )
 from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.sources.extras import require
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import stable_hash, values_origin
 from lpclust_dask.store.access import attempt, changed, is_local, shown, store_settings
@@ -78,11 +79,7 @@ def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Dataset:
 
 
 def _open(url: str, options: ReadOptions) -> Any:
-    try:
-        import zarr
-    except ImportError:
-        raise InputError(f"reading {shown(url)} needs Zarr: pip install 'lpclust-dask[zarr]'") from None
-
+    zarr = require("zarr", "zarr", shown(url))
     settings = None if is_local(url) else store_settings(url, options.storage_options)
     node = attempt(lambda: zarr.open(url, mode="r", storage_options=settings), url, options.storage_options)
     if isinstance(node, zarr.Group):

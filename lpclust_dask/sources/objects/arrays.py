@@ -29,7 +29,7 @@ NAME = "the array"
 
 
 @dataclass(frozen=True)
-class Chunk:
+class ArraySegment:
     """A run of rows. Its payload is the rows, or a pair of the rows and their weights."""
 
     number: int
@@ -68,14 +68,14 @@ def plan_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     ranges = list(row_ranges(rows, options.piece_bytes // 4)) or [(0, 0)]
     slices = [slice_rows(rows, start, stop) for start, stop in ranges]
     chunks = [
-        Chunk(number, Place(NAME, start), nbytes(part), layout)
+        ArraySegment(number, Place(NAME, start), nbytes(part), layout)
         for number, ((start, _), part) in enumerate(zip(ranges, slices, strict=True))
     ]
     return assemble_slices(chunks, slices, options, row_weights)
 
 
 def assemble_slices(
-    chunks: Sequence[Chunk], slices: list[Any], options: ReadOptions, weights: Any
+    chunks: Sequence[ArraySegment], slices: list[Any], options: ReadOptions, weights: Any
 ) -> Dataset:
     """Make one piece of each slice of data in memory."""
     if weights is not None:
@@ -86,7 +86,11 @@ def assemble_slices(
 
 
 def assemble_lazy(
-    chunks: Sequence[Chunk], parts: list[Any], lengths: Sequence[float], options: ReadOptions, weights: Any
+    chunks: Sequence[ArraySegment],
+    parts: list[Any],
+    lengths: Sequence[float],
+    options: ReadOptions,
+    weights: Any,
 ) -> Dataset:
     """Pack the delayed chunks of a Dask collection into pieces. A length that is not known is NaN."""
     from dask import delayed
@@ -99,6 +103,16 @@ def assemble_lazy(
 
 def is_lazy(data: Any) -> bool:
     return hasattr(data, "to_delayed")
+
+
+def speaks_arrow(data: Any) -> bool:
+    """Whether this is a table, a stream or a column of lists. A column of numbers is an array."""
+    if hasattr(data, "iloc") or not any(
+        hasattr(type(data), f"__arrow_c_{form}__") for form in ("stream", "array")
+    ):
+        return False
+    is_column = hasattr(type(data), "slice") and not hasattr(type(data), "columns")
+    return not is_column or not len(data) or np.asarray(data[:1]).dtype.kind not in "biuf"
 
 
 def as_rows(data: Any, name: str) -> Rows:
@@ -118,13 +132,25 @@ def as_weights(weights: Any, n: int) -> Array:
     return values
 
 
+def unmasked(data: Any) -> Any:
+    """Put NaN where a value is masked, in an array or in a list of rows. NumPy would drop the masks."""
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biufO":
+        return np.where(np.ma.getmaskarray(data), np.nan, data.data)
+    is_list = isinstance(data, list | tuple) or (
+        isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
+    )
+    if is_list and any(isinstance(row, np.ma.MaskedArray) for row in data):
+        return [unmasked(row) for row in data]
+    return data
+
+
 def _as_numbers(data: Any, name: str) -> Array:
     try:
-        if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biuf":
-            return np.where(np.ma.getmaskarray(data), np.nan, data.data)
-        values = np.asarray(data)
+        values = np.asarray(unmasked(data))
         if values.dtype == object and not values.ndim:
-            raise TypeError(f"it is a {type(data).__name__}; pass a path, an array or a data frame")
+            raise TypeError(
+                f"it is a {type(data).__name__}; pass a path, an array, or a data frame that is computed"
+            )
         return values.astype(np.float64) if values.dtype == object else values
     except (OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{name} is not a table of numbers: {one_line(error)}") from None
@@ -177,7 +203,7 @@ def _plan_dask_array(data: Any, options: ReadOptions, row_weights: Any) -> Datas
     for number, length in enumerate(data.chunks[0]):
         place = Place(f"chunk {number} of {NAME}") if math.isnan(start) else Place(NAME, int(start))
         size = options.piece_bytes if math.isnan(length) else int(length) * row_bytes
-        chunks.append(Chunk(number, place, size, layout))
+        chunks.append(ArraySegment(number, place, size, layout))
         start += length
     return assemble_lazy(chunks, parts, data.chunks[0], options, row_weights)
 

@@ -1,55 +1,15 @@
-"""The grammar of delimited text: records, cells and numbers. It agrees with pyarrow's where both apply."""
+"""The grammar of delimited text: records and cells. It agrees with pyarrow's where both apply."""
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from functools import cache
 
 from lpclust_dask.sources.formats.text import last_line_end
+from lpclust_dask.sources.tables.written import NUMBER
 
-MISSING = frozenset(
-    {"", "?", "-", "--", ".", "\\N", "NA", "na", "N/A", "n/a", "<NA>", "NULL", "Null", "null", "None", "none"}
-    | {"#N/A", "#NA", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
-)
-BOOLEANS = {"true": 1.0, "True": 1.0, "TRUE": 1.0, "false": 0.0, "False": 0.0, "FALSE": 0.0}
-
-_GROUPED = r"[1-9][0-9]{0,2}(?:[%s' \u2019\u00a0\u202f][0-9]{3})+"
-_EXPONENT = r"(?:e[+-]?\d+)?"
-_NOT_FINITE = r"[+-]?(?:nan|inf|infinity)"
-_PLAIN = {
-    mark: re.compile(rf"(?ai)[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}|{_NOT_FINITE}")
-    for mark in ".,"
-}
-_WITH_GROUPS = {
-    mark: re.compile(rf"[+-]?{_GROUPED % other}(?:[{mark}][0-9]+)?") for mark, other in (".,", ",.")
-}
-_DIGITS = rf"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+|{_GROUPED % '.,'}(?:[.,]\d+)?)(?:[ed][+-]?\d+)?"
-_AMOUNT = re.compile(rf"(?i)[-+\u2212(']?[$€£¥]?\s?-?{_DIGITS}\s?[%$€£¥)-]?|{_NOT_FINITE}")
-
-# Either a fraction or some thousands, depending on the country.
-AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-def to_number(cell: str, decimal: str, is_certain: bool = False) -> float | None:
-    """Return a cell's value, NaN if it is missing, or None if it is not a number.
-
-    "1,234" is read as thousands only if the decimal mark `is_certain`, and not just a guess.
-    """
-    cell = cell.strip().replace("\u2212", "-")
-    if cell in MISSING:
-        return math.nan
-    if _PLAIN[decimal].fullmatch(cell):
-        return float(cell.replace(",", "."))
-    if _WITH_GROUPS[decimal].fullmatch(cell) and (is_certain or not AMBIGUOUS.fullmatch(cell)):
-        return float(re.sub(rf"[^-0-9{decimal}]", "", cell).replace(",", "."))
-    return BOOLEANS.get(cell)
-
-
-def looks_numeric(cell: str) -> bool:
-    """Whether a person would call it a number. A column of such cells is read or refused, never left out."""
-    return cell in BOOLEANS or _AMOUNT.fullmatch(cell) is not None
+_OPEN_VECTOR = re.compile(rb"\[[-+.,\s\deEnaif]*+")
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -84,6 +44,31 @@ def last_record_end(text: bytes, delimiter: str) -> int:
         return last_line_end(text)
     found = _patterns(delimiter)[2].match(text)
     return found.end() if found else 0
+
+
+def quote_vectors(text: str, delimiter: str) -> str:
+    """Put quotes around each vector that is a whole cell and has none, as in `7,[0.5, 2],x`."""
+    if not any(opening in text for opening in "[{("):
+        return text
+    return _vector_pattern(delimiter).sub(lambda found: f'"{found[1]}"' if found[1] else found[0], text)
+
+
+def before_open_vector(text: bytes) -> bytes:
+    """Cut off the start of a vector at the end of the text. NumPy prints one over many lines."""
+    start = text.rfind(b"[")
+    return text[:start] if start >= 0 and _OPEN_VECTOR.fullmatch(text, start) else text
+
+
+@cache
+def _vector_pattern(delimiter: str) -> re.Pattern[str]:
+    marks = r" \t" if delimiter == " " else re.escape(delimiter)
+    padding, inside_cell = "" if delimiter == " " else " *+", rf"[^{marks}\r\n]"
+    items = rf"\s*+{NUMBER}[,\s][-+.,\s\w]*+"
+    vector = rf"(?:ARRAY)?\[{items}\]|\[\[{items}\]\]|\{{{items}\}}|\({items}\)"
+    # The first alternative steps over a cell that has quotes.
+    return re.compile(
+        rf'(?<!{inside_cell})(?:"(?:[^"]++|"")*+"|{padding}({vector}){padding}(?!{inside_cell}))'
+    )
 
 
 @cache

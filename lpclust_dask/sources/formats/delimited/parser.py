@@ -1,4 +1,4 @@
-"""CSV and its relatives.
+"""From the records of a CSV file to batches.
 
 pyarrow parses each chunk. A chunk that it rejects is read again in Python, which is slower but
 accepts blank rows, comments and odd spacing, and can say exactly which cell is wrong.
@@ -7,9 +7,7 @@ accepts blank rows, comments and odd spacing, and can say exactly which cell is 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -18,82 +16,54 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import Batch, Part, Place
-from lpclust_dask.sources.features import Selection, select
-from lpclust_dask.sources.formats import Reader, cells
-from lpclust_dask.sources.formats.dialect import Dialect, sniff
-from lpclust_dask.sources.formats.text import last_line_end, read_part, whole_records
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.store.files import OpenFile
-
-_TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class CsvReader(Reader):
-    selection: Selection
-
-    @classmethod
-    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
-        dialect = sniff(file, options)
-        if dialect is None or (dialect.start is None and not or_empty):
-            return None
-        if dialect.start is None and dialect.delimiter == " " and not (options.header or options.delimiter):
-            raise InputError(
-                f"{file.name} has no rows, and its words may be a message; if not, pass --header"
-            )
-        selection = select(dialect.columns, options, file.name, has_rows=dialect.start is not None)
-        return cls(options, selection.layout(notes=dialect.notes), selection)
-
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
-        dialect = sniff(file, self.options)  # files of one folder need not be written alike
-        if dialect is None:
-            return
-        self.selection.check(dialect.columns, self.options, file.name)
-        if dialect.start is None:
-            return
-        parser = Parser(dialect, self.selection, is_certain=self.options.decimal is not None)
-        place, chunks = read_part(file, part, dialect.start, dialect.encoding, not dialect.has_line_breaks)
-        for text in whole_records(
-            chunks, file.name, partial(cells.last_record_end, delimiter=dialect.delimiter)
-        ):
-            batch = parser.parse(text, place)
-            if not place.row:
-                _refuse_totals(text, batch)
-            yield batch
-            place = place.after(batch.rows.shape[0])
-
-
-def _refuse_totals(text: bytes, batch: Batch) -> None:
-    """Stop at a spreadsheet's closing row of sums, which would look like one far outlier."""
-    if batch.rows.shape[0] < 3 or not _TOTAL.match(text, last_line_end(text.rstrip(b'\r\n\t ,;|"'))):
-        return
-    last = batch.rows[-1]
-    with np.errstate(all="ignore"):
-        is_sum = (last != 0) & np.isclose(np.nansum(batch.rows[:-1], axis=0), last, rtol=1e-3, atol=0)
-    if is_sum.any():
-        raise InputError(
-            f"{batch.place.after(len(batch.rows) - 1)} is the total of the rows above; delete it"
-        )
+from lpclust_dask.sources.batches import Batch, Place
+from lpclust_dask.sources.features import Selection
+from lpclust_dask.sources.formats.delimited import records
+from lpclust_dask.sources.formats.delimited.dialect import Dialect
+from lpclust_dask.sources.tables import cells
+from lpclust_dask.sources.tables.written import starts_like_vector
 
 
 class Parser:
     """Turns the records of one file into batches."""
 
-    def __init__(self, dialect: Dialect, selection: Selection, is_certain: bool) -> None:
-        self.dialect, self.selection, self.is_certain = dialect, selection, is_certain
+    def __init__(self, dialect: Dialect, selection: Selection, d: int) -> None:
+        self.dialect, self.selection, self.d = dialect, selection, d
         positions = {column.name: index for index, column in enumerate(dialect.columns)}
         self.numeric = [positions[name] for name in selection.numeric]
+        self.vector = self.numeric.pop(0) if selection.is_vector else None
         self.kept = [positions[name] for name in selection.keep]
         self.blank_row = re.compile(rb'(?<![^\r\n])[ \t"%s]+[\r\n]' % re.escape(dialect.delimiter.encode()))
 
     def parse(self, text: bytes, place: Place) -> Batch:
-        if self.dialect.delimiter == " ":
-            text = cells.squeeze(text)
+        text = self._tidy(text)
+        if self.vector is not None:  # records are few and long, and Arrow parses what is in them
+            values, rows = self._records(text, place)
+            vectors = tables.to_rows(self._vectors(rows), self.selection.features[0], self.d, place)
+            return Batch(
+                place, vectors, values[:, 0] if self.numeric else None, self._kept_table(rows, place)
+            )
         values, kept = self.with_arrow(text, place) or self.with_python(text, place)
         if self.selection.weights:
             return Batch(place, values[:, :-1], values[:, -1], kept)
         return Batch(place, values, None, kept)
+
+    def first_width(self, chunks: Iterable[bytes], place: Place) -> int | None:
+        for text in chunks:
+            column = self._vectors(self._records(self._tidy(text), place)[1])
+            if width := tables.first_width([column], self.selection.features[0], place):
+                return width
+            place = place.after(len(column))
+        return None
+
+    def _tidy(self, text: bytes) -> bytes:
+        if self.dialect.has_bare_vectors:
+            text = records.quote_vectors(text.decode("latin-1"), self.dialect.delimiter).encode("latin-1")
+        return records.squeeze(text) if self.dialect.delimiter == " " else text
+
+    def _vectors(self, rows: list[list[str]]) -> pa.Array:
+        assert self.vector is not None
+        return pa.array([row[self.vector].encode(errors="replace") for row in rows], pa.large_string())
 
     def with_arrow(self, text: bytes, place: Place) -> tuple[Array, pa.Table | None] | None:
         types = {i: pa.bool_() if i in self.dialect.booleans else pa.float64() for i in self.numeric}
@@ -125,23 +95,32 @@ class Parser:
         )
 
     def with_python(self, text: bytes, place: Place) -> tuple[Array, pa.Table | None]:
+        values, rows = self._records(text, place)
+        return values, self._kept_table(rows, place)
+
+    def _records(self, text: bytes, place: Place) -> tuple[Array, list[list[str]]]:
+        """Return the numbers and the cells of the records that are data."""
         width, decimal = len(self.dialect.columns), self.dialect.decimal
         values: list[list[float | None]] = []
-        kept: list[list[str]] = []
-        for _, line, row in cells.records(text.decode(errors="surrogateescape"), self.dialect.delimiter):
-            if cells.is_blank(row):
+        rows: list[list[str]] = []
+        for _, line, row in records.records(text.decode(errors="surrogateescape"), self.dialect.delimiter):
+            if records.is_blank(row):
                 continue
-            fits = len(row) >= width and cells.is_blank(row[width:])
+            fits = len(row) >= width and records.is_blank(row[width:])
             numbers = (
-                [cells.to_number(row[i], decimal, self.is_certain) for i in self.numeric] if fits else []
+                [cells.to_number(row[i], decimal, self.dialect.is_certain) for i in self.numeric]
+                if fits
+                else []
             )
+            if fits and self._is_remark(line, row):
+                continue
             if fits and None not in numbers:
                 values.append(numbers)
-                kept.append([row[i] for i in self.kept])
+                rows.append(row)
             elif not self._is_comment(line, row, fits):
                 here = place.after(len(values))
                 raise self._not_a_number(row, numbers, here) if fits else self._misfit(line, row, here)
-        return np.array(values, np.float64).reshape(-1, len(self.numeric)), self._kept_table(kept, place)
+        return np.array(values, np.float64).reshape(len(rows), len(self.numeric)), rows
 
     def _is_comment(self, line: str, row: list[str], fits: bool) -> bool:
         """A row may start with '#' too, as a colour or a spreadsheet's error does."""
@@ -149,11 +128,19 @@ class Parser:
             return False
         return not fits or 0 in self.numeric or line.startswith("# ")
 
+    def _is_remark(self, line: str, row: list[str]) -> bool:
+        """A comment with as many cells as a row has no vector."""
+        if self.vector is None or not line.startswith("# "):
+            return False
+        return not starts_like_vector(row[self.vector].strip()) and not re.match(
+            r"\s*[-+.\d]", row[self.vector]
+        )
+
     def _kept_table(self, rows: list[list[str]], place: Place) -> pa.Table | None:
         if not self.kept:
             return None
         try:
-            columns = [pa.array([row[i] for row in rows], pa.string()) for i in range(len(self.kept))]
+            columns = [pa.array([row[i] for row in rows], pa.string()) for i in self.kept]
         except UnicodeError:
             raise InputError(f"a --keep column of {place.name} is not UTF-8; give its --encoding") from None
         return pa.Table.from_arrays(columns, self.selection.keep)
@@ -169,6 +156,12 @@ class Parser:
         cell, advice = row[index], "correct it, or leave the column out with --exclude"
         if any(cells.to_number(cell, mark, is_certain=True) is not None for mark in ".,"):
             advice = "say which mark is the decimal one with --decimal . or --decimal ,"
+        elif all(row[i].strip() == self.dialect.columns[i].name for i in self.numeric):
+            advice = "this row repeats the header, so delete it"
+        elif place.row == 0 and 2 * sum(cells.looks_numeric(row[i].strip()) for i in self.numeric) < len(
+            self.numeric
+        ):
+            advice = "if this is a second header row or a row of units, delete it or start it with '# '"
         return InputError(
             f"{place}, column {self.dialect.columns[index].name!r}: {cell[:40]!r} is not a number; {advice}"
         )

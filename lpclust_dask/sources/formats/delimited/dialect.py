@@ -7,17 +7,25 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.features import Column, Kind
-from lpclust_dask.sources.formats.cells import AMBIGUOUS, BOOLEANS, is_blank, to_number
-from lpclust_dask.sources.formats.grid import Grid, best_grid, column_kind
+from lpclust_dask.sources.features import Column, Kind, is_embedding_name
+from lpclust_dask.sources.formats import foreign
+from lpclust_dask.sources.formats.delimited.grid import Grid, best_grid, column_kind
+from lpclust_dask.sources.formats.delimited.records import is_blank
 from lpclust_dask.sources.formats.text import MAX_LINE, detect_encoding, line_too_long, read_head
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import SAMPLE_VALUES
+from lpclust_dask.sources.tables.cells import AMBIGUOUS, BOOLEANS, MISSING, to_number
+from lpclust_dask.sources.tables.kinds import kind_of_text
 from lpclust_dask.store.files import OpenFile
 
 HEAD_BYTES = 1 << 16
 MARK_VOTES = 1000
+
+_VECTOR = re.compile(r"\[[-+.,\s\deEnaif]*+")
+_OPEN_VECTOR = re.compile(_VECTOR.pattern + r"\Z")
 
 
 @dataclass(frozen=True)
@@ -25,10 +33,12 @@ class Dialect:
     encoding: str
     delimiter: str
     decimal: str
+    is_certain: bool  # of the decimal mark, so that the other mark in 1,234 separates thousands
     columns: list[Column]
     booleans: set[int]  # the columns that are spelled true and false
     start: int | None  # the offset in bytes of the first row of data, if there is one
     has_line_breaks: bool  # inside cells, so that a line's start need not be a row's
+    has_bare_vectors: bool  # in brackets, without quotes
     notes: list[str]
 
 
@@ -49,9 +59,11 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
     numbers = [
         cell for cells, kind in zip(by_column, kinds, strict=True) if kind is Kind.NUMBER for cell in cells
     ]
-    decimal = options.decimal or _decimal_mark(numbers, grid.delimiter, file.name)
+    decimal, is_certain = (
+        (options.decimal, True) if options.decimal else _decimal_mark(numbers, grid.delimiter, file.name)
+    )
 
-    above = grid.lines[: first if header is None else grid.lines.index(header)]
+    above = [line for line in grid.lines[:first] if header is None or line.offset < header.offset]
     titles = [line for line in above if not line.is_comment and not is_blank(line.cells)]
     if stray := next((line for line in titles if all(line.numeric)), None):
         raise grid.misfit(stray, file.name)
@@ -63,18 +75,34 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
         guesses.append("found no header; if the first row is one, pass --header")
     if decimal == "," and not options.decimal:
         guesses.append("read commas as decimal marks")
+    grouped = (cell for cell in numbers if decimal not in cell and AMBIGUOUS.fullmatch(cell))
+    if is_certain and not options.decimal and (example := next(grouped, None)):
+        guesses.append(f"read {example} as thousands; see --decimal")
+    if (
+        header
+        and options.header is None
+        and grid.numeric
+        and all(header.cells[i][:1].isdigit() for i in grid.numeric if i < len(header.cells))
+    ):
+        guesses.append(f"took {header.text[:40]!r} for the header; see --no-header")
     if encoding == "cp1252" and not options.encoding:
         guesses.append("not UTF-8, so read as cp1252; see --encoding")
 
-    before = text[: preamble.end() + grid.lines[first].offset] if rows else ""
+    # Quoting vectors has moved the offsets, but not the lines.
+    lines_above = len(re.findall("[\r\n]", grid.text[: grid.lines[first].offset])) if rows else 0
+    before = preamble[0] + "".join(
+        line[0] for line in islice(re.finditer("[^\r\n]*.", body, re.DOTALL), lines_above)
+    )
     return Dialect(
         encoding,
         grid.delimiter,
         decimal,
-        _columns(names, kinds),
+        is_certain,
+        _columns(names, kinds, by_column),
         {i for i, cells in enumerate(by_column) if cells and cells[0] in BOOLEANS},
         len(before.encode(encoding, "surrogateescape")) if rows else None,
         any("\n" in line.text or "\r" in line.text for line in rows),
+        len(grid.text) > len(body),
         [f"{file.name}: {guess}." for guess in guesses],
     )
 
@@ -87,41 +115,46 @@ def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
         encoding = detect_encoding(head, options.encoding)
         text = codecs.getincrementaldecoder(encoding)("surrogateescape").decode(head)
         if "\0" in text[:HEAD_BYTES]:
-            raise InputError(
-                f"{file.name} is not text, for it has NUL bytes; give its --format or --encoding"
-            )
-        lines = re.split("[\r\n]", text)
-        longest = max(map(len, lines))
+            raise foreign.not_text(file, head)
+        if options.format is None and (error := foreign.unsupported(file, head)):
+            raise error
+        longest = max(map(len, re.split("[\r\n]", text)))
         if longest > MAX_LINE:
             raise line_too_long(file.name)
         if len(head) < size:
             return text + "\n", encoding
+        text = _OPEN_VECTOR.sub("", text)
+        lines = re.split("[\r\n]", _VECTOR.sub("0", text))  # NumPy prints a vector over many lines
         rows = sum(not line.startswith("# ") and any(map(str.isdigit, line)) for line in lines[:-1])
         if rows >= 6 or size > 2 * MAX_LINE:
             return text, encoding
         size *= 4
 
 
-def _decimal_mark(cells: list[str], delimiter: str, name: str) -> str:
+def _decimal_mark(cells: list[str], delimiter: str, name: str) -> tuple[str, bool]:
+    """Return the mark, and whether some numbers show it and none the other."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
     clear = [cell for cell in marked if not AMBIGUOUS.fullmatch(cell)][:MARK_VOTES]
     votes = Counter(mark for cell in clear for mark in ".," if to_number(cell, mark) is not None)
     if votes:
-        return votes.most_common(1)[0][0]
+        return votes.most_common(1)[0][0], len(votes) == 1
     if doubtful := [
         cell for cell in marked if AMBIGUOUS.fullmatch(cell) and ("," in cell or delimiter == ";")
     ]:
         raise InputError(
             f"{name}: {doubtful[0]!r} could be a fraction or thousands; pass --decimal . or --decimal ,"
         )
-    return "."
+    return ".", False
 
 
-def _columns(names: list[str] | None, kinds: list[Kind]) -> list[Column]:
+def _columns(names: list[str] | None, kinds: list[Kind], by_column: list[list[str]]) -> list[Column]:
     columns, none_named = [], True
     for index, kind in enumerate(kinds):
         name = names[index] if names and index < len(names) else ""
         name = unicodedata.normalize("NFC", name.encode(errors="replace").decode())
+        if kind is Kind.OTHER or is_embedding_name(name):
+            present = [cell for cell in by_column[index] if cell not in MISSING]
+            kind = kind_of_text(name, present[:SAMPLE_VALUES]) if kind is Kind.OTHER or not present else kind
         none_named &= not name
         # pandas and R write the index under an empty name.
         unnamed = names is not None and (name.startswith("Unnamed: ") or none_named)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.features import Kind
-from lpclust_dask.sources.formats.cells import MISSING, is_blank, looks_numeric, records
+from lpclust_dask.sources.formats.delimited.records import is_blank, quote_vectors, records
+from lpclust_dask.sources.tables.cells import MISSING, looks_numeric
+from lpclust_dask.sources.tables.written import starts_like_vector
 
 HEAD_LINES = 1000
 DELIMITERS = ",\t;| "  # in order of preference
@@ -18,7 +21,7 @@ class Line(NamedTuple):
     offset: int
     text: str
     cells: list[str]
-    numeric: list[bool]  # for each cell
+    numeric: list[bool]  # for each cell: whether it is a number or a vector
 
     @property
     def is_comment(self) -> bool:
@@ -27,9 +30,11 @@ class Line(NamedTuple):
 
 def best_grid(text: str, decimal: str | None) -> Grid:
     grids = [Grid(text, mark) for mark in DELIMITERS if mark in text and mark != decimal]
-    grids = [grid for grid in grids if grid.width > 1]
+    best = max((grid for grid in grids if grid.width > 1), key=Grid.plausibility, default=None)
+    if best and (best.has_vectors or not any(grid.has_vectors for grid in grids)):
+        return best
     # With one column the delimiter is a formality. A comma makes "1,5" an error, not a guess.
-    return max(grids, key=Grid.plausibility) if grids else Grid(text, ";" if decimal == "," else ",")
+    return Grid(text, ";" if decimal == "," else ",")
 
 
 class Grid:
@@ -37,10 +42,11 @@ class Grid:
 
     def __init__(self, text: str, delimiter: str) -> None:
         self.delimiter, self.lines = delimiter, []
+        self.text = quote_vectors(text, delimiter)  # the lines' offsets are in this
         filled = 0
-        for offset, line, cells in records(text, delimiter):
+        for offset, line, cells in records(self.text, delimiter):
             cells = [cell.strip() for cell in cells]
-            self.lines.append(Line(offset, line, cells, list(map(looks_numeric, cells))))
+            self.lines.append(Line(offset, line, cells, list(map(_is_value, cells))))
             filled += any(self.lines[-1].numeric) and not line.startswith("# ")
             if filled == HEAD_LINES:
                 break
@@ -51,17 +57,20 @@ class Grid:
         self.rows = [line for line in rows if self.fits(line)]
         below = self.rows[1:] or self.rows
         self.numeric = [
-            i for i in range(self.width) if column_kind([row.cells[i] for row in below]) is Kind.NUMBER
+            i
+            for i in range(self.width)
+            if column_kind([row.cells[i] for row in below], _is_value) is Kind.NUMBER
         ]
+        self.has_vectors = any(_is_whole_vector(row.cells[i]) for row in self.rows[:10] for i in self.numeric)
 
     def fits(self, line: Line) -> bool:
         return len(line.cells) == self.width and not is_blank(line.cells)
 
-    def plausibility(self) -> tuple[bool, bool, float]:
-        """Rank delimiters: there is a row of numbers, the line above it fits, and few cells are text."""
+    def plausibility(self) -> tuple[bool, bool, bool, float]:
+        """Rank delimiters: vectors stay whole, a row has numbers, the line above fits, few cells are text."""
         first = self._first_numbers()
         share = sum(sum(row.numeric) for row in self.rows) / max(len(self.lines) * self.width, 1)
-        return first is not None, self._misfit_above(first) is None, share
+        return self.has_vectors, first is not None, self._misfit_above(first) is None, share
 
     def find_header(self, has_header: bool | None, name: str) -> tuple[Line | None, int]:
         """Return the header, if there is one, and the index of the first line of data."""
@@ -74,6 +83,8 @@ class Grid:
             # Some programs end each row of data with a delimiter, but not the header.
             if len(misfit.cells) == self.width - 1 and not any(row.cells[-1] for row in self.rows):
                 return misfit, first
+            if len(misfit.cells) == self.width - 1 and (has_header or self._has_row_names(misfit)):
+                return misfit._replace(cells=["", *misfit.cells]), first
             raise self.misfit(misfit, name)
         top = self._top_of_table(first)
         if has_header is None:
@@ -94,6 +105,17 @@ class Grid:
             f"{name}: the line {line.text[:40]!r} has {len(line.cells)} cells, but the rows below have "
             f"{self.width}; if it is a title, start it with '#', else see --delimiter and --decimal"
         )
+
+    def _has_row_names(self, header: Line) -> bool:
+        """R's write.table starts each row with a unique name, and has no cell for it in the header."""
+        labels = [row.cells[0] for row in self.rows]
+        if len(set(labels)) < len(labels):
+            return False
+        if all(line.text.startswith('"') for line in (header, *self.rows)):
+            return True
+        # With commas, "1,5" under one name is more likely a fraction.
+        is_numbered = labels == [str(row + 1) for row in range(len(labels))] and self.delimiter != ","
+        return not any(header.numeric) and (is_numbered or 0 not in self.numeric)
 
     def _is_row(self, line: Line) -> bool:
         return self.fits(line) and not line.is_comment
@@ -136,12 +158,14 @@ class Grid:
         cells = [line.cells[i] for i in self.numeric]
         numbers = [line.cells[i] for i in self.numeric if line.numeric[i]]
         # pandas names columns 0, 1, 2, and years make such names too. But so might every row.
-        is_series = _counts_up(numbers) and re.fullmatch("0|(19|20)..", numbers[0]) is not None
-        is_series &= bool(below) and not _counts_up([below[0].cells[i] for i in self.numeric])
+        is_counted = _counts_up(numbers) and bool(below)
+        is_counted = is_counted and not _counts_up([below[0].cells[i] for i in self.numeric])
+        is_series = is_counted and re.fullmatch("0|(19|20)..", numbers[0]) is not None
 
         if self._has_names(line):
-            could_be_typo = bool(numbers) or all(cell[:1].isdigit() for cell in cells)
-            if is_series or not could_be_typo:
+            # Among numbers, or alone as "1O" is, a name could be a number with a typing error.
+            could_be_typo = bool(numbers) or (len(cells) == 1 and re.fullmatch(r"\d[\d.]*.?[\d.]*", cells[0]))
+            if is_series or (is_counted and numbers[0] == "1") or not could_be_typo:
                 return True
         elif (is_series or numbers == ["0"]) and not line.cells[0] and all(row.cells[0] for row in below):
             return True  # the gap is above an index
@@ -160,9 +184,17 @@ def _counts_up(cells: list[str]) -> bool:
     return cells == [str(int(cells[0]) + step) for step in range(len(cells))]
 
 
-def column_kind(cells: list[str]) -> Kind:
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or _is_whole_vector(cell)
+
+
+def _is_whole_vector(cell: str) -> bool:
+    return cell.endswith(("]", "}", ")")) and starts_like_vector(cell)
+
+
+def column_kind(cells: list[str], is_number: Callable[[str], bool] = looks_numeric) -> Kind:
     """A column is numeric if half of its values are, so that a typing error cannot hide it."""
     if not any(cells):
         return Kind.EMPTY
     present = [cell for cell in cells if cell not in MISSING]
-    return Kind.NUMBER if 2 * sum(map(looks_numeric, present)) >= len(present) else Kind.OTHER
+    return Kind.NUMBER if 2 * sum(map(is_number, present)) >= len(present) else Kind.OTHER

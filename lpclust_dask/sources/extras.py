@@ -1,0 +1,14 @@
+"""Libraries that few users need."""
+
+from importlib import import_module
+from typing import Any
+
+from lpclust_dask.errors import InputError
+
+
+def require(module: str, extra: str, source: str) -> Any:
+    """Import a module, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(f"reading {source} needs {module}: pip install 'lpclust-dask[{extra}]'") from None

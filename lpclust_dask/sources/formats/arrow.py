@@ -1,0 +1,108 @@
+"""Arrow IPC files, which Feather files are, and Arrow streams, which Hugging Face saves.
+
+Tasks share a file by record batch. A stream has no index, so one task reads it.
+"""
+
+from __future__ import annotations
+
+import json
+import posixpath
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.formats.foreign import BINARY_STARTS
+from lpclust_dask.sources.formats.reader import Reader, opened
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import Extractor, describe
+from lpclust_dask.store.access import shown
+from lpclust_dask.store.files import OpenFile, StoredFile
+
+
+@dataclass(frozen=True)
+class ArrowReader(Reader):
+    extractor: Extractor
+    has_index: bool
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        return head.startswith(BINARY_STARTS["arrow"])
+
+    @classmethod
+    def choose(
+        cls, files: list[StoredFile], listing: Sequence[StoredFile], options: ReadOptions
+    ) -> list[StoredFile]:
+        """Hugging Face caches what `map` and `filter` return beside a saved dataset's own files."""
+        saved = {
+            posixpath.dirname(file.url): shards
+            for file in listing
+            if file.base_name == "state.json" and (shards := _shards(file, options))
+        }
+        for url in set().union(*saved.values()).difference(file.url for file in files):
+            raise InputError(f"{shown(url)} does not exist, but the dataset's state.json lists it")
+        own = [file for file in files if file.url in saved.get(posixpath.dirname(file.url), [file.url])]
+        return [file for file in own if not file.base_name.startswith("cache-")] or own
+
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        ipc = IpcFile(file)
+        has_rows = any(table.num_rows for table in ipc.tables(ipc.schema.names[:1]))
+        if not has_rows and not or_empty:
+            return None
+        extractor = Extractor.inspect(ipc.schema, ipc.tables, options, file.name, has_rows)
+        return cls(options, extractor.layout, extractor, ipc.has_index)
+
+    @property
+    def splits(self) -> bool:
+        return self.has_index
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        ipc, selection = IpcFile(file), self.extractor.selection
+        place = Place(f"part {part.index + 1} of {file.name}" if part.index else file.name)
+        for table in ipc.tables(selection.needed, part):
+            if table.num_rows and not place.row:  # a file without rows may have any columns
+                selection.check(describe(ipc.schema), self.options, file.name)
+            yield from self.extractor.batches(table, place)
+            place = place.after(table.num_rows)
+
+
+class IpcFile:
+    def __init__(self, file: OpenFile) -> None:
+        self._file, self.has_index = file, file.read(0, 6) == b"ARROW1"
+        self.schema = self._open([]).schema
+
+    def tables(self, names: list[str], part: Part = WHOLE) -> Iterator[pa.RecordBatch]:
+        wanted = set(names)
+        reader = self._open([index for index, name in enumerate(self.schema.names) if name in wanted])
+        if self.has_index:
+            tables: Iterable[pa.RecordBatch] = map(
+                reader.get_batch, range(*part.of(reader.num_record_batches))
+            )
+        else:
+            tables = () if part.index else reader
+        for table in tables:
+            table.validate(full=True)  # Arrow trusts the offsets in a file, and would read beyond its buffers
+            yield table
+
+    def _open(self, fields: list[int]) -> pa.RecordBatchFileReader | pa.RecordBatchStreamReader:
+        settings = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        start = pa.ipc.open_file if self.has_index else pa.ipc.open_stream
+        return start(self._file.arrow_stream(), options=settings)
+
+
+def _shards(state: StoredFile, options: ReadOptions) -> set[str]:
+    """Return the URLs that the state.json of a Hugging Face dataset lists."""
+    with opened(state, options) as file:
+        try:
+            content = json.loads(bytes(file.read(0, file.size)))
+            names = [entry["filename"] for entry in content["_data_files"]]
+        except (KeyError, TypeError, ValueError):  # it is another program's
+            return set()
+    if content.get("_indices_data_files"):
+        raise InputError(
+            f"{file.name} picks rows by an index; save the dataset again after flatten_indices()"
+        )
+    return {f"{posixpath.dirname(state.url)}/{name}" for name in names}

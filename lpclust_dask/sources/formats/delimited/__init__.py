@@ -1,0 +1,94 @@
+"""CSV and its relatives."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.features import Selection, select
+from lpclust_dask.sources.formats.delimited import records
+from lpclust_dask.sources.formats.delimited.dialect import Dialect, sniff
+from lpclust_dask.sources.formats.delimited.parser import Parser
+from lpclust_dask.sources.formats.reader import Reader
+from lpclust_dask.sources.formats.text import last_line_end, read_part, whole_records
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.files import OpenFile
+
+_TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class CsvReader(Reader):
+    selection: Selection
+    spans_lines: bool  # the vectors do
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        return True
+
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        dialect = sniff(file, options)
+        if dialect is None or (dialect.start is None and not or_empty):
+            return None
+        if dialect.start is None and dialect.delimiter == " " and not (options.header or options.delimiter):
+            raise InputError(
+                f"{file.name} has no rows, and its words may be a message; if not, pass --header"
+            )
+        selection = select(dialect.columns, options, file.name, has_rows=dialect.start is not None)
+        width = None
+        if selection.is_vector and dialect.start is not None:
+            width = Parser(dialect, selection, 0).first_width(
+                _chunks(file, WHOLE, dialect)[1], Place(file.name)
+            )
+        layout = selection.layout(width, notes=dialect.notes)
+        return cls(options, layout, selection, selection.is_vector and dialect.has_line_breaks)
+
+    @property
+    def splits(self) -> bool:
+        return not self.spans_lines
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        dialect = sniff(file, self.options)  # files of one folder need not be written alike
+        if dialect is None:
+            return
+        self.selection.check(dialect.columns, self.options, file.name)
+        if dialect.start is None:
+            return
+        parser = Parser(dialect, self.selection, self.layout.d)
+        place, chunks = _chunks(file, part, dialect)
+        for text in chunks:
+            batch = parser.parse(text, place)
+            if not place.row:
+                _refuse_totals(text, batch)
+            yield batch
+            place = place.after(batch.rows.shape[0])
+
+
+def _chunks(file: OpenFile, part: Part, dialect: Dialect) -> tuple[Place, Iterator[bytes]]:
+    def last_end(text: bytes) -> int:
+        end = records.last_record_end(text, dialect.delimiter)
+        while dialect.has_bare_vectors and len(before := records.before_open_vector(text[:end])) < end:
+            end = records.last_record_end(before, dialect.delimiter)
+        return end
+
+    place, chunks = read_part(file, part, dialect.start or 0, dialect.encoding, not dialect.has_line_breaks)
+    return place, whole_records(chunks, file.name, last_end)
+
+
+def _refuse_totals(text: bytes, batch: Batch) -> None:
+    """Stop at a spreadsheet's closing row of sums, which would look like one far outlier."""
+    if batch.rows.shape[0] < 3 or not _TOTAL.match(text, last_line_end(text.rstrip(b'\r\n\t ,;|"'))):
+        return
+    last = batch.rows[-1]
+    with np.errstate(all="ignore"):
+        is_sum = (last != 0) & np.isclose(np.nansum(batch.rows[:-1], axis=0), last, rtol=1e-3, atol=0)
+    if is_sum.any():
+        raise InputError(
+            f"{batch.place.after(len(batch.rows) - 1)} is the total of the rows above; delete it"
+        )

@@ -1,0 +1,192 @@
+"""JSON Lines: one object on each line, whose keys are the columns.
+
+pyarrow parses each chunk. A chunk that it rejects is read again in Python, which can say which line is wrong.
+"""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import json as arrow_json
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.formats.reader import Reader
+from lpclust_dask.sources.formats.text import detect_encoding, read_head, read_lines, read_part, whole_records
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor, describe
+from lpclust_dask.sources.tables.kinds import UNFIT, type_of_values
+from lpclust_dask.store.files import OpenFile
+
+HEAD_LINES = 1000
+
+
+@dataclass(frozen=True)
+class JsonLinesReader(Reader):
+    extractor: Extractor
+    schema: pa.Schema  # of the keys that are read
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        text = head[:256].decode(detect_encoding(head, options.encoding), "ignore")
+        return re.match(r'[\ufeff\s]*\{\s*"[^"]*"\s*:', text) is not None
+
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        schema, sample = _head(file, options)
+        if not schema:
+            return None
+
+        def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+            yield sample.select(names)
+            # Only a column without a value so far gets here. Its vectors may be lists or text.
+            for place, lines in _lines(file, WHOLE, options):
+                yield _sample(_objects(lines, place), names, place)
+
+        extractor = Extractor.inspect(schema, heads, options, file.name)
+        return cls(options, extractor.layout, extractor, _wanted(schema, extractor))
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        return sum(len(lines) for _, lines in _lines(file, part, self.options))
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        if not part.index:  # a key that is absent is a missing value, but one that is new may be a feature
+            present = _head(file, self.options)[0]
+            absent = [field for field in self.schema if present.get_field_index(field.name) < 0]
+            self.extractor.selection.check(describe(pa.schema([*present, *absent])), self.options, file.name)
+        for place, lines in _lines(file, part, self.options):
+            table = self._with_arrow(lines)
+            yield self.extractor.extract(self._with_python(lines, place) if table is None else table, place)
+
+    def _with_arrow(self, lines: list[bytes]) -> pa.RecordBatch | None:
+        if not all(line.startswith(b"{") for line in lines):
+            return None
+        text = b"\n".join(lines)
+        try:
+            table = arrow_json.read_json(
+                pa.BufferReader(text),
+                arrow_json.ReadOptions(use_threads=False, block_size=len(text) + 1),
+                arrow_json.ParseOptions(explicit_schema=self.schema, unexpected_field_behavior="ignore"),
+            )
+            table.validate(full=True)
+        except pa.ArrowException:
+            return None
+        return table.combine_chunks().to_batches()[0] if table.num_rows == len(lines) else None
+
+    def _with_python(self, lines: list[bytes], place: Place) -> pa.RecordBatch:
+        objects, columns = _objects(lines, place), []
+        for field in self.schema:
+            values = [found.get(field.name) for found in objects]
+            if field.name in self.extractor.selection.keep and field.type == pa.string():
+                values = [v if v is None or isinstance(v, str) else json.dumps(v) for v in values]
+            # Whether vectors are lists or text may not have shown in the first lines.
+            is_vector = field.name == self.layout.vector
+            columns.append(_column(values, _type(values) if is_vector else field.type, field.name, place))
+        return pa.RecordBatch.from_arrays(columns, self.schema.names)
+
+
+def _lines(file: OpenFile, part: Part, options: ReadOptions) -> Iterator[tuple[Place, list[bytes]]]:
+    place, chunks = read_part(file, part, encoding=_encoding(file, options))
+    for text in whole_records(chunks, file.name):
+        if lines := _split(text):
+            yield place, lines
+            place = place.after(len(lines))
+
+
+def _split(text: bytes) -> list[bytes]:
+    return list(filter(None, map(bytes.strip, text.removeprefix(codecs.BOM_UTF8).splitlines())))
+
+
+def _encoding(file: OpenFile, options: ReadOptions) -> str:
+    return detect_encoding(read_head(file, 1 << 12), options.encoding)
+
+
+def _head(file: OpenFile, options: ReadOptions) -> tuple[pa.Schema, pa.RecordBatch]:
+    """Return the columns of the first lines, and their first values."""
+    place = Place(file.name)
+    objects = _objects(_split(read_lines(file, SAMPLE_VALUES, _encoding(file, options)))[:HEAD_LINES], place)
+    sample = _sample(objects, list(dict.fromkeys(key for found in objects for key in found)), place)
+    return sample.schema, sample
+
+
+def _sample(objects: list[dict[str, Any]], names: list[str], place: Place) -> pa.RecordBatch:
+    """A value of another type than most in its column is left for the task that reads it to report."""
+    columns = []
+    for name in names:
+        values = [found.get(name) for found in objects]
+        kind = _type(values)
+        try:
+            columns.append(pa.array(values, kind))
+        except UNFIT:
+            columns.append(pa.array([value if _fits(value, kind) else None for value in values], kind))
+    return pa.RecordBatch.from_arrays(columns, names)
+
+
+def _type(values: list[Any]) -> pa.DataType:
+    kind = type_of_values(values)
+    return pa.null() if kind == pa.list_(pa.null()) else kind  # empty lists tell nothing
+
+
+def _wanted(schema: pa.Schema, extractor: Extractor) -> pa.Schema:
+    """A feature that is whole at first may have a fraction later."""
+    selection, fields = extractor.selection, {}
+    for name in selection.keep:
+        kind = schema.field(name).type
+        fields[name] = pa.string() if pa.types.is_null(kind) else kind
+    for name in selection.numeric:
+        fields[name] = _with_floats(schema.field(name).type)
+    return pa.schema(fields)
+
+
+def _with_floats(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_list(kind):
+        return pa.list_(_with_floats(kind.value_type))
+    return pa.float64() if pa.types.is_integer(kind) or pa.types.is_null(kind) else kind
+
+
+def _objects(lines: list[bytes], place: Place) -> list[dict[str, Any]]:
+    objects = []
+    for row, line in enumerate(lines):
+        try:
+            found = json.loads(line.decode(errors="replace"))
+        except (RecursionError, ValueError):
+            found = None
+        if not isinstance(found, dict):
+            raise InputError(
+                f"{place.after(row)}: {line[:40].decode(errors='replace')!r} is not a whole JSON object; "
+                "JSON Lines has one on each line"
+            )
+        objects.append(found)
+    return objects
+
+
+def _column(values: list[Any], kind: pa.DataType, name: str, place: Place) -> pa.Array:
+    if pa.types.is_null(kind):
+        kind = pa.list_(pa.float64())
+    if kind == pa.float64():
+        values = [
+            float(value) if isinstance(value, int) and abs(value) < 1e300 else value for value in values
+        ]
+    for row, value in enumerate(values):
+        if not _fits(value, kind):
+            raise InputError(
+                f"{place.after(row)}, column {name!r}: {json.dumps(value)[:40]} is not of the column's type, "
+                f"{kind}; correct it, or leave the column out with --exclude"
+            )
+    return pa.array(values, kind)
+
+
+def _fits(value: Any, kind: pa.DataType) -> bool:
+    if isinstance(value, float) and pa.types.is_integer(kind):  # Arrow would drop the fraction
+        return False
+    try:
+        pa.scalar(value, kind)
+    except UNFIT:
+        return False
+    return True

@@ -1,0 +1,102 @@
+"""The interface of a file format's reader."""
+
+from __future__ import annotations
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib import import_module
+from zipfile import BadZipFile
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Layout, Part
+from lpclust_dask.sources.formats import FILE_FORMATS, foreign
+from lpclust_dask.sources.formats.text import read_head
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.access import one_line
+from lpclust_dask.store.files import OpenFile, StoredFile, open_file
+
+# What decoders raise on bad bytes. pyarrow's errors derive from these too.
+_DAMAGE = (OSError, EOFError, ValueError, NotImplementedError, BadZipFile, zlib.error)
+
+
+@dataclass(frozen=True)
+class Reader(ABC):
+    """Reads files of one format. It is made on the client, from one file, and sent to every task."""
+
+    options: ReadOptions
+    layout: Layout
+
+    @classmethod
+    @abstractmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        """Learn the layout from as few bytes as possible.
+
+        Return None if the file has no rows, unless `or_empty` is set and it has columns.
+        """
+
+    @abstractmethod
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        """Stream a part's rows, after checking that this file has the same layout."""
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        """Whether a file that starts so, once decompressed, is in this format."""
+        return False
+
+    @classmethod
+    def choose(
+        cls, files: list[StoredFile], listing: Sequence[StoredFile], options: ReadOptions
+    ) -> list[StoredFile]:
+        """Return those of a folder's files in this format that are data. `listing` has the others too."""
+        return files
+
+    @property
+    def splits(self) -> bool:
+        """Whether several tasks can share one file."""
+        return True
+
+    @property
+    def identity(self) -> str:
+        """Whatever decides a file's rows, beyond its bytes and the options."""
+        return ""
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        return sum(batch.rows.shape[0] for batch in self.batches(file, part))
+
+    def warning(self, files: Sequence[StoredFile]) -> str | None:
+        """Say so if these files were probably meant to be read in another way."""
+        return None
+
+
+def reader_class(name: str) -> type[Reader]:
+    module, attribute = FILE_FORMATS[name].reader.split(".")
+    return getattr(import_module(f"{__package__}.{module}"), attribute)
+
+
+@contextmanager
+def opened(stored: StoredFile, options: ReadOptions) -> Iterator[OpenFile]:
+    """Open a file, and put its name on whatever a decoder has to say about it."""
+    with open_file(stored, options.storage_options) as file:
+        try:
+            yield file
+        except Exception as error:
+            # Some builds of Python lack lzma, so its error is known by name.
+            is_damage = isinstance(error, _DAMAGE) or type(error).__name__ == "LZMAError"
+            if isinstance(error, InputError) or not is_damage:
+                raise
+            raise _mistaken(file) or damaged(file.name, one_line(error)) from error
+
+
+def _mistaken(file: OpenFile) -> InputError | None:
+    """Return the error for a file that is whole, but not what its name says."""
+    head = b""
+    with suppress(Exception):  # whichever decompressor fails, the file is damaged after all
+        head = read_head(file, foreign.HEAD_BYTES)
+    return foreign.unsupported(file) or foreign.compressed(file, head)
+
+
+def damaged(name: str, detail: str) -> InputError:
+    return InputError(f"{name} is damaged, truncated or in another format ({detail})")

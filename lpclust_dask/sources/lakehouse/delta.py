@@ -1,0 +1,126 @@
+"""Delta tables, whose log `deltalake` reads."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.extras import require
+from lpclust_dask.sources.lakehouse.snapshot import LiveFile, Snapshot, TableColumn, pack_positions
+from lpclust_dask.store.access import StorageOptions, filesystem, one_line, shown
+
+READER_VERSION = 3
+READER_FEATURES = {  # those that are honoured here, or change nothing about the live rows
+    *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
+    *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
+}
+
+
+def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
+    """`table` is the table's folder, or a DeltaTable at the version that is wanted."""
+    root = table if isinstance(table, str) else unquote(table.table_uri).removeprefix("file://").rstrip("/")
+    deltalake = require("deltalake", "delta", f"the Delta table {shown(root)}")
+    try:
+        if isinstance(table, str):
+            table = deltalake.DeltaTable(root, storage_options=_delta_settings(root, settings))
+        _check_protocol(table.protocol(), root)
+        description = f"version {table.version()} of the Delta table {shown(root)}"
+        return Snapshot(root, description, _columns(table), _files(table, root))
+    except InputError:
+        raise
+    except Exception as error:  # its Rust core raises classes of its own, and plain Exception
+        raise InputError(
+            f"cannot read the Delta table {shown(root)}: {one_line(error, root, settings)}"
+        ) from None
+
+
+def _check_protocol(protocol: Any, root: str) -> None:
+    unknown = sorted(set(protocol.reader_features or ()) - READER_FEATURES)
+    if unknown or protocol.min_reader_version > READER_VERSION:
+        needs = ", ".join(unknown) or f"reader version {protocol.min_reader_version}"
+        raise InputError(
+            f"the Delta table {shown(root)} needs {needs}, which is not supported; export it to Parquet"
+        )
+
+
+def _columns(table: Any) -> list[TableColumn]:
+    mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
+    columns = []
+    for field in pa.schema(table.schema().to_arrow()):
+        facts = field.metadata or {}
+        stored_as = field.name if mode == "none" else facts[b"delta.columnMapping.physicalName"].decode()
+        number = int(facts[b"delta.columnMapping.id"]) if mode == "id" else None
+        columns.append(TableColumn(field, number, (stored_as,)))
+    return columns
+
+
+def _files(table: Any, root: str) -> list[LiveFile]:
+    actions, keys = pa.table(table.get_add_actions(flatten=True)), table.metadata().partition_columns
+    if not actions.num_rows:
+        return []
+    count = "deletion_vector.cardinality"
+    wanted = ["path", *(f"partition.{key}" for key in keys), *{count}.intersection(actions.column_names)]
+    entries = actions.select(wanted).to_pylist()
+    deleted = _deleted_rows(table) if any(entry.get(count) for entry in entries) else {}
+    files = []
+    for entry in entries:
+        path = unquote(entry["path"])
+        is_absolute = "://" in path or path.startswith(("/", "file:/"))  # as in a shallow clone
+        positions = deleted.get(
+            _place(path if is_absolute else unquote(table.table_uri).rstrip("/") + f"/{path}")
+        )
+        if (entry.get(count) or 0) != (positions[0] if positions else 0):
+            raise InputError(f"the deletion vector of {path} in the Delta table {shown(root)} cannot be read")
+        partition = {key: entry[f"partition.{key}"] for key in keys}
+        files.append(
+            LiveFile(path if is_absolute else f"{root}/{path}", partition, positions[1] if positions else b"")
+        )
+    return files
+
+
+def _deleted_rows(table: Any) -> dict[str, tuple[int, bytes]]:
+    """Return the number and the positions of each file's deleted rows."""
+    found = {}
+    for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
+        for url, is_live in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
+            positions = np.flatnonzero(~is_live.values.to_numpy(zero_copy_only=False))
+            found[_place(unquote(url))] = len(positions), pack_positions(positions)
+    return found
+
+
+def _place(url: str) -> str:
+    """Return a URL without its scheme, which is spelled in several ways."""
+    return url.partition(":/")[2].lstrip("/") or url.lstrip("/")
+
+
+def _delta_settings(root: str, settings: StorageOptions) -> dict[str, str] | None:
+    """Say in deltalake's words what s3fs was told, so that both see the same store."""
+    if not root.startswith(("s3://", "s3a://")):
+        return None
+    fs, _ = filesystem(root, settings)
+    client, environment = fs.client_kwargs, os.environ.get
+    endpoint = (
+        fs.endpoint_url
+        or client.get("endpoint_url")
+        or environment("AWS_ENDPOINT_URL_S3")
+        or environment("AWS_ENDPOINT_URL")
+    )
+    known = {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_ALLOW_HTTP": "true" if str(endpoint).startswith("http://") else None,
+        "AWS_REGION": client.get("region_name")
+        or environment("AWS_REGION")
+        or environment("AWS_DEFAULT_REGION"),
+        "AWS_ACCESS_KEY_ID": fs.key or client.get("aws_access_key_id"),
+        "AWS_SECRET_ACCESS_KEY": fs.secret or client.get("aws_secret_access_key"),
+        "AWS_SESSION_TOKEN": fs.token or client.get("aws_session_token"),
+        "AWS_PROFILE": fs.kwargs.get("profile"),
+        "AWS_SKIP_SIGNATURE": "true" if fs.anon else None,
+        "AWS_REQUEST_PAYER": "true" if fs.req_kw else None,
+    }
+    return {name: value for name, value in known.items() if value}

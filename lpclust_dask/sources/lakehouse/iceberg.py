@@ -1,0 +1,165 @@
+"""Iceberg tables, whose manifests `pyiceberg` reads."""
+
+from __future__ import annotations
+
+import gzip
+import io
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.extras import require
+from lpclust_dask.sources.lakehouse.logs import ICEBERG_METADATA
+from lpclust_dask.sources.lakehouse.snapshot import LiveFile, Snapshot, TableColumn, pack_positions
+from lpclust_dask.store.access import StorageOptions, one_line, read_bytes, shown
+from lpclust_dask.store.folders import names_in
+
+_S3_SETTINGS = {
+    "s3.endpoint": "endpoint_url",
+    "s3.access-key-id": "key",
+    "s3.secret-access-key": "secret",
+    "s3.session-token": "token",
+}
+
+
+class Stored:
+    """pyiceberg's FileIO and InputFile, on our store. Its own would follow settings in the table's files."""
+
+    def __init__(self, settings: StorageOptions, location: str = "") -> None:
+        self._settings, self.location = settings, location
+
+    def new_input(self, location: str) -> Stored:
+        return Stored(self._settings, location)
+
+    def open(self, seekable: bool = True) -> io.BytesIO:
+        return io.BytesIO(read_bytes(_url(self.location), self._settings))
+
+
+def settings_of(table: Any) -> dict[str, Any]:
+    """Return the storage options that the catalog gave a table."""
+    given = table.io.properties
+    settings = {ours: given[theirs] for theirs, ours in _S3_SETTINGS.items() if given.get(theirs)}
+    if given.get("s3.region"):
+        settings["client_kwargs"] = {"region_name": given["s3.region"]}
+    return settings if table.metadata.location.startswith("s3") else {}
+
+
+def current_metadata(root: str, settings: StorageOptions) -> str:
+    """Return the metadata file of a table that needs no catalog."""
+    names = names_in(f"{root}/metadata", settings)
+    found = [match for match in map(ICEBERG_METADATA.fullmatch, names) if match]
+    newest = max(found, key=lambda match: int(match[1] or match[2]))
+    # A table with a hint commits by renaming to the next vN, and updates the hint only afterwards.
+    if "version-hint.text" in names:
+        hint = read_bytes(f"{root}/metadata/version-hint.text", settings).decode(errors="replace").strip()
+        if (newest[1] and hint.isdigit()) or newest[0] in (hint, f"{hint}.metadata.json"):
+            return f"{root}/metadata/{newest[0]}"
+    raise InputError(
+        f"{shown(root)} is an Iceberg table, and only its catalog knows which state is current; pass the "
+        f"pyiceberg table, or name its metadata file (the newest is metadata/{newest[0]})"
+    )
+
+
+def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
+    """`table` is the URL of a metadata file, or a pyiceberg table."""
+    name = shown(table if isinstance(table, str) else table.metadata.location)
+    require("pyiceberg", "iceberg", f"the Iceberg table {name}")
+    from pyiceberg.table import DataScan
+
+    try:
+        metadata = _metadata(table, settings) if isinstance(table, str) else table.metadata
+        store: Any = Stored(settings)
+        tasks = list(DataScan(metadata, store).plan_files())
+        description = (
+            f"snapshot {metadata.current_snapshot_id} of the Iceberg table {shown(metadata.location)}"
+        )
+        return Snapshot(
+            _url(metadata.location), description, _columns(metadata), _files(tasks, metadata, store)
+        )
+    except InputError:
+        raise
+    except Exception as error:  # pyiceberg passes on the errors of its JSON and Avro parsers
+        if "equality deletes" in str(error):
+            raise _unsupported(name, "equality deletes") from None
+        raise InputError(f"cannot read the Iceberg table {name}: {one_line(error, name, settings)}") from None
+
+
+def _metadata(url: str, settings: StorageOptions) -> Any:
+    from pyiceberg.table.metadata import TableMetadataUtil
+
+    content = read_bytes(url, settings)
+    return TableMetadataUtil.parse_raw(
+        (gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content).decode()
+    )
+
+
+def _columns(metadata: Any) -> list[TableColumn]:
+    schema, mapping = metadata.schema(), metadata.name_mapping()
+    older_names = {entry.field_id: tuple(entry.names) for entry in mapping or ()}
+    return [
+        TableColumn(
+            arrow,
+            field.field_id,
+            older_names.get(field.field_id, (field.name,) if mapping else ()),
+            field.initial_default,
+        )
+        for field, arrow in zip(schema.fields, schema.as_arrow(), strict=True)
+    ]
+
+
+def _files(tasks: list[Any], metadata: Any, store: Stored) -> list[LiveFile]:
+    from pyiceberg.transforms import IdentityTransform
+
+    names, specs = {field.field_id: field.name for field in metadata.schema().fields}, metadata.specs()
+    deleted, files = _deleted_rows(tasks, metadata.location, store), []
+    for task in tasks:
+        file = task.file
+        if file.file_format.name != "PARQUET":
+            raise _unsupported(shown(metadata.location), f"{file.file_format.name} data files")
+        partition = {
+            names[field.source_id]: file.partition[index]
+            for index, field in enumerate(specs[file.spec_id].fields)
+            if isinstance(field.transform, IdentityTransform) and field.source_id in names
+        }
+        files.append(LiveFile(_url(file.file_path), partition, deleted.get(file.file_path, b"")))
+    return files
+
+
+def _deleted_rows(tasks: list[Any], location: str, store: Stored) -> dict[str, bytes]:
+    """Read each file of position deletes once, and apply it to the data files that the manifests say."""
+    applies_to: dict[Any, set[str]] = defaultdict(set)
+    for task in tasks:
+        for deletes in task.delete_files:
+            applies_to[deletes].add(task.file.file_path)
+    found: dict[str, list[Array]] = defaultdict(list)
+    for deletes, paths in applies_to.items():
+        if (form := deletes.file_format.name) != "PARQUET":
+            raise _unsupported(
+                shown(location), "deletion vectors" if form == "PUFFIN" else f"{form} delete files"
+            )
+        content = pa.BufferReader(store.new_input(deletes.file_path).open().read())
+        table = pq.ParquetFile(content).read(["file_path", "pos"])
+        by_file = table.group_by("file_path").aggregate([("pos", "list")])
+        for path, positions in zip(by_file["file_path"], by_file["pos_list"], strict=True):
+            if path.as_py() in paths:
+                found[path.as_py()].append(positions.values.to_numpy())
+    return {path: pack_positions(np.concatenate(parts)) for path, parts in found.items()}
+
+
+def _url(location: str) -> str:
+    """Hadoop writes file:/path, and has schemes of its own for S3."""
+    if location.startswith("file:"):
+        return "/" + location.removeprefix("file:").lstrip("/")
+    return location.replace("s3n://", "s3://", 1)
+
+
+def _unsupported(name: str, feature: str) -> InputError:
+    return InputError(
+        f"the Iceberg table {name} has {feature}, which are not supported; rewrite its data files as "
+        "Parquet, as compaction does"
+    )

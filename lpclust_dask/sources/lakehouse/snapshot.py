@@ -1,0 +1,202 @@
+"""One state of a table, and the reader of its files, for Delta and Iceberg alike."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Layout, Part, Place
+from lpclust_dask.sources.formats.parquet import ParquetFile
+from lpclust_dask.sources.formats.reader import Reader, opened
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.origins import stable_hash
+from lpclust_dask.sources.tables import Extractor
+from lpclust_dask.sources.tables.buffers import converted, without_views
+from lpclust_dask.store.access import is_local, shown
+from lpclust_dask.store.files import OpenFile, StoredFile
+from lpclust_dask.store.listing import concurrently, list_files
+
+MANY_FILES = 100  # from here on, one listing of the table beats a request for each file
+
+
+class TableColumn(NamedTuple):
+    """How to find one of the table's columns in a file, which may know it by an older name."""
+
+    field: pa.Field
+    id: int | None  # decides, where the file has ids
+    stored_as: tuple[str, ...]  # otherwise these names do
+    default: Any = None  # for files from before the column was added
+
+
+@dataclass(frozen=True)
+class LiveFile:
+    url: str
+    partition: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # values that the log has, and the file need not
+    deleted: bytes = b""  # from `pack_positions`
+
+    def deleted_rows(self) -> Array:
+        return np.cumsum(np.frombuffer(zlib.decompress(self.deleted) if self.deleted else b"", "<i8"))
+
+
+def pack_positions(positions: Array) -> bytes:
+    """Make the positions of a file's deleted rows small enough to send to its tasks."""
+    gaps = np.diff(np.unique(positions), prepend=0).astype("<i8")
+    return zlib.compress(gaps.tobytes(), 1) if gaps.size else b""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    root: str
+    description: str
+    columns: list[TableColumn]
+    files: list[LiveFile]
+
+    def readers(self, options: ReadOptions) -> tuple[Layout, list[StoredFile], list[SnapshotReader]]:
+        """Return the table's layout, its files, and a reader for each."""
+        files = sorted(self.files, key=lambda file: file.url)
+        stored, columns = self._stored(files, options), {column.field.name: column for column in self.columns}
+
+        def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+            for live, one in zip(files, stored, strict=True):
+                with opened(one, options) as file:
+                    parquet = ParquetFile(file)
+                    view = View(live, [columns[name] for name in names], parquet.schema, file.name)
+                    row = 0
+                    for table in parquet.heads(view.stored_names):
+                        yield view.of(table, row)
+                        row += table.num_rows
+
+        schema = pa.schema([column.field.remove_metadata() for column in self.columns])
+        extractor = Extractor.inspect(schema, heads, options, shown(self.root), bool(files))
+        layout = replace(extractor.layout, notes=(f"Reading {self.description}.", *extractor.layout.notes))
+        needed = [columns[name] for name in extractor.selection.needed]
+        return layout, stored, [SnapshotReader(options, layout, extractor, needed, live) for live in files]
+
+    def _stored(self, files: list[LiveFile], options: ReadOptions) -> list[StoredFile]:
+        """Look up each file's size and version. One that is gone, as after a vacuum, is an error."""
+        listed: dict[str, StoredFile] = {}
+        if len(files) > MANY_FILES and not is_local(self.root):
+            with suppress(InputError):  # each file is then asked for by itself
+                listed = {file.url: file for file in list_files(self.root, options.storage_options)[0]}
+
+        def look_up(live: LiveFile) -> StoredFile:
+            return listed.get(live.url) or list_files(live.url, options.storage_options)[0][0]
+
+        return concurrently(look_up, files, not is_local(self.root))
+
+
+@dataclass(frozen=True)
+class SnapshotReader(Reader):
+    """Reads one live file."""
+
+    extractor: Extractor
+    columns: list[TableColumn]
+    live: LiveFile
+
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> None:
+        """No file tells the layout: the table's log does."""
+
+    @property
+    def identity(self) -> str:
+        return str(
+            stable_hash(
+                repr([(str(c.field), *c[1:]) for c in self.columns]),
+                repr(self.live.partition),
+                self.live.deleted,
+            )
+        )
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        deleted = self.live.deleted_rows()
+        ends = [(group.first_row, group.first_row + group.rows) for group in ParquetFile(file, part).groups]
+        return sum(
+            stop - start - int(np.ptp(np.searchsorted(deleted, (start, stop)))) for start, stop in ends
+        )
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        parquet = ParquetFile(file, part)
+        view = View(self.live, self.columns, parquet.schema, file.name)
+        name = f"the live rows of {file.name}" if self.live.deleted else file.name
+        for row, table in parquet.tables(view.stored_names, self.layout):
+            if (live := view.of(table, row)).num_rows:
+                yield self.extractor.extract(live, Place(name, row - int(np.searchsorted(view.deleted, row))))
+
+
+class View:
+    """A file as the table sees it: with the table's columns, and without the deleted rows."""
+
+    def __init__(self, live: LiveFile, columns: list[TableColumn], schema: pa.Schema, source: str) -> None:
+        self._live, self._columns, self.deleted = live, columns, live.deleted_rows()
+        by_id = {_field_id(stored): stored for stored in schema if _field_id(stored) is not None}
+        by_name = {stored.name.lower(): stored for stored in schema} | {
+            stored.name: stored for stored in schema
+        }
+        self._sources: dict[str, str] = {}
+        for column in columns:
+            if by_id and column.id is not None:
+                stored = by_id.get(column.id)
+            elif column.stored_as:
+                spellings = (*column.stored_as, *map(str.lower, column.stored_as))
+                stored = next((by_name[name] for name in spellings if name in by_name), None)
+            else:
+                raise InputError(
+                    f"{source} has no field ids, and its table no name mapping; rewrite the file"
+                )
+            if stored is not None:
+                _refuse_renamed_parts(column.field, stored, source)
+                self._sources[column.field.name] = stored.name
+        # Rows are counted in some column, even if none is wanted.
+        self.stored_names = list(self._sources.values()) or schema.names[:1]
+
+    def of(self, table: pa.RecordBatch, first_row: int) -> pa.RecordBatch:
+        arrays = [self._column(column, table) for column in self._columns]
+        table = pa.RecordBatch.from_arrays(arrays, [column.field.name for column in self._columns])
+        low, high = np.searchsorted(self.deleted, (first_row, first_row + table.num_rows))
+        if low == high:
+            return table
+        return table.take(np.delete(np.arange(table.num_rows), self.deleted[low:high] - first_row))
+
+    def _column(self, column: TableColumn, table: pa.RecordBatch) -> pa.Array:
+        name, kind = column.field.name, column.field.type
+        if name in self._sources:
+            stored = table.column(self._sources[name])
+            return (
+                stored if (plain := without_views(stored.type)) == stored.type else converted(stored, plain)
+            )
+        value = self._live.partition.get(name, column.default)
+        return (
+            pa.nulls(table.num_rows, kind)
+            if value is None
+            else pa.repeat(pa.scalar(value, kind), table.num_rows)
+        )
+
+
+def _field_id(stored: pa.Field) -> int | None:
+    number = (stored.metadata or {}).get(b"PARQUET:field_id")
+    return None if number is None else int(number)
+
+
+def _refuse_renamed_parts(wanted: pa.Field, stored: pa.Field, source: str) -> None:
+    """Arrow matches the parts of a struct by name, and fills in nulls for those that it misses."""
+
+    def parts(kind: pa.DataType) -> set[str]:
+        fields = [kind.field(index) for index in range(kind.num_fields)]
+        own = {part.name for part in fields} if pa.types.is_struct(kind) else set()
+        return own.union(*(parts(part.type) for part in fields))
+
+    if parts(stored.type) - parts(wanted.type):
+        raise InputError(
+            f"column {wanted.name!r} of {source} has nested fields that were renamed or mapped, which is not "
+            "supported; leave it out"
+        )

@@ -1,0 +1,1 @@
+"""Data that is a Python object: arrays, data frames, and whatever speaks Arrow."""

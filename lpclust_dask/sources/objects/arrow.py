@@ -1,0 +1,189 @@
+"""Objects that speak Arrow: pyarrow's tables and readers, Polars frames, DuckDB relations.
+
+A table in memory is sliced among tasks. Anything else is a stream, which one task reads in order.
+Both are cut at the rows where an array is, so equal values get equal row ids.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Place, even_ranges
+from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import Extractor
+from lpclust_dask.sources.tables.buffers import converted, without_views
+from lpclust_dask.store.access import one_line
+
+NAME = "the table"
+
+
+class Slice:
+    """Some rows of a table. Arrow's own slices pickle the whole of the buffers that they view."""
+
+    def __init__(self, table: pa.Table | pa.Buffer) -> None:
+        self.table = table if isinstance(table, pa.Table) else pa.ipc.open_stream(table).read_all()
+        self.shape = self.table.shape
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        sink, batch = pa.BufferOutputStream(), self.joined()
+        with pa.ipc.new_stream(sink, batch.schema) as writer:
+            writer.write(batch)
+        return Slice, (sink.getvalue(),)
+
+    def joined(self) -> pa.RecordBatch:
+        columns = []
+        for column in self.table.columns:
+            kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+            kind = without_views(pa.large_string() if kind == pa.string() else kind)
+            chunks = [chunk if chunk.type == kind else converted(chunk, kind) for chunk in column.chunks]
+            columns.append(chunks[0] if len(chunks) == 1 else pa.chunked_array(chunks, kind).combine_chunks())
+        return pa.RecordBatch.from_arrays(columns, self.table.column_names)
+
+
+@dataclass(frozen=True)
+class TableSegment(ArraySegment):
+    extractor: Extractor
+
+    def convert(self, data: Slice) -> Batch:
+        return self.extractor.extract(data.joined(), self.place)
+
+
+class Stream:
+    """Record batches from an object that may yield them only once."""
+
+    def __init__(self, source: Any) -> None:
+        with _explained():
+            reader = pa.RecordBatchReader.from_stream(source)
+        self.schema, self._source = reader.schema, source
+        self._unread: Iterator[pa.RecordBatch] | None = iter(reader)
+        self._peeked: list[pa.RecordBatch] = []
+        self.origins: list[int] | None = None  # of the first pass
+
+    def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        """Look ahead, and keep what was seen for the first pass."""
+        yield from (table.select(names) for table in list(self._peeked))
+        with _explained():
+            while (table := next(self._unread or iter(()), None)) is not None:
+                self._peeked.append(table)
+                yield table.select(names)
+
+    def __iter__(self) -> Iterator[pa.RecordBatch]:
+        unread, peeked, self._unread, self._peeked = self._unread, self._peeked, None, []
+        with _explained():
+            while peeked:
+                yield peeked.pop(0)
+            yield from pa.RecordBatchReader.from_stream(self._source) if unread is None else unread
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A stream cannot leave its process, so for a cluster it is read into memory."""
+        if not isinstance(self._source, pa.Table):
+            self._source = pa.Table.from_batches(list(self), self.schema)
+        return Stream, (self._source,)
+
+
+@dataclass(frozen=True)
+class StreamSegment:
+    """All of a stream, which is its payload."""
+
+    nbytes: int
+    extractor: Extractor
+    step: int  # rows that share an origin
+
+    identity = None
+
+    def read(self, payload: Stream) -> Iterator[tuple[int, Batch]]:
+        earlier = payload.origins
+        origins: list[int] = []
+        payload.origins = earlier if earlier is not None else origins
+        for number, rows in enumerate(self._slices(payload)):
+            place, layout = Place(NAME, number * self.step), self.extractor.layout
+            for origin, batch in TableSegment(number, place, 0, layout, self.extractor).read(rows):
+                origins.append(origin)
+                if earlier is not None and earlier[number : number + 1] != [origin]:
+                    raise _read_twice()
+                yield origin, batch
+        if earlier is not None and earlier != origins:
+            raise _read_twice()
+
+    def count(self, payload: Stream) -> int:
+        return sum(batch.rows.shape[0] for _, batch in self.read(payload))
+
+    def _slices(self, stream: Stream) -> Iterator[Slice]:
+        held: list[pa.RecordBatch] = []
+        rows = 0
+        for table in stream:
+            held.append(table.select(self.extractor.selection.needed))
+            rows += table.num_rows
+            while rows >= self.step:
+                joined = pa.Table.from_batches(held)
+                yield Slice(joined.slice(0, self.step))
+                held, rows = joined.slice(self.step).to_batches(), rows - self.step
+        if rows:
+            yield Slice(pa.Table.from_batches(held))
+
+
+def plan_arrow(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
+    if hasattr(type(data), "slice"):
+        return _plan_table(as_table(data), options, row_weights)
+    if row_weights is not None:
+        raise InputError("the weights of rows in a stream must be a column; name it with weights=")
+    stream = Stream(data)
+    has_rows = any(table.num_rows for table in stream.heads([]))
+    extractor = Extractor.inspect(stream.schema, stream.heads, options, NAME, has_rows)
+    segment = StreamSegment(options.piece_bytes, extractor, _step(extractor, options))
+    return assemble([segment], extractor.layout, options, [stream])
+
+
+def as_table(data: Any) -> pa.Table:
+    """Read all of the object. One column by itself is named `values`."""
+    with _explained():
+        if isinstance(data, pa.Table | pa.RecordBatch):
+            return pa.table(data)
+        if hasattr(data, "columns") or not hasattr(type(data), "slice"):
+            return pa.RecordBatchReader.from_stream(data).read_all()
+        return pa.table({"values": pa.chunked_array([data] if isinstance(data, pa.Array) else data)})
+
+
+def _plan_table(table: pa.Table, options: ReadOptions, row_weights: Any) -> Dataset:
+    def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+        return iter(table.select(names).to_reader())
+
+    if len(set(table.column_names)) < table.num_columns:
+        raise InputError(f"{NAME} has several columns of one name; rename them")
+    extractor = Extractor.inspect(table.schema, heads, options, NAME, table.num_rows > 0)
+    layout, needed = extractor.layout, table.select(extractor.selection.needed)
+    ranges = list(even_ranges(0, table.num_rows, _step(extractor, options))) or [(0, 0)]
+    slices = [Slice(needed.slice(start, stop - start)) for start, stop in ranges]
+    segments = [
+        TableSegment(number, Place(NAME, start), rows.table.nbytes, layout, extractor)
+        for number, ((start, _), rows) in enumerate(zip(ranges, slices, strict=True))
+    ]
+    return assemble_slices(segments, slices, options, row_weights)
+
+
+def _step(extractor: Extractor, options: ReadOptions) -> int:
+    layout = extractor.layout
+    return max(options.piece_bytes // 4 // (min(layout.d, 1024) if layout.sparse else layout.d), 1)
+
+
+def _read_twice() -> InputError:
+    return InputError(
+        "this needs a second pass, but the stream can be read only once, or gave other rows the second time; "
+        "save it to Parquet, or read it into a table with pyarrow.table()"
+    )
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{NAME} cannot be read as Arrow data: {one_line(error)}") from None

@@ -1,0 +1,138 @@
+"""pandas and Dask data frames, which go through Arrow so that they follow the rules for Parquet."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Batch, Place, even_ranges
+from lpclust_dask.sources.dataset import Dataset
+from lpclust_dask.sources.features import candidates
+from lpclust_dask.sources.objects.arrays import (
+    ArraySegment,
+    assemble_lazy,
+    assemble_slices,
+    is_lazy,
+    unmasked,
+)
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import Extractor
+from lpclust_dask.sources.tables.kinds import UNFIT, type_of_values
+from lpclust_dask.store.access import one_line
+
+NAME = "the data frame"
+SAMPLE_ROWS = 100
+
+Sample = list[tuple[str, pa.Array]]  # the first values of each column
+
+
+@dataclass(frozen=True)
+class FrameSegment(ArraySegment):
+    extractor: Extractor
+
+    def convert(self, data: Any) -> Batch:
+        series = dict(_series(data))
+        names = self.extractor.selection.needed
+        if absent := [name for name in names if name not in series]:
+            raise InputError(f"{self.place.name} has no column {absent[0]!r}")
+        columns = [_to_arrow(series[name], name, self.place.name) for name in names]
+        return self.extractor.extract(pa.RecordBatch.from_arrays(columns, names), self.place)
+
+
+def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    if is_lazy(frame):
+        return _plan_dask_frame(frame, options, row_weights)
+    extractor = _inspect(_sample(frame), options, has_rows=len(frame) > 0)
+    layout = extractor.layout
+    ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d)) or [(0, 0)]
+    segments = [
+        FrameSegment(number, Place(NAME, start), (stop - start) * layout.d * 8, layout, extractor)
+        for number, (start, stop) in enumerate(ranges)
+    ]
+    return assemble_slices(segments, [frame.iloc[start:stop] for start, stop in ranges], options, row_weights)
+
+
+def _plan_dask_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
+    from dask import delayed
+
+    parts, sample, has_rows = frame.to_delayed(), _sample(frame._meta), True
+    wanted = candidates([name for name, _ in sample], options)
+    dtypes = [series.dtype for name, series in _series(frame._meta) if name in wanted or options.keep]
+    if any(dtype.kind in "OSUV" for dtype in dtypes):  # only rows can tell what these hold
+        samples = (delayed(_sample)(part).compute() for part in parts)
+        sample = next((found for found in samples if any(len(column) for _, column in found)), sample)
+        has_rows = any(len(column) for _, column in sample)
+    extractor = _inspect(sample, options, has_rows)
+    segments = [
+        FrameSegment(
+            number, Place(f"partition {number} of {NAME}"), options.piece_bytes, extractor.layout, extractor
+        )
+        for number in range(len(parts))
+    ]
+    return assemble_lazy(segments, parts, [math.nan] * len(parts), options, row_weights)
+
+
+def _inspect(sample: Sample, options: ReadOptions, has_rows: bool) -> Extractor:
+    def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+        """The columns differ in length, so each comes by itself."""
+        columns = dict(sample)
+        return (pa.RecordBatch.from_arrays([columns[name]], [name]) for name in names)
+
+    schema = pa.schema([(name, column.type) for name, column in sample])
+    return Extractor.inspect(schema, heads, options, NAME, has_rows)
+
+
+def _series(frame: Any) -> Iterator[tuple[str, Any]]:
+    return ((str(name), series) for name, series in frame.items())
+
+
+def _sample(frame: Any) -> Sample:
+    """Arrow tells the type of Python objects from their values."""
+    sample = []
+    for name, series in _series(frame):
+        head = _head(series)
+        try:
+            column = _to_arrow(head, name, NAME)
+        except InputError:
+            is_matrix = any(hasattr(value, "nnz") for value in head)
+            values = [value.tolist() if hasattr(value, "tolist") else value for value in head]
+            column = pa.array([], pa.list_(pa.float64()) if is_matrix else type_of_values(values))
+        sample.append((name, column))
+    return sample
+
+
+def _head(series: Any) -> Any:
+    if series.dtype.kind not in "OSUV" or not len(series):
+        return series.iloc[:SAMPLE_ROWS]
+    if series.dtype == object:
+        return series.dropna().iloc[:SAMPLE_ROWS]
+    # Not every Arrow type can be filtered.
+    return series.iloc[series.notna().to_numpy().argmax() :].iloc[:SAMPLE_ROWS]
+
+
+def _to_arrow(series: Any, name: str, source: str) -> pa.Array:
+    values = series.sparse.to_dense() if hasattr(series, "sparse") else series
+    try:
+        if series.dtype == object:
+            values = [_as_vector(value) for value in unmasked(series.to_numpy())]
+        column = pa.array(values, from_pandas=True)
+    except (*UNFIT, RuntimeError) as error:
+        raise InputError(
+            f"column {name!r} of {source} cannot be read ({one_line(error)}); see --exclude"
+        ) from None
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _as_vector(value: Any) -> Any:
+    """Arrow takes NumPy's arrays only, and only those of one axis."""
+    if not getattr(value, "ndim", 0) or not hasattr(value, "__array__"):
+        return value
+    array = np.asarray(value)
+    return array if array.ndim == 1 else [_as_vector(row) for row in array]

@@ -1,0 +1,169 @@
+"""From Arrow tables to rows. Every format and object with named columns arrives this way."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.sources.batches import BLOCK_VALUES, UNKNOWN_WIDTH, Batch, Layout, Place
+from lpclust_dask.sources.features import Column, Kind, Selection, candidates, select
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables.buffers import (
+    cast,
+    converted,
+    float_type,
+    null_mask,
+    plain,
+    without_views,
+    wrong_type,
+)
+from lpclust_dask.sources.tables.kinds import kind_of, needs_values
+from lpclust_dask.sources.tables.vectors import declared_width, first_width, is_spark_vector, to_rows
+
+__all__ = [
+    "UNKNOWN_WIDTH",
+    "Extractor",
+    "declared_width",
+    "describe",
+    "first_width",
+    "is_spark_vector",
+    "kept_schema",
+    "scalars",
+    "to_batch",
+    "to_rows",
+]
+
+MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost
+SAMPLE_VALUES = 32
+SAMPLE_ROWS = 10_000  # searched for a column's first value
+
+# Given the names of some columns, yields them from the first row on.
+Heads = Callable[[list[str]], Iterable[pa.RecordBatch]]
+
+
+@dataclass(frozen=True)
+class Extractor:
+    """Which columns of a table are read, and how they become rows. The client makes it for every task."""
+
+    selection: Selection
+    layout: Layout
+    kept: pa.Schema | None
+
+    @classmethod
+    def inspect(
+        cls, schema: pa.Schema, heads: Heads, options: ReadOptions, source: str, has_rows: bool = True
+    ) -> Extractor:
+        """Choose the features, reading rows only where the schema does not tell enough."""
+        wanted = candidates(schema.names, options)
+        doubtful = [field.name for field in schema if field.name in wanted and needs_values(field.type)]
+        values = _first_values(doubtful, heads) if doubtful and has_rows else {}
+        selection = select(describe(schema, values=values), options, source, has_rows)
+        layout = selection.layout()
+        if selection.is_vector:
+            (name,) = selection.features
+            kind = schema.field(name).type
+            width = declared_width(kind)
+            if not width and has_rows:
+                columns = (table.column(name) for table in heads([name]))
+                width = first_width(_in_small_runs(columns), name, Place(source))
+            layout = selection.layout(width, is_spark_vector(kind))
+        layout.check_width(source)
+        return cls(selection, layout, kept_schema(schema, selection))
+
+    def extract(self, table: pa.RecordBatch, place: Place) -> Batch:
+        return to_batch(table, self.selection, self.layout.d, self.kept, place)
+
+    def batches(self, table: pa.RecordBatch, place: Place) -> Iterator[Batch]:
+        """Extract a table of any length about a block at a time."""
+        step = max(BLOCK_VALUES // (1 if self.layout.sparse else self.layout.d), MIN_BATCH_ROWS)
+        for start in range(0, table.num_rows, step):
+            yield self.extract(table.slice(start, step), place.after(start))
+
+
+def describe(
+    schema: pa.Schema, index_names: Collection[str] = (), values: Mapping[str, Sequence[Any]] | None = None
+) -> list[Column]:
+    """Say what each column holds. Vectors as text or bytes show in the column's first `values`."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = {*index_names, *(name for name in stored if isinstance(name, str)), "__null_dask_index__"}
+    columns = []
+    for field in schema:
+        kind = kind_of(field.name, field.type, (values or {}).get(field.name, ()))
+        is_index = kind is Kind.NUMBER and (field.name in index or field.name.startswith("__index_level_"))
+        columns.append(Column(field.name, Kind.INDEX if is_index else kind))
+    return columns
+
+
+def kept_schema(schema: pa.Schema, selection: Selection) -> pa.Schema | None:
+    """Return the types that kept columns have in every block, whatever the later files use."""
+    fields = []
+    for name in selection.keep:
+        kind = schema.field(name).type
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        fields.append((name, pa.string() if pa.types.is_null(kind) else without_views(kind)))
+    return pa.schema(fields) if fields else None
+
+
+def to_batch(
+    table: pa.RecordBatch, selection: Selection, d: int, kept: pa.Schema | None, place: Place
+) -> Batch:
+    if selection.is_vector:
+        rows = to_rows(table.column(selection.features[0]), selection.features[0], d, place)
+    else:
+        rows = scalars(table.select(selection.features), place)
+    weights = scalars(table.select([selection.weights]), place)[:, 0] if selection.weights else None
+    return Batch(place, rows, weights, None if kept is None else _kept(table, kept, place))
+
+
+def scalars(table: pa.RecordBatch, place: Place) -> Array:
+    kinds = set(table.schema.types)
+    for kind in kinds:
+        if kind_of("", kind) not in (Kind.NUMBER, Kind.EMPTY):
+            raise wrong_type(table.schema.names[table.schema.types.index(kind)], kind, "numbers", place)
+    kind = float_type(kinds)
+    if kinds != {kind}:
+        table = pa.RecordBatch.from_arrays(
+            [cast(column, kind) for column in table.columns], table.schema.names
+        )
+    return np.asarray(table.to_tensor(null_to_nan=True, row_major=True))
+
+
+def _kept(table: pa.RecordBatch, schema: pa.Schema, place: Place) -> pa.Table:
+    columns = []
+    for field in schema:
+        column = table.column(field.name)
+        try:
+            columns.append(column if column.type == field.type else converted(column, field.type))
+        except pa.ArrowException:
+            raise wrong_type(field.name, column.type, str(field.type), place) from None
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _first_values(names: list[str], heads: Heads) -> dict[str, list[Any]]:
+    found: dict[str, list[Any]] = {name: [] for name in names}
+    cells = 0
+    for table in heads(list(found)):
+        table = table.slice(0, SAMPLE_ROWS)
+        for name, column in zip(table.schema.names, table.columns, strict=True):
+            if not found[name]:
+                present = np.flatnonzero(~null_mask(column := plain(column)))
+                with suppress(UnicodeDecodeError):  # whatever that is, it is no vector
+                    found[name] = list(
+                        islice(filter(None, (column[int(row)].as_py() for row in present)), SAMPLE_VALUES)
+                    )
+        cells += table.num_rows * table.num_columns
+        if cells >= SAMPLE_ROWS * len(found) or all(found.values()):
+            break
+    return found
+
+
+def _in_small_runs(columns: Iterable[pa.Array]) -> Iterable[pa.Array]:
+    """Text is parsed a run at a time, and the first vector is nearly always in the first row."""
+    return (column.slice(start, 256) for column in columns for start in range(0, len(column), 256))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from lpclust_dask.api import wording
@@ -14,6 +13,7 @@ from lpclust_dask.solve.report import Report
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Curve:
@@ -28,7 +28,7 @@ class Curve:
 
     @property
     def suggested_k(self) -> int | None:
-        """Where the curve bends, or None if it has no clear elbow."""
+        """The k at which the curve bends sharply or valleys part the clusters, or None if no k is clear."""
         return self._report.suggestion.k
 
     @property
@@ -54,12 +54,15 @@ class Curve:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `lpclust elbow --json` prints."""
-        report = self._report
+        report, suggestion = self._report, self._report.suggestion
         return describe(report.facts) | {
-            "suggested_k": report.suggestion.k,
-            "runners_up": list(report.suggestion.runners_up),
-            "range_too_short": report.suggestion.range_too_short,
-            "curve": [asdict(point) | {"sizes": list(point.sizes)} for point in report.points],
+            "suggested_k": suggestion.k,
+            "runners_up": list(suggestion.runners_up),
+            "range_too_short": suggestion.range_too_short,
+            "evidence": suggestion.evidence._asdict() if suggestion.evidence else None,
+            "candidates": list(suggestion.candidates),
+            "look_next": list(suggestion.look_next) if suggestion.look_next else None,
+            "curve": [vars(point) | {"sizes": list(point.sizes)} for point in report.points],
             "cost_of_one": report.cost_of_one,
             "linear_estimate": {"cost": report.linear.cost, "standard_error": report.linear.error},
             "warnings": list(report.warnings),
@@ -81,11 +84,18 @@ class Curve:
             ax = plt.subplots(layout="constrained")[1]
         return draw(self.to_dict(), ax)
 
+    def figure(self) -> Figure:
+        """Return what `--plot` draws: the curve, the silhouettes, and sampled rows coloured by cluster."""
+        from lpclust_dask.api.plot import overview
+
+        return overview(self.to_dict(), self._report.projection)
+
     def __repr__(self) -> str:
-        rows = wording.table(self.to_dict())
+        result = self.to_dict()
+        rows = wording.table(result)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, wording.verdict(self.to_dict())])
+        return "\n".join([*lines, *wording.left_out(result), wording.verdict(result)])
 
     def _repr_html_(self) -> str:
         from lpclust_dask.api.plot import rendered
@@ -94,6 +104,8 @@ class Curve:
         head, *body = wording.table(result)  # numbers and our own words only, so nothing to escape
         rows = ["".join(f"<th>{cell}</th>" for cell in head)]
         rows += ["".join(f"<td>{cell}</td>" for cell in row) for row in body]
-        picture = rendered(result, "svg").decode()
+        picture = rendered(self.figure(), "svg").decode()
         table = "".join(f"<tr>{row}</tr>" for row in rows)
-        return f"{picture[picture.index('<svg') :]}<table>{table}</table><p>{wording.verdict(result)}</p>"
+        notes = "".join(f"<p>{note}</p>" for note in wording.left_out(result))
+        verdict = wording.verdict(result).replace("\n", "<br>")
+        return f"{picture[picture.index('<svg') :]}<p>{verdict}</p><table>{table}</table>{notes}"

@@ -1,47 +1,133 @@
-"""The picture of a curve."""
+"""The pictures of a curve."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
+import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from lpclust_dask.api import wording
+from lpclust_dask.arrays import Array
+from lpclust_dask.solve.projection import Projection
 
 _LOG_ABOVE = 30  # the ratio of costs beyond which a linear axis would flatten the elbow
+_LOG_KS_ABOVE = 8  # the ratio of the largest k to the middle one, likewise
+_MANY_KS = 200  # or this many ks, which would press the small ones into a corner
+_MARKED_KS = 60  # more markers than this would run together
+_PALETTE = 20
 
 
 def draw(result: dict[str, Any], ax: Axes) -> Axes:
+    """Draw the costs, their interval and the suggested k."""
     ks, costs, lows, highs = (
         [point[key] for point in result["curve"]] for key in ("k", "cost", "low", "high")
     )
-    (line,) = ax.plot(ks, costs, marker="o", markersize=4, label=wording.objective(result["p"]))
+    (line,) = ax.plot(ks, costs, label=wording.objective(result["p"]), **_markers(ks))
     ax.fill_between(ks, lows, highs, color=line.get_color(), alpha=0.25, linewidth=0, label="90% interval")
-    if (best := result["suggested_k"]) is not None:
-        label = f"suggested k = {best}"
-        ax.plot(
-            best, costs[ks.index(best)], "o", color="crimson", markersize=13, fillstyle="none", label=label
-        )
+    _ring(result, "cost", ax)
     least = min((cost for cost in costs if cost > 0), default=0)
-    if max(costs) <= _LOG_ABOVE * least:
+    if max(costs) <= _LOG_ABOVE * least or not least:
         ax.set_yscale("linear")
     elif min(lows) > 0:
         ax.set_yscale("log")
     else:  # a log axis has no place for 0
         ax.set_yscale("symlog", linthresh=least, linscale=0.5)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    title = f"{result['n']:,} rows, {result['d']:,} columns" + (": no clear k" if best is None else "")
-    ax.set(xlabel="k", ylabel="cost", title=title)
-    ax.grid(alpha=0.3)
-    ax.spines[["top", "right"]].set_visible(False)
+    _k_axis(ks, ax)
+    unclear = ": no clear k" if result["suggested_k"] is None else ""
+    ax.set(ylabel="cost", title=f"{result['n']:,} rows, {result['d']:,} columns{unclear}")
     ax.legend(frameon=False)
     return ax
 
 
-def rendered(result: dict[str, Any], file_format: str) -> bytes:
-    """Return a PNG, SVG or PDF file's bytes. No display is needed."""
-    figure, file = Figure(figsize=(6.4, 4), layout="constrained"), io.BytesIO()
-    draw(result, figure.subplots())
+def overview(result: dict[str, Any], projection: Projection | None) -> Figure:
+    """Return the curve above the silhouettes, beside the rows if there are any. No display is needed."""
+    figure = Figure(figsize=(6.4 if projection is None else 10.5, 5), layout="constrained")
+    grid = figure.add_gridspec(2, 1 if projection is None else 2, height_ratios=[2, 1])
+    curve = draw(result, figure.add_subplot(grid[0, 0]))
+    _draw_silhouettes(result, figure.add_subplot(grid[1, 0], sharex=curve))
+    curve.set_xlabel("")
+    curve.tick_params(labelbottom=False)
+    if projection is not None:
+        _draw_rows(projection, result, figure.add_subplot(grid[:, 1]))
+    return figure
+
+
+def rendered(picture: Figure | dict[str, Any], file_format: str) -> bytes:
+    """Return a PNG, SVG or PDF file's bytes, of a figure or of a curve's `to_dict()`."""
+    figure, file = picture if isinstance(picture, Figure) else overview(picture, None), io.BytesIO()
     figure.savefig(file, format=file_format, dpi=150)
     return file.getvalue()
+
+
+def _draw_silhouettes(result: dict[str, Any], ax: Axes) -> None:
+    ks = [point["k"] for point in result["curve"]]
+    ax.plot(ks, np.array([point["silhouette"] for point in result["curve"]], float), **_markers(ks))
+    _ring(result, "silhouette", ax)
+    _k_axis(ks, ax)
+    ax.set_ylabel("silhouette")
+    ax.margins(y=0.15)
+
+
+def _draw_rows(projection: Projection, result: dict[str, Any], ax: Axes) -> None:
+    places, labels, k, share = projection
+    if places.shape[1] == 1:
+        places = np.c_[places, np.random.default_rng(0).random(len(places))]
+        caption = "the rows' values, scattered upwards at random"
+    else:
+        ax.set_aspect("equal", adjustable="datalim")
+        caption = f"two main directions, with {share:.0%} of the variance" if result["d"] > 2 else ""
+    size = np.clip(15_000 / len(places), 5, 30)
+    x, y = places.T
+    ax.scatter(x, y, s=size, c=_colours(places, labels), linewidths=0, alpha=0.8, rasterized=True)
+    weak = " (a weak candidate)" if k in result["candidates"] else ""
+    title = f"{len(places):,} sampled rows at k = {k:,}{weak}"
+    ax.set(title=title, xlabel=caption, xticks=[], yticks=[])
+    ax.spines[:].set_color("0.8")
+
+
+def _colours(places: Array, labels: Array) -> Array:
+    """Colour each row by cluster. Where colours must be used again, they go to clusters far apart."""
+    paired = matplotlib.colormaps["tab20"](np.arange(_PALETTE))
+    palette = np.concatenate([paired[::2], paired[1::2]])
+    _, labels, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    centres = np.stack([np.bincount(labels, column) / sizes for column in places.T], axis=1)
+    chosen = np.arange(len(sizes))
+    for cluster in range(_PALETTE, len(sizes)):
+        nearest = np.full(_PALETTE, np.inf)
+        np.minimum.at(nearest, chosen[:cluster], np.hypot(*(centres[:cluster] - centres[cluster]).T))
+        chosen[cluster] = nearest.argmax()
+    return np.asarray(palette[chosen[labels]])
+
+
+def _ring(result: dict[str, Any], key: str, ax: Axes) -> None:
+    """Mark the suggested k, and the runners-up or the weak candidates."""
+    values, best = {point["k"]: point[key] for point in result["curve"]}, result["suggested_k"]
+    ring: dict[str, Any] = {"marker": "o", "linestyle": "", "fillstyle": "none"}
+    if best is not None:
+        ax.plot(best, values[best], color="crimson", markersize=13, label=f"suggested k = {best}", **ring)
+    name, others = ("weak", result["candidates"]) if best is None else ("runners-up", result["runners_up"])
+    if others:
+        label = f"{name}: {', '.join(map(str, others))}"
+        ax.plot(others, [values[k] for k in others], color="0.4", markersize=10, label=label, **ring)
+
+
+def _markers(ks: Sequence[int]) -> dict[str, Any]:
+    return {"marker": "o", "markersize": 4} if len(ks) <= _MARKED_KS else {}
+
+
+def _k_axis(ks: Sequence[int], ax: Axes) -> None:
+    crowded = len(ks) > _MANY_KS or ks[-1] >= _LOG_KS_ABOVE * ks[len(ks) // 2]
+    if crowded and ks[-1] >= 10 * ks[0]:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    ax.set_xlabel("k")
+    ax.grid(alpha=0.3)
+    ax.spines[["top", "right"]].set_visible(False)

@@ -1,6 +1,13 @@
 """A curve in words and table cells, the same in a terminal, a notebook and a plot."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
+
+_ROWS = 50  # the longest table that is shown whole
+_SPREAD_ROWS = 24  # of a longer one, beside those that the verdict names
+_SHARES = (0.9, 0.75, 0.5, 0.25, 0.1)  # of cost(1)
+_NEXT_KS = 50  # about the most that a proposed range holds
 
 
 def objective(p: float) -> str:
@@ -18,30 +25,100 @@ def interval(low: float, high: float) -> str:
     return f"{number(low)} to {number(high)}"
 
 
-def shares(result: dict[str, Any]) -> list[float]:
-    """Return each cost as a share of cost(1)."""
-    return [point["cost"] / (result["cost_of_one"] or 1) for point in result["curve"]]
+def share(result: dict[str, Any], point: dict[str, Any]) -> float:
+    """Return a cost as a share of cost(1)."""
+    return float(point["cost"] / (result["cost_of_one"] or 1))
+
+
+def shown(result: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the points that a table lists: all, or those that matter and others at even ratios."""
+    points = result["curve"]
+    if len(points) <= _ROWS:
+        return list(points)
+    named = {*result["runners_up"], *result["candidates"], *_reaching(result).values()}
+    kept = {round(len(points) ** (step / _SPREAD_ROWS)) - 1 for step in range(_SPREAD_ROWS + 1)}
+    for at, point in enumerate(points):
+        if point["k"] == result["suggested_k"]:
+            kept.update(range(at - 2, at + 3))
+        elif point["k"] in named:
+            kept.add(at)
+    return [point for at, point in enumerate(points) if at in kept]
+
+
+def left_out(result: dict[str, Any]) -> list[str]:
+    """Return a note if the table is abridged."""
+    listed, count = len(shown(result)), len(result["curve"])
+    note = f"The table shows {listed} of the {count:,} ks. The JSON, the CSV and to_pandas() list them all."
+    return [note] if listed < count else []
 
 
 def table(result: dict[str, Any]) -> list[list[str]]:
-    """Return a row of headings, then a row for each k."""
-    rows = [["k", "cost", "90% interval", "of cost(1)", "smallest cluster"]]
-    for point, share in zip(result["curve"], shares(result), strict=True):
+    """Return a row of headings, then a row for each point that is shown."""
+    rows = [["k", "cost", "90% interval", "of cost(1)", "silhouette", "smallest cluster"]]
+    for point in shown(result):
         bounds = "exact" if point["exact"] else interval(point["low"], point["high"])
-        percent = f"{share:.1%}" if share >= 0.001 or share == 0 else f"{100 * share:.1g}%"
-        rows.append([str(point["k"]), number(point["cost"]), bounds, percent, number(min(point["sizes"]))])
+        part = share(result, point)
+        percent = f"{part:.1%}" if part >= 0.001 or part == 0 else f"{100 * part:.1g}%"
+        silhouette = "" if point["silhouette"] is None else f"{point['silhouette']:.3f}"
+        smallest = number(min(point["sizes"]))
+        rows.append([str(point["k"]), number(point["cost"]), bounds, percent, silhouette, smallest])
     return rows
 
 
 def verdict(result: dict[str, Any]) -> str:
-    best, others = result["suggested_k"], ", ".join(map(str, result["runners_up"]))
-    if best is None:
-        said = ["No clear k." + (f" There is a slight bend at {others}." if others else "")]
-    else:
-        said = [f"Suggested k: {best}." + (f" Runners-up: {others}." if others else "")]
-        sizes = next(point["sizes"] for point in result["curve"] if point["k"] == best)
-        if tiny := sum(size < 0.005 * sum(sizes) / best for size in sizes):
-            said.append(f"{tiny} of its clusters {'are' if tiny > 1 else 'is'} tiny, and may be outliers.")
+    """Return the answer, its evidence and what to try next, each on a line."""
+    said = _no_clear_k(result) if result["suggested_k"] is None else _clear_k(result)
+    if result["look_next"]:
+        low, high = result["look_next"]
+        step = math.ceil((high - low) / _NEXT_KS)
+        ks = f"{low}:{high}" + (f":{step}" if step > 1 else "")
+        said.append(f"The ks are too far apart to tell more. Look from {low} to {high} next: --k {ks}.")
     if result["range_too_short"]:
-        said.append("The range may be too short to tell: try a larger k.")
-    return " ".join(said)
+        last = result["curve"][-1]["k"]
+        said.append(f"The range may be too short: there are signs of clusters past k={last}. Try a larger k.")
+    return "\n".join(said)
+
+
+def _clear_k(result: dict[str, Any]) -> list[str]:
+    best, evidence, others = result["suggested_k"], result["evidence"], result["runners_up"]
+    reasons = []
+    if evidence["bend"] is None:
+        reasons.append("the cost falls to 0 there")
+    elif evidence["rule"] == "bend":
+        reasons.append(f"the curve falls {evidence['bend']:,.0f} times as steeply into it as after it")
+    if evidence["valley_depth"] is not None:
+        depth = f"typically by {evidence['valley_depth']:.0%}"
+        reasons.append(f"the density dips between each cluster and its nearest neighbour, {depth}")
+    why = ", and ".join(reasons)
+    said = [f"Suggested k: {best}." + (f" Runners-up: {_listed(others)}." if others else "")]
+    said.append(f"{why[0].upper()}{why[1:]}.")
+    sizes = next(point["sizes"] for point in result["curve"] if point["k"] == best)
+    least = 0.005 * sum(sizes) / best
+    if tiny := sum(size < least for size in sizes):
+        said.append(f"{tiny} of its clusters {'are' if tiny > 1 else 'is'} tiny, and may be outliers.")
+    return said
+
+
+def _no_clear_k(result: dict[str, Any]) -> list[str]:
+    said, weak = ["No clear k."], result["candidates"]
+    if weak:
+        said[0] += f" Weak candidate{'s, best first' if len(weak) > 1 else ''}: {_listed(weak)}."
+        if not result["look_next"] and not result["range_too_short"]:
+            said.append("The curve has no sharp bend, and the best ks lack a valley between some neighbours.")
+    if reached := _reaching(result):
+        steps = ", ".join(f"{part:.0%} at k={k}" for part, k in reached.items())
+        said.append(f"As a share of cost(1), the cost first reaches {steps}.")
+    return said
+
+
+def _reaching(result: dict[str, Any]) -> dict[float, int]:
+    """Return the smallest k whose cost is at most each share. A k stands once, for the least share."""
+    first = {}
+    for part in _SHARES if result["cost_of_one"] else ():
+        if k := next((point["k"] for point in result["curve"] if share(result, point) <= part), None):
+            first[k] = part
+    return {part: k for k, part in first.items()}
+
+
+def _listed(ks: Sequence[int]) -> str:
+    return ", ".join(map(str, ks))

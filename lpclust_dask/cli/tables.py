@@ -19,13 +19,15 @@ def print_curve(result: dict[str, Any], seconds: float) -> None:
     head, *rows = wording.table(result)
     columns = [Column(name, justify="right", no_wrap=True) for name in ("", *head)]
     table = Table(*columns, Column(""), box=None, pad_edge=False, collapse_padding=True, padding=(0, 2))
-    for cells, point, share in zip(rows, result["curve"], wording.shares(result), strict=True):
+    for cells, point in zip(rows, wording.shown(result), strict=True):
         chosen = point["k"] == result["suggested_k"]
-        table.add_row("*" * chosen, *cells, _bar(share), style="bold green" if chosen else None)
+        mark = "*" if chosen else "?" if point["k"] in result["candidates"] else ""
+        bar = _bar(wording.share(result, point))
+        table.add_row(mark, *cells, bar, style="bold green" if chosen else None)
     console = Console(markup=False, highlight=False, emoji=False)
-    console.width = max(console.width, 100)  # a narrow terminal may wrap a line, but must not cut a number
+    console.width = max(console.width, 120)  # a narrow terminal may wrap a line, but must not cut a number
     console.print(table)
-    print(f"\n{wording.verdict(result)}")
+    print(*wording.left_out(result), "", wording.verdict(result), sep="\n")
     if not all(point["exact"] for point in result["curve"]):
         print("Each cost is that of the best clustering found; the interval does not cover a better one.")
     print(footer(result, seconds))

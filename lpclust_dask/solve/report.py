@@ -12,7 +12,9 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.centres import CentreFinder, column_costs
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.bounds import Z_90
-from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion, suggest
+from lpclust_dask.solve.choice import choose
+from lpclust_dask.solve.projection import Projection
+from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion
 from lpclust_dask.summary.digest import Digest, Facts
 
 _DOMINANT_SHARE = 0.95
@@ -24,6 +26,7 @@ class Priced(NamedTuple):
     spread: float = 0.0  # one standard error from sampling the rows, relative to the cost
     optimism: float = 0.0  # the share by which fitting the sample brought it below the optimum on all rows
     overfit: float = 0.0  # the share by which fitting the sketch's noise may have lowered it
+    silhouette: float | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Point:
     exact: bool
     sizes: tuple[float, ...]  # the clusters' estimated weights, largest first
     calinski_harabasz: float | None = None
+    silhouette: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +51,15 @@ class Report:
     warnings: tuple[str, ...]
     labels: dict[int, Array]  # of the coreset's rows, for each k; cluster 0 is the largest
     centres: dict[int, Array] | None  # in the scaled columns; None unless the digest kept them
+    projection: Projection
 
 
 def report(
-    digest: Digest, priced: list[Priced], enumerated: bool, linear: Estimate, ks: Sequence[int]
+    digest: Digest, priced: list[Priced], enumerated: bool, linear: Estimate, ks: Sequence[int], rows: Array
 ) -> Report:
     """`priced` holds k = 1, 2, ... for as long as k is needed and is below the number of distinct rows."""
     coreset, keeps_columns = digest.coreset, digest.sketch.keeps_columns
-    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0))
+    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), silhouette=1.0)
     priced = priced + [apart] * (max(ks) + LOOK_AHEAD - len(priced))
     if not all(math.isfinite(found.estimate.cost) for found in priced):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
@@ -67,7 +72,9 @@ def report(
     for k in ks:
         exact = lossless and (enumerated or k == 1 or k >= len(coreset))
         sizes = tuple(np.bincount(labels[k], coreset.weights).tolist())
-        point = Point(k, costs[k - 1], lows[k - 1], highs[k - 1], exact, sizes)
+        point = Point(
+            k, costs[k - 1], lows[k - 1], highs[k - 1], exact, sizes, None, priced[k - 1].silhouette
+        )
         points.append(replace(point, calinski_harabasz=_calinski_harabasz(digest, point, costs[0])))
     warnings = (
         _wide_bounds(digest, points, priced),
@@ -78,9 +85,13 @@ def report(
     if keeps_columns:
         finder = CentreFinder(coreset.slots, coreset.weights, digest.spec.p, 1e-8 if enumerated else 1e-3)
         centres = {k: finder.centres(labels[k], labels[k].max() + 1) for k in ks}
-    suggestion = suggest([found.estimate.cost for found in priced], ks, digest.rows)
+    fitted = {k: found.estimate.cost for k, found in enumerate(priced, 1)}
+    silhouettes = {k: found.silhouette for k, found in enumerate(priced, 1) if found.silhouette is not None}
+    suggestion, shown = choose(
+        digest, rows, ks, fitted, silhouettes, lambda k: _largest_first(priced[k - 1].labels, coreset.weights)
+    )
     said = tuple(filter(None, warnings))
-    return Report(digest.facts, tuple(points), costs[0], linear, suggestion, said, labels, centres)
+    return Report(digest.facts, tuple(points), costs[0], linear, suggestion, said, labels, centres, shown)
 
 
 def _interval(found: Priced) -> tuple[float, float, float]:
@@ -112,7 +123,7 @@ def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Sequence[Price
     half, k = max(((point.high - point.low) / 2 / (point.cost or 1), point.k) for point in points)
     if half <= spec.eps:
         return None
-    _, (cost, error), spread, optimism, overfit = priced[k - 1]
+    _, (cost, error), spread, optimism, overfit, _ = priced[k - 1]
     if Z_90 * error + cost * overfit / 2 > cost * (Z_90 * spread + optimism):
         cause, setting = "sketching the columns", f"--width (now {spec.width})"
     else:

@@ -18,6 +18,7 @@ from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.enumerate import best_partitions, subsets
 from lpclust_dask.solve.report import Priced, Report, report
 from lpclust_dask.solve.search import Found, search
+from lpclust_dask.solve.silhouette import silhouette
 from lpclust_dask.solve.space import Space, search_space
 from lpclust_dask.solve.suggest import LOOK_AHEAD
 from lpclust_dask.summary.coreset import Coreset
@@ -92,7 +93,7 @@ def cross_fit(problem: Problem, k_last: int, half: int) -> Array:
 def price(problem: Problem, searches: Sequence[list[Found]], share: int) -> dict[int, Priced]:
     """Polish and price the best partition for one share of the ks."""
     ks, p = range(1 + share, problem.k_top + 1, _PRICING_TASKS), problem.digest.spec.p
-    space, partitions, spreads = problem.space.with_p(p), [], []
+    space, partitions, spreads, silhouettes = problem.space.with_p(p), [], [], {}
     for k in ks:
         best = min((found[k - 1] for found in searches if found), key=lambda found: found.cost)
         clustering = Clustering(space, best.labels, k)
@@ -100,8 +101,11 @@ def price(problem: Problem, searches: Sequence[list[Found]], share: int) -> dict
             clustering.refine(*((20, 1e-5) if p == problem.space.p else (8, 5e-4)))
         partitions.append(clustering.labels)
         spreads.append(spread(clustering, problem.digest.coreset.variances))
+        if k > 1:
+            silhouettes[k] = silhouette(clustering.costs, clustering.runners_up()[1], space.weights, p)
     estimates = _estimates(problem, np.array(partitions)) if ks else []
-    return dict(zip(ks, map(Priced, partitions, estimates, spreads), strict=True))
+    priced = zip(ks, map(Priced, partitions, estimates, spreads), strict=True)
+    return {k: found._replace(silhouette=silhouettes.get(k)) for k, found in priced}
 
 
 def assemble(
@@ -115,7 +119,7 @@ def assemble(
     gains = np.maximum(np.mean(halves, axis=0), 0).tolist()
     overfit = problem.digest.sketch.overfit
     priced = [by_k[k]._replace(optimism=gain, overfit=(k - 1) * overfit) for k, gain in enumerate(gains, 1)]
-    return report(problem.digest, priced, problem.enumerated, linear, ks)
+    return report(problem.digest, priced, problem.enumerated, linear, ks, problem.space.points)
 
 
 def _estimates(problem: Problem, partitions: Array) -> list[Estimate]:

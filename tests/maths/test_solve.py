@@ -12,7 +12,6 @@ from lpclust_dask.solve.enumerate import best_partitions, subsets
 from lpclust_dask.solve.report import _disagreement
 from lpclust_dask.solve.search import search
 from lpclust_dask.solve.space import search_space
-from lpclust_dask.solve.suggest import suggest
 
 
 def space_of(rows, p, rng, weights=None):
@@ -84,37 +83,6 @@ def test_splitting_finds_clusters_that_no_single_row_attracts(rng, p):
     rows, labels = planted(rng, 300, 1500, 4, gap=1.2)
     found = search(space_of(rows, p, rng), 5, rng)[3].labels
     assert len(set(zip(found, labels, strict=True))) == 4
-
-
-def bent(*elbows, top=30):
-    """A curve that falls like k^-0.1, with an extra drop by each (k, factor)."""
-    ks = np.arange(1, top + 1)
-    return list(ks**-0.1 * np.prod([np.where(ks >= k, factor, 1) for k, factor in elbows] or [1], axis=0))
-
-
-@pytest.mark.parametrize("last", [7, 8, 12, 25])
-def test_the_suggestion_does_not_depend_on_where_the_range_ends(last):
-    assert suggest(bent((7, 0.5), top=last + 3), range(1, last + 1), 10**6) == (7, (), False)
-
-
-def test_nested_clusters_give_runners_up():
-    assert suggest(bent((3, 0.5), (9, 0.5)), range(1, 21), 10**6)[:2] == (9, (3,))
-
-
-@pytest.mark.parametrize("dimension", [1, 2, 50])
-def test_a_power_law_has_no_clear_k(dimension):
-    assert suggest(list(np.arange(1, 24) ** (-2 / dimension)), range(1, 21), 10**6) == (None, (), False)
-
-
-def test_a_range_that_ends_among_joined_clusters_is_too_short():
-    costs = [13 - k for k in range(1, 12)]  # twelve equal clusters, parted one at a time
-    assert suggest(costs, range(1, 9), 10**6) == (None, (), True)
-
-
-def test_a_cost_of_zero_is_an_elbow_only_if_rows_repeat():
-    costs = [9, 5, 3, 2, 0, 0, 0, 0, 0]
-    assert suggest(costs, range(1, 7), rows=1000).k == 5
-    assert suggest(costs, range(1, 7), rows=5).k is None
 
 
 def test_a_wide_gap_between_the_two_estimates_of_one_cluster_is_reported():

@@ -1,0 +1,16 @@
+"""The silhouette by centres, also called simplified. It needs no distances between rows."""
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+
+
+def silhouette(own: Array, other: Array, weights: Array, p: float) -> float:
+    """Return the weighted mean of 1 - (distance to the nearest centre) / (to the second nearest).
+
+    `own` and `other` are each row's costs at those two centres, in either order. A cost is an l_p
+    distance to the power p.
+    """
+    near, far = np.maximum(np.minimum(own, other), 0), np.maximum(own, other)
+    ratios = np.divide(near, far, out=np.ones(len(far)), where=far > 0)
+    return float(np.average(1 - ratios ** (1 / p), weights=weights / weights.max()))

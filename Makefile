@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-spark lint clean
 
 demo: .venv/installed demo/written
 	$(BIN)/lpclust elbow demo/points --k 1:15 --p 1 --piece-bytes 8000000 --scheduler local
@@ -9,6 +9,10 @@ demo: .venv/installed demo/written
 # The tests of one file share their servers, so a file stays in one process.
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# This needs Java 17 or 21.
+test-spark: .venv/installed-spark
+	$(BIN)/pytest tests/spark
 
 lint: .venv/installed-test
 	$(BIN)/ruff check
@@ -30,6 +34,10 @@ $(BIN)/pip:
 .venv/installed-test: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[test]'
 	touch .venv/installed $@
+
+.venv/installed-spark: .venv/installed-test
+	$(BIN)/pip install --quiet --editable '.[test,spark]'
+	touch $@
 
 demo/written: jobs/make_demo_data.py | .venv/installed
 	$(BIN)/python jobs/make_demo_data.py demo/points

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 from dask.system import CPU_COUNT
 
-from benchmarks import accuracy, peers, scale, speed
+from benchmarks import accuracy, peers, scale, spark, speed
 from benchmarks.measure import Table
 
 GROUPS: dict[str, list[Callable[[Path], Table]]] = {
@@ -25,6 +25,7 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
         speed.startup,
     ],
     "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
+    "spark": [spark.spark],
     "accuracy": [
         accuracy.shapes,
         accuracy.eps,

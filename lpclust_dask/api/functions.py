@@ -32,9 +32,9 @@ def elbow(
 ) -> Curve:
     """Estimate, for each k, the least sum of w * ||row - its nearest of k centres||_p^p.
 
-    `data` is a path, folder, glob or URL, a list of those, a NumPy, SciPy or Dask array, or a pandas
-    or Dask frame, and is read once. It may instead be summaries or .lpc files, which bring their own
-    settings. The defaults are k = 1..20, p = 2, eps = 0.05, seed = 0 and sketch = "fold".
+    `data` is a path, folder, glob or URL, a list of those, a NumPy, SciPy or Dask array, or a pandas,
+    Dask or Spark frame, and is read once. It may instead be summaries or .lpc files, which bring their
+    own settings. The defaults are k = 1..20, p = 2, eps = 0.05, seed = 0 and sketch = "fold".
 
     At least 9 costs in 10 are within eps, as measured. Beyond 14 distinct rows the search is a
     heuristic, so a cost is that of the best clustering found.

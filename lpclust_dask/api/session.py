@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from lpclust_dask.api.options import Options, given, log
+from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Dataset, ReadOptions, plan
 from lpclust_dask.spec import Spec
@@ -20,11 +21,16 @@ from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.schema import Schema
 
 if TYPE_CHECKING:
-    from lpclust_dask.engine.dask.scheduler import Scheduler
     from lpclust_dask.engine.passes import Job
 
 _READING = {field.name for field in fields(ReadOptions)}
 _TIMEOUT = 30
+_NOT_ON_SPARK = {
+    **dict.fromkeys(["scheduler", "timeout"], "the frame's own session runs the job"),
+    **dict.fromkeys(["format", "delimiter", "decimal", "encoding", "header"], "tell spark.read instead"),
+    "piece_bytes": "each partition is a piece, so repartition instead",
+    "checkpoint": "a change to its rows could not be noticed",
+}
 
 
 class Session:
@@ -47,20 +53,18 @@ class Session:
         if self.reading.normalize and self.options.get("standardize"):
             raise InputError("choose --normalize (unit rows) or --standardize (unit variance), not both")
 
-    def scheduler(self) -> AbstractContextManager[Scheduler]:
-        from lpclust_dask.engine.dask.scheduler import connect
-
-        return connect(self.options.get("scheduler"), self._timeout)
-
     def plan(self, data: Any, like: Schema | None = None) -> tuple[Dataset, Schema]:
         """Plan the data. With `like`, read and scale it as that summary's data was."""
         reading = self.reading if like is None else self._reading_like(like, data)
-        dataset = plan(data, reading, self._row_weights)
+        if is_spark(data):
+            dataset, piece_bytes = self._plan_spark(data, reading), None
+        else:
+            dataset, piece_bytes = plan(data, reading, self._row_weights), reading.piece_bytes
         scaling = (
             "normalize" if reading.normalize else "standardize" if self.options.get("standardize") else "none"
         )
         schema = Schema(
-            dataset.d, dataset.columns, dataset.vector, reading.weights, scaling, None, reading.piece_bytes
+            dataset.d, dataset.columns, dataset.vector, reading.weights, scaling, None, piece_bytes
         )
         if like is None:
             return dataset, schema
@@ -75,20 +79,18 @@ class Session:
     @contextmanager
     def job(self, data: Any, spec: Spec, like: Schema | None = None) -> Iterator[tuple[Job, Schema]]:
         """Plan the data, connect, and measure the columns if they are to be standardized."""
-        from lpclust_dask.engine.dask.job import DaskJob
         from lpclust_dask.engine.summarizing import unit_factors
 
         dataset, schema = self.plan(data, like)
         check_sizes(spec, dataset.d)
         for note in dataset.notes:
             log.info("%s", note)
-        with self.scheduler() as scheduler:
-            job = DaskJob(dataset, scheduler, self.progress)
+        with self._engine(data) as job_of:
             if schema.scaling == "standardize" and schema.factors is None:
                 log.info("Standardizing takes one extra pass over the data.")
-                factors = unit_factors(job)
-                job, schema = replace(job, dataset=dataset.scaled(factors)), replace(schema, factors=factors)
-            yield job, schema
+                factors = unit_factors(job_of(dataset))
+                dataset, schema = dataset.scaled(factors), replace(schema, factors=factors)
+            yield job_of(dataset), schema
 
     def summarize(self, job: Job, spec: Spec, schema: Schema, solver: str = "auto") -> Digest:
         """Run the main pass."""
@@ -106,6 +108,30 @@ class Session:
         if dropped := outcome.value.facts.dropped:
             log.warning("Dropped %s with missing values.", f"{dropped:,} row" + "s" * (dropped > 1))
         return outcome.value
+
+    @contextmanager
+    def _engine(self, data: Any) -> Iterator[Callable[[Dataset], Job]]:
+        """A Spark DataFrame runs on its own session, and all other data on Dask."""
+        if is_spark(data):
+            from lpclust_dask.engine.spark.job import SparkJob
+
+            yield lambda dataset: SparkJob(dataset, data, self.progress)
+        else:
+            from lpclust_dask.engine.dask.job import DaskJob
+            from lpclust_dask.engine.dask.scheduler import connect
+
+            with connect(self.options.get("scheduler"), self._timeout) as scheduler:
+                yield lambda dataset: DaskJob(dataset, scheduler, self.progress)
+
+    def _plan_spark(self, frame: Any, reading: ReadOptions) -> Dataset:
+        from lpclust_dask.engine.spark.frames import plan_frame
+
+        for name, reason in _NOT_ON_SPARK.items():
+            if name in self.options:
+                raise InputError(f"{name} does not apply to a Spark DataFrame: {reason}")
+        if self._row_weights is not None:
+            raise InputError("the weights of a Spark DataFrame must be one of its columns; give its name")
+        return plan_frame(frame, reading)
 
     def _reading_like(self, like: Schema, data: Any) -> ReadOptions:
         recorded: dict[str, Any] = {"normalize": like.scaling == "normalize", "piece_bytes": like.piece_bytes}

@@ -1,0 +1,127 @@
+"""A Spark DataFrame as a dataset. Its one piece stands for every partition, whose number only Spark knows."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.pandas.types import to_arrow_type
+
+from lpclust_dask.arrays import Array, nbytes
+from lpclust_dask.engine.passes import Reading
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources import Dataset, Piece, ReadOptions
+from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Place
+from lpclust_dask.sources.dataset import assemble
+from lpclust_dask.sources.origins import values_origin
+from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor
+from lpclust_dask.sources.tables.buffers import list_lengths
+
+NAME = "the Spark DataFrame"
+
+
+@dataclass
+class Partition:
+    """A segment whose payload is the Arrow batches of one partition, with only the needed columns."""
+
+    extractor: Extractor
+    number: int = 0
+    rows: int = 0  # so far, like the bytes
+    nbytes: int = 0
+
+    identity = None
+
+    def read(self, payload: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Batch]]:
+        """Each block has its own origin, so a later pass notices if Spark has changed the rows' order."""
+        origin = self.number
+        for _, run in groupby(self._numbered(payload), itemgetter(0)):
+            table = pa.Table.from_batches([part for _, part in run])
+            batch = self.extract([column.combine_chunks() for column in table.columns])
+            origin = values_origin(origin, batch.rows.shape, batch.rows)
+            yield origin, batch
+
+    def count(self, payload: Iterable[pa.RecordBatch]) -> int:
+        return sum(table.num_rows for table in payload)
+
+    @property
+    def needed(self) -> list[str]:
+        return self.extractor.selection.needed
+
+    def extract(self, columns: list[pa.Array]) -> Batch:
+        """Turn the next rows of the needed columns into a batch."""
+        place = Place(f"partition {self.number} of {NAME}", self.rows)
+        batch = self.extractor.extract(pa.record_batch(columns, self.needed), place)
+        self.rows, self.nbytes = self.rows + batch.rows.shape[0], self.nbytes + nbytes(batch.rows)
+        return batch
+
+    def _numbered(self, payload: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Number the rows by block. The rows alone decide that, so Spark's batch size changes no bit."""
+        before = 0
+        for table in payload:
+            loads = self._loads(table)
+            blocks = (before + np.cumsum(loads) - loads) // BLOCK_VALUES
+            before += int(loads.sum())
+            for block, start, length in zip(*np.unique(blocks, True, return_counts=True), strict=True):
+                yield block, table.slice(start, length)
+
+    def _loads(self, table: pa.RecordBatch) -> Array:
+        """Return each row's part of a block, rounded up so that the block is not split again."""
+        layout = self.extractor.layout
+        if layout.sparse:
+            return 2 * list_lengths(table.column(0).field("values")) + 1
+        return np.full(table.num_rows, -(-BLOCK_VALUES // max(BLOCK_VALUES // layout.d, 1)))
+
+
+def plan_frame(frame: Any, options: ReadOptions) -> Dataset:
+    """Choose the features. Only the width of a vector, or a text that may be one, needs a look at rows."""
+    if not isinstance(frame, DataFrame):
+        raise InputError(
+            f"cannot read a {type(frame).__name__} of {type(frame).__module__}; make it a "
+            "pyspark.sql.DataFrame, as to_spark() and toDF() do"
+        )
+    if frame.isStreaming:
+        raise InputError(f"{NAME} is a stream, which has no end; summarize each batch in foreachBatch")
+
+    def heads(names: list[str]) -> list[pa.RecordBatch]:
+        chosen = select(frame, names)
+        present = chosen.where(" OR ".join(f"{name} IS NOT NULL" for name in chosen.columns))
+        return present.limit(SAMPLE_VALUES).toArrow().rename_columns(names).to_batches()
+
+    schema = pa.schema([(field.name, _arrow_type(field.dataType)) for field in frame.schema])
+    extractor = Extractor.inspect(schema, heads, options, NAME)
+    return assemble([Partition(extractor)], extractor.layout, options, [None])
+
+
+def partition(piece: Piece, number: int = 0) -> Partition:
+    (template,) = piece.segments
+    assert isinstance(template, Partition)
+    return replace(template, number=number)
+
+
+def reading(piece: Piece, number: int, tables: Iterable[pa.RecordBatch]) -> Reading:
+    return Reading(number, replace(piece, segments=(partition(piece, number),)), iter(tables))
+
+
+def renamed(frame: DataFrame) -> DataFrame:
+    """Name the columns by position. To Spark, dots and backticks are syntax, and `a` is `A`."""
+    return frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))
+
+
+def places(frame: DataFrame, names: Sequence[str]) -> list[int]:
+    found = {name: place for place, name in enumerate(frame.columns)}
+    return [found[name] for name in names]
+
+
+def select(frame: DataFrame, names: Sequence[str]) -> DataFrame:
+    return renamed(frame).select(*(f"c{place}" for place in places(frame, names)))
+
+
+def _arrow_type(kind: Any) -> pa.DataType:
+    try:
+        return to_arrow_type(kind)
+    except (AssertionError, TypeError):  # a timestamp, or a type that Arrow lacks: no feature either way
+        return pa.struct([])

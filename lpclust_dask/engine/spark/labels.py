@@ -1,0 +1,50 @@
+"""Labels as a lazy DataFrame: nothing is computed until Spark needs its rows."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql.types import DoubleType, IntegerType, StructField, StructType
+
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.engine.spark import frames
+from lpclust_dask.engine.spark.job import SparkJob
+from lpclust_dask.engine.spark.shipping import partition_number, sealed
+from lpclust_dask.errors import InputError
+from lpclust_dask.solve.centres import Centres
+from lpclust_dask.sources import Piece
+
+_ADDED = [StructField("cluster", IntegerType()), StructField("distance", DoubleType())]
+
+
+def refuse_clashes(frame: DataFrame) -> None:
+    for name in frame.columns:
+        if name.lower() in (field.name for field in _ADDED):
+            raise InputError(
+                f"{frames.NAME} has a column {name!r}, and the labels add their own; rename or drop it"
+            )
+
+
+def labelled(job: SparkJob, centres: Centres) -> DataFrame:
+    """Return the frame with `cluster` and `distance`, which are -1 and null where a row was dropped."""
+    (piece,) = job.dataset.pieces
+    schema = StructType([*job.frame.schema, *_ADDED])
+    needed = frames.places(job.frame, frames.partition(piece).needed)
+    step = sealed(partial(_label, centres, piece, needed, schema.names), yields_outcomes=False)
+    return frames.renamed(job.frame).mapInArrow(step, schema)
+
+
+def _label(
+    centres: Centres, piece: Piece, needed: list[int], names: list[str], tables: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    partition = frames.partition(piece, partition_number())
+    with one_blas_thread():
+        for table in tables:
+            rows, _, positions = piece.cleaner.clean(partition.extract(table.select(needed).columns))
+            clusters, costs = np.full(table.num_rows, -1, np.int32), np.zeros(table.num_rows)
+            if len(positions):
+                clusters[positions], costs[positions] = centres.nearest(rows)
+            distances = pa.array(costs ** (1 / centres.p), mask=clusters < 0)
+            yield pa.record_batch([*table.columns, pa.array(clusters), distances], names)

@@ -1,0 +1,232 @@
+"""Spark frames give what the same rows give on Dask, and fail as plainly."""
+
+import runpy
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pyspark import TaskContext
+from pyspark.ml.linalg import Vectors
+from scipy import sparse
+from servers import listening_hosts
+
+import lpclust_dask as lp
+from lpclust_dask import lpc
+from lpclust_dask.api.session import Session
+from lpclust_dask.engine.passes import Pass, tree
+from lpclust_dask.engine.spark import frames
+from lpclust_dask.sources import ReadOptions
+from lpclust_dask.spec import summary_spec
+
+ROOT = Path(__file__).parents[2]
+N, CLUSTERS, KS = 12_000, 4, range(1, 8)
+_rng = np.random.default_rng(0)
+PLANTED = np.arange(N) % CLUSTERS
+POINTS = _rng.normal(_rng.normal(scale=10, size=(CLUSTERS, 8))[PLANTED])
+PLANTED_COST = sum(POINTS[j::CLUSTERS].var(axis=0).sum() for j in range(CLUSTERS)) * N / CLUSTERS
+
+# So few rows that every cost is exact.
+SMALL = pd.DataFrame(
+    {
+        "a.b": [0.0, 0.0, 10.0, 10.0, None, 4.0],
+        "A.B": [0, 2, 0, 2, 1, 300],
+        "`w": [1.0, 2.0, 3.0, 1.0, 1.0, 0.5],
+        "id": range(6),
+        "name": list("uvwxyz"),
+        "when": pd.date_range("2025-01-01", periods=6, tz="UTC"),
+    }
+)
+CHOSEN = {"exclude": "id", "weights": "`w", "missing": "drop"}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("points")
+    for number, ids in enumerate(np.split(np.arange(N), 2)):
+        pq.write_table(pa.table({"id": ids, "v": POINTS[ids].tolist()}), folder / f"{number}.parquet")
+    return str(folder)
+
+
+@pytest.fixture(scope="module")
+def frame(spark, folder):
+    return spark.read.parquet(folder)
+
+
+@pytest.fixture(scope="module")
+def summary(frame):
+    return lp.summarize(frame, max(KS), eps=0.1)
+
+
+@pytest.fixture(scope="module")
+def small(spark):
+    return spark.createDataFrame(
+        pa.table(SMALL.rename(columns=dict(zip(SMALL, "pqrstu", strict=True))))
+    ).toDF(*SMALL)
+
+
+def bits(frame):
+    return lpc.dumps(lp.summarize(frame, max(KS), eps=0.1)._digest)
+
+
+def costs(data, ks=(1, 2, 3), **options):
+    return [point["cost"] for point in lp.elbow(data, ks, **options).to_dict()["curve"]]
+
+
+def refusal(call, *args, **options):
+    with pytest.raises(lp.InputError) as caught:
+        call(*args, **options)
+    assert "\n" not in str(caught.value)
+    return str(caught.value)
+
+
+@contextmanager
+def setting(session, name, value):
+    session.conf.set(name, value)
+    try:
+        yield
+    finally:
+        session.conf.unset(name)
+
+
+def test_an_array_column_gives_the_planted_clusters(summary):
+    assert (summary.n, lp.elbow(summary).suggested_k) == (N, CLUSTERS)
+    assert costs(summary, [CLUSTERS]) == pytest.approx([PLANTED_COST], rel=0.05)
+
+
+def test_the_same_bits_on_connect_and_with_other_batches(connect, folder, summary):
+    with setting(connect, "spark.sql.execution.arrow.maxRecordsPerBatch", 77):
+        assert bits(connect.read.parquet(folder)) == lpc.dumps(summary._digest)
+
+
+def test_the_same_bits_after_tasks_fail_halfway(spark, frame, summary, tmp_path):
+    def flaky(tables):
+        for number, table in enumerate(tables):
+            if number == 2 and TaskContext.get().attemptNumber() == 0:
+                (tmp_path / "failed").touch()
+                raise OSError("a passing fault")
+            yield table
+
+    with setting(spark, "spark.sql.execution.arrow.maxRecordsPerBatch", 1000):
+        assert bits(frame.mapInArrow(flaky, frame.schema)) == lpc.dumps(summary._digest)
+    assert (tmp_path / "failed").exists()
+
+
+@pytest.mark.parametrize("kind", ["array", "vector"])
+@given(st.lists(st.integers(0, 60), max_size=8))
+def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
+    monkeypatch.setattr(frames, "BLOCK_VALUES", 50)
+    rows = POINTS[:60].tolist()
+    if kind == "vector":
+        sizes = enumerate(np.arange(60) % 8)
+        rows = [{"type": 0, "size": 8, "indices": [*range(n)], "values": rows[i][:n]} for i, n in sizes]
+    table = pa.record_batch({"v": rows})
+    extractor = frames.Extractor.inspect(table.schema, lambda _: [table], ReadOptions(), "")
+
+    def blocks(ends):
+        parts = [
+            table.slice(start, stop - start) for start, stop in zip([0, *ends], [*ends, 60], strict=True)
+        ]
+        return [(origin, batch.rows.shape[0]) for origin, batch in frames.Partition(extractor).read(parts)]
+
+    assert blocks(sorted(cuts)) == blocks([])
+    assert len(blocks([])) > 5 and sum(length for _, length in blocks([])) == 60
+
+
+def test_executors_follow_the_one_tree(spark):
+    seen, partitions = [], 70
+    numbers = Pass("Nesting", lambda reading: (reading.number, len([*reading])), tuple)
+    session = Session({"progress": lambda *counts: seen.append(counts)})
+    with session.job(spark.range(0, partitions, 1, partitions), summary_spec()) as (job, _):
+        assert job.run(numbers).value == tree([(number, 1) for number in range(partitions)], tuple)
+    assert seen[-1] == ("Nesting", partitions, partitions, partitions)
+
+
+def test_equal_and_empty_partitions(frame):
+    twice = lp.summarize(frame.union(frame).union(frame.where("id + rand(0) < -1")), max(KS))
+    assert twice.n == 2 * N
+    assert costs(twice, [CLUSTERS]) == pytest.approx([2 * PLANTED_COST], rel=0.05)
+
+
+def test_a_frame_without_rows(frame):
+    assert "no rows" in refusal(lp.elbow, frame.where("false"))
+
+
+def test_summaries_merge_with_dasks_and_not_with_themselves(summary, folder):
+    both = summary + lp.summarize(folder, max(KS), eps=0.1, piece_bytes=100_000)
+    assert both.n == 2 * N
+    assert costs(both, [CLUSTERS]) == pytest.approx([2 * PLANTED_COST], rel=0.05)
+    assert "counted twice" in refusal(lambda: both + summary)
+
+
+@pytest.mark.parametrize("scaling", ["normalize", "standardize"])
+def test_columns_are_chosen_and_scaled_as_in_pandas(small, scaling):
+    options = CHOSEN | {scaling: True}
+    assert costs(small, **options) == pytest.approx(costs(SMALL, **options), rel=1e-6)
+
+
+def test_dense_sparse_and_null_ml_vectors(connect):
+    rows = sparse.random_array((6, 3000), density=0.001, rng=np.random.default_rng(0)).toarray()
+    vectors = [Vectors.sparse(3000, row.nonzero()[0], row[row != 0]) for row in rows[1:]]
+    frame = connect.createDataFrame([(v,) for v in (*vectors, None, Vectors.dense(rows[0]))], ["features"])
+    expected = costs(sparse.csr_array(rows))
+    assert costs(frame, missing="drop") == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_median_sketch_with_rows_deleted(frame):
+    sketch = lp.median_sketch(frame.union(frame.selectExpr("id", "reverse(v) AS v")), minus=frame)
+    assert sketch.n == N
+    assert float(sketch.cost()) == pytest.approx(POINTS.var(axis=0).sum() * N, rel=0.1)
+
+
+def test_bad_rows_give_one_line(spark, connect, capfd):
+    ragged = spark.range(0, 30_000, 1, 1).selectExpr("if(id = 7, array(1), array(1, id)) AS v")
+    assert "partition 0 of the Spark DataFrame, row 8, column 'v'" in refusal(lp.elbow, ragged)
+    holed = connect.range(0, 10, 1, 2).selectExpr("if(id = 7, null, id) AS x")
+    assert "partition 1 of the Spark DataFrame, row 3, column 'x'" in refusal(lp.elbow, holed)
+    assert "Exception" not in capfd.readouterr().err
+
+
+def test_an_executor_with_another_version(spark, monkeypatch):
+    monkeypatch.setattr("lpclust_dask.engine.spark.shipping.__version__", "0.0.1")
+    assert f"0.0.1, but an executor has version {lp.__version__}" in refusal(lp.elbow, spark.range(5))
+
+
+def test_an_executor_without_the_package(spark, tmp_path, monkeypatch):
+    (tmp_path / "lpclust_dask.py").write_text("raise ImportError")
+    monkeypatch.setitem(spark.sparkContext.environment, "PYTHONPATH", str(tmp_path))
+    assert "an executor does not have it" in refusal(lp.elbow, spark.range(0, 5, 1, 1))
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"scheduler": "local"}, {"checkpoint": "kept"}, {"piece_bytes": 9}, {"header": True}, {"weights": [1]}],
+    ids=lambda option: next(iter(option)),
+)
+def test_what_cannot_work_is_refused_by_name(small, option):
+    assert next(iter(option)) in refusal(lp.elbow, small, **option)
+
+
+def test_what_is_no_batch_frame(spark, small):
+    assert "foreachBatch" in refusal(lp.elbow, spark.readStream.format("rate").load())
+    assert "toDF()" in refusal(lp.elbow, spark.sparkContext.parallelize([1]))
+    assert "did you mean 'name'" in refusal(lp.elbow, small, columns="nam")
+
+
+def test_the_script_for_spark_submit(spark, folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", folder, "--k-max", "7", "--summary", str(tmp_path / "day.lpc")])
+    runpy.run_path(str(ROOT / "jobs/spark_sweep.py"), run_name="__main__")
+    assert f"Suggested k: {CLUSTERS}" in capsys.readouterr().out
+    assert lp.load(tmp_path / "day.lpc").n == N
+
+
+def test_spark_listens_on_loopback_only(connect):
+    hosts = listening_hosts(psutil.Process())
+    assert {host.removeprefix("::ffff:") for host in hosts} == {"127.0.0.1"}

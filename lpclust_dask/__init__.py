@@ -1,9 +1,11 @@
 """The clustering cost of a large dataset for every k, with error bounds, in one pass.
 
-The names in `__all__` are the public interface. Every submodule is private.
+The names in `__all__` are the public interface, with `Clusterer`, which needs scikit-learn.
+Every submodule is private.
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from lpclust_dask._version import __version__
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
         medoid,
         summarize,
     )
+    from lpclust_dask.api.estimator import Clusterer as Clusterer
 
 __all__ = [
     "Assignment",
@@ -46,10 +49,14 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Import NumPy and Numba on first use, so that `lpclust --help` does not wait for them."""
+    if name == "Clusterer":
+        if not find_spec("sklearn"):
+            raise ImportError("Clusterer needs scikit-learn: pip install 'lpclust-dask[sklearn]'")
+        return import_module("lpclust_dask.api.estimator").Clusterer
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module("lpclust_dask.api"), name)
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "Clusterer"] if find_spec("sklearn") else list(__all__)

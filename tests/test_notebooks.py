@@ -6,7 +6,7 @@ from nbclient import NotebookClient
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 CLAIMS = {  # what each notebook's text says of its results
-    "choosing_k": "medians.suggested_k == 5 != means.suggested_k and gaps.max() < 0.5",
+    "choosing_k": "bend == 3 and min(agreement, new_agreement) > 0.9 and drifts[0] < 1.2 < 1.5 < drifts[1]",
     "paper_sketch": "errors['fold'][-1] < errors['paper'][-1] < errors['paper'][0]",
 }
 

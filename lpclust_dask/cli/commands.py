@@ -58,8 +58,12 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
 
 @lpclust.command()
 @options.data
-@click.option("--k", type=int, required=True, help="The number of clusters.")
-@click.option("--output", "-o", metavar="FOLDER", required=True, help="For centres.npy and labels/*.parquet.")
+@click.option("--k", type=options.KOrAuto(), help="The number of clusters, or auto for the suggested one.")
+@click.option("--k-max", type=int, help="The largest k that auto may choose.  [default: 20, or a summary's]")
+@click.option("--centres", metavar="FOLDER", help="Label by an earlier result's centres, in place of --k.")
+@click.option(
+    "--output", "-o", metavar="FOLDER", required=True, help="For centres.npy, clusters.json and labels/."
+)
 @click.option("--summary", metavar="FILE", multiple=True, help="A .lpc file of the data; it saves a pass.")
 @click.option("--keep", type=options.Names(), help="Columns to copy beside the labels, such as an id.")
 @click.option("--refine", type=int, help="Lloyd passes over all rows.  [default: 0]")
@@ -69,20 +73,17 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
 @options.reading
 @options.running
 def assign(data: Sequence[str], summary: Sequence[str], **flags: Any) -> None:
-    """Write the centres and each row's cluster, and print the exact cost."""
+    """Write the centres and each row's cluster, and describe the clusters."""
     run = Invocation(flags)
-    from lpclust_dask.api import wording
-    from lpclust_dask.cli import tables
+    from lpclust_dask.cli.clusters import print_assignment
 
+    if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
+        run.drop_from_file("k", "refine")
+        summary = () if run.is_from_file("summary") else summary
+    elif flags["k"] is not None and not run.is_from_file("k"):
+        run.drop_from_file("centres")
     result = run.call(lp.assign, data, summary=list(summary) or None).to_dict()
-    fields = {
-        "exact cost": wording.number(result["cost"]),
-        "estimate": wording.number(result["estimate"]),
-        "90% interval": wording.interval(result["low"], result["high"]),
-        "rows": result["n"],
-        "cluster sizes": result["sizes"],
-    }
-    run.show(result, lambda: tables.print_fields(fields))
+    run.show(result, lambda: print_assignment(result))
 
 
 @lpclust.command()

@@ -17,6 +17,7 @@ _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {  # by the name of a flag's t
     "float": ("a number", (int, float)),
     "boolean": ("true or false", (bool,)),
     "names": ("a string or a list of strings", (str, list)),
+    "k": ('an integer or "auto"', (str, int, list)),
     "range": ('a string such as "1:20", an integer or a list of integers', (str, int, list)),
 }
 

@@ -59,6 +59,14 @@ class Invocation:
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
+    def is_from_file(self, name: str) -> bool:
+        return self._context.get_parameter_source(name) is click.core.ParameterSource.DEFAULT_MAP
+
+    def drop_from_file(self, *names: str) -> None:
+        """Leave out those of these flags that came from the job file, and not from the command line."""
+        for name in filter(self.is_from_file, names):
+            self._flags.pop(name, None)
+
     def check_output(
         self, flag: str, url: str | None, endings: Sequence[str], data: Sequence[str] = ()
     ) -> None:
@@ -96,14 +104,11 @@ class Invocation:
         from lpclust_dask.store.results import refuse_results_among
 
         refuse_results_among(data, self.storage_options)
-        flags = dict(self._flags)
         if is_saved(data) and not more.get("minus"):  # a job file's reading keys were for `sketch`
-            for name in flags.keys() & Options.__optional_keys__ - RUNNING:
-                if self._context.get_parameter_source(name) is click.core.ParameterSource.DEFAULT_MAP:
-                    del flags[name]
+            self.drop_from_file(*Options.__optional_keys__ - RUNNING)
         with reporting(self._quiet) as progress:
             return function(
-                list(data), **flags, **more, storage_options=self.storage_options, progress=progress
+                list(data), **self._flags, **more, storage_options=self.storage_options, progress=progress
             )
 
     def show(self, result: dict[str, Any], for_people: Callable[[], None]) -> None:

@@ -1,6 +1,7 @@
 """The flags that commands share. Each defaults to None, which leaves the default to the library."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -49,6 +50,17 @@ class Ks(click.ParamType):
                 raise InputError(f"--k must run upwards, like 1:20 or 10:200:10; got {value!r}")
             ks += _round_numbers(first, last) if step is None else range(first, last + 1, step)
         return ks
+
+
+class KOrAuto(click.ParamType):
+    """Other values pass, for the library to refuse: a job file's k = "1:20" must not stop --centres."""
+
+    name = "k"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        with suppress(ValueError):
+            return int(value) if isinstance(value, str) else value
+        return value
 
 
 def _span(text: str) -> tuple[int, int, int | None]:

@@ -1,6 +1,8 @@
 """The passes of `assign`: recover centres, improve them on all rows, and label every row."""
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +11,21 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.label_files import write_part
-from lpclust_dask.engine.passes import Job, Pass, Reading
+from lpclust_dask.engine.label_tally import Labels, Tally, label_block
+from lpclust_dask.engine.passes import Job, Pass, Reading, T, tree
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.summary.digest import Digest
 
 
 class Labelled(NamedTuple):
-    cost: float
-    sizes: Array
+    """What the labelling pass found in a run of pieces."""
+
+    tally: Tally
     rows: int
     dropped: int
-    labels: list[Array]  # for each piece, unless they were written to files
-    files: list[str]
+    files: list[str]  # that hold the labels, if there is a folder for them
+    held: list[tuple[Array, Array]]  # or each piece's clusters and distances, if they are wanted
 
 
 @one_blas_thread()
@@ -29,7 +33,7 @@ def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
     coreset, p = digest.coreset, digest.spec.p
     if digest.sketch.keeps_columns:
-        return Centres.fit(coreset.slots, coreset.weights, labels, p)
+        return Centres.fit(coreset.slots, coreset.weights, labels, p, job.dataset.sparse)
     sample = rereading.affordable(digest, job.dataset.sparse)
     labels = labels[rereading.places(sample.ids, among=coreset.ids)]
     # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
@@ -37,25 +41,33 @@ def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
 
     read = partial(rereading.read_rows, np.sort(sample.ids))
     found = job.run(Pass("Reading the sample", read, rereading.join)).value
-    return Centres.fit(rereading.in_order(found, sample.ids), sample.weights, labels, p)
+    return Centres.fit(rereading.in_order(found, sample.ids), sample.weights, labels, p, job.dataset.sparse)
 
 
 def refine(job: Job, centres: Centres, passes: int) -> Centres:
     for number in range(1, passes + 1):
-        costs = job.run(Pass(f"Refining {number}/{passes}", partial(_trial_costs, centres), sum)).value
-        centres = centres.stepped(costs)
+        pulls = job.run(Pass(f"Refining {number}/{passes}", partial(_pulls, centres), sum)).value
+        centres = centres.stepped(pulls)
     return centres
 
 
-def piece_starts(job: Job) -> Array:
+def label(job: Job, centres: Centres, folder: Publication | None = None, hold: bool = True) -> Labelled:
+    """Label every row. The labels go to the folder if there is one, else into memory if `hold`."""
+    starts = _piece_starts(job) if folder else None
+    return job.run(Pass("Labelling", partial(_label, centres, folder, starts, hold), _combine)).value
+
+
+def distances(job: Job, centres: Centres) -> Array:
+    """Return the distance from every row to every centre."""
+    tables = job.run(Pass("Measuring", partial(_distances, centres), _joined)).value
+    return np.concatenate([np.empty((0, len(centres.values))), *tables])
+
+
+def _piece_starts(job: Job) -> Array:
     """Return the position in the data of each piece's first row. Parquet and .npy need no decoding."""
     if len(job.dataset.pieces) == 1:
         return np.zeros(1, np.int64)
     return job.run(Pass("Counting rows", _count, sum)).starts
-
-
-def label(job: Job, centres: Centres, folder: Publication | None, starts: Array | None) -> Labelled:
-    return job.run(Pass("Labelling", partial(_label, centres, folder, starts), _combine)).value
 
 
 def _count(reading: Reading) -> int:
@@ -63,38 +75,46 @@ def _count(reading: Reading) -> int:
     return reading.rows
 
 
-def _trial_costs(centres: Centres, reading: Reading) -> Array | int:
-    return sum(
-        centres.trial_costs(block.rows, block.row_weights, centres.nearest(block.rows)[0])
-        for block in reading
-    )
+def _pulls(centres: Centres, reading: Reading) -> Array:
+    return centres.pulls((block.rows, block.row_weights) for block in reading)
 
 
-def _label(centres: Centres, folder: Publication | None, starts: Array | None, reading: Reading) -> Labelled:
-    cost, sizes, parts = 0.0, np.zeros(len(centres.values)), []
-    for block in reading:
-        (labels, costs), weights = centres.nearest(block.rows), block.row_weights
-        cost += float(weights @ costs)
-        sizes += np.bincount(labels, weights, len(sizes))
-        parts.append((block.positions, labels, block.kept))
-    if folder is not None and starts is not None:
-        files = write_part(
-            folder, reading.number, [(starts[reading.number] + at, *rest) for at, *rest in parts]
-        )
-        return Labelled(cost, sizes, reading.rows, reading.dropped, [], files)
-    every = np.full(reading.rows + reading.dropped, -1, np.int32)
-    for positions, labels, _ in parts:
-        every[positions] = labels
-    return Labelled(cost, sizes, reading.rows, reading.dropped, [every], [])
+def _distances(centres: Centres, reading: Reading) -> list[Array]:
+    return [centres.distances(block.rows) for block in reading]
+
+
+def _label(
+    centres: Centres, folder: Publication | None, starts: Array | None, hold: bool, reading: Reading
+) -> Labelled:
+    blocks: list[Labels] = []
+
+    def tallies() -> Iterator[Tally]:
+        yield Tally.empty(len(centres.values))
+        for block in reading:
+            labels, tally = label_block(centres, block)
+            if folder or hold:
+                blocks.append(labels if folder else labels._replace(kept=None))
+            yield tally
+
+    done = Labelled(tree(tallies(), Tally.merged), reading.rows, reading.dropped, [], [])
+    if folder and starts is not None and blocks:
+        moved = [labels.moved(starts[reading.number]) for labels in blocks]
+        return done._replace(files=[write_part(folder, reading.number, moved)])
+    if folder or not hold:
+        return done
+    stored = done.rows + done.dropped
+    clusters, lengths = np.full(stored, -1, np.int32), np.full(stored, np.nan)
+    for labels in blocks:
+        clusters[labels.rows], lengths[labels.rows] = labels.clusters, labels.distances
+    return done._replace(held=[(clusters, lengths)])
 
 
 def _combine(parts: list[Labelled]) -> Labelled:
-    cost, sizes, rows, dropped, labels, files = zip(*parts, strict=True)
-    return Labelled(
-        sum(cost),
-        np.sum(sizes, axis=0),
-        sum(rows),
-        sum(dropped),
-        [x for some in labels for x in some],
-        [x for some in files for x in some],
-    )
+    tallies, rows, dropped, files, held = map(list, zip(*parts, strict=True))
+    starts = np.cumsum([0, *np.add(rows, dropped)[:-1]])
+    moved = [x._replace(central=x.central.moved(start)) for x, start in zip(tallies, starts, strict=True)]
+    return Labelled(Tally.merged(moved), sum(rows), sum(dropped), _joined(files), _joined(held))
+
+
+def _joined(lists: list[list[T]]) -> list[T]:
+    return list(chain.from_iterable(lists))

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, load_npz
 import lpclust_dask as lp
 from lpclust_dask.engine import rereading
 
+RESULT = ["centres.npy", "clusters.json", "labels"]
 every_p = pytest.mark.parametrize("p", [1, 1.5, 2])
 
 
@@ -27,6 +28,7 @@ def test_the_cost_is_exact_and_near_the_optimum(rng, p, shape):
     assert_array_equal(found.labels, table.argmin(axis=1))
     assert found.cost == pytest.approx(weights @ table.min(axis=1), rel=1e-8)
     assert found.cost <= 1.01 * partition_cost(rows, labels, p, weights)
+    assert_allclose(found.distances, table.min(axis=1) ** (1 / p), rtol=1e-6)
     assert_allclose(found.sizes, np.bincount(found.labels, weights))
 
 
@@ -52,7 +54,7 @@ def test_label_files_number_rows_across_files_and_keep_columns(rng, tmp_path):
         frame[200 * part : 200 * part + 200].to_csv(tmp_path / "in" / f"{part}.csv", index=False)
     found = lp.assign(tmp_path / "in", 2, tmp_path / "out", keep=["id"], missing="drop", piece_bytes=4000)
     written = pd.read_parquet(tmp_path / "out" / "labels")
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["centres.npy", "labels"]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == RESULT
     assert (
         list(written["row"]) == list(map(int, written["id"])) == [i for i in range(600) if i not in (3, 450)]
     )
@@ -67,7 +69,7 @@ def test_an_earlier_result_is_kept_unless_overwriting_succeeds(tmp_path):
         lp.assign(PAIRS, 3, tmp_path)
     with pytest.raises(lp.InputError, match="--missing"):
         lp.assign(np.vstack([PAIRS, [np.nan, 0]]), 3, tmp_path, overwrite=True)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["centres.npy", "labels"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == RESULT
     assert len(np.load(tmp_path / "centres.npy")) == 2
     lp.assign(PAIRS, 3, tmp_path, overwrite=True)
     assert pd.read_parquet(tmp_path / "labels")["cluster"].nunique() == 3

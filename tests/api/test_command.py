@@ -123,6 +123,14 @@ def test_medoid_and_assign_print_their_results():
     assert run("assign pairs.csv --k 2 -o out").stdout.split()[:3] == ["exact", "cost", "4"]
 
 
+def test_one_job_file_serves_fitting_and_labelling(folder):
+    (folder / "job.toml").write_text('k = "1:3"\nk_max = 3\np = 1\neps = 0.2\nrefine = 1')
+    run("assign pairs.csv --config job.toml --k 2 -o model")
+    write("later.csv", PAIRS[:, ::-1] + [0, 3], "y,x")
+    lines = run("assign later.csv --config job.toml --centres model -o new").stdout.splitlines()
+    assert lines[2].startswith("when fitted   1 (now +")
+
+
 def test_names_from_the_data_stay_text(rng):
     write("odd.csv", rng.normal(size=(99, 2)) * [1000, 1], "[red]$x$\x1b[2J,y")
     result = run("median odd.csv --sketch paper --eps 0.3 --explain")
@@ -163,6 +171,10 @@ def test_names_from_the_data_stay_text(rng):
         ("medoid pairs.lpc", "factor of 2"),
         ("assign pairs.lpc --k 2 -o out", "--summary"),
         ("assign pairs.csv --k 2 -o out --keep cluster", "'cluster'"),
+        ("assign pairs.csv -o out", "give --k"),
+        ("assign pairs.csv --k 1:3 -o out", "whole number or auto"),
+        ("assign pairs.csv --centres nowhere -o out", "has no centres"),
+        ("assign pairs.csv --centres nowhere --refine 1 -o out", "as they are"),
         ("assign nan.csv --k 2 -o out", "--missing drop"),
     ],
 )

@@ -154,6 +154,13 @@ def test_overwriting_leaves_other_files_whatever_a_marker_claims(tmp_path):
     assert on_disk(tmp_path) == NEW | others
 
 
+def test_a_label_file_that_the_record_does_not_list_is_not_owned(tmp_path):
+    lp.assign(PAIRS, 2, tmp_path)
+    (tmp_path / results.part_name(7)).write_bytes(b"mine")
+    with pytest.raises(lp.InputError, match=r"part-0000007\.parquet is not part"):
+        lp.assign(PAIRS, 2, tmp_path, overwrite=True)
+
+
 def test_a_result_that_is_the_data_is_not_replaced(tmp_path):
     lp.assign(PAIRS, 2, tmp_path / "out")
     (tmp_path / "link").symlink_to(tmp_path / "out")

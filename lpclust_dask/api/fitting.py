@@ -1,0 +1,158 @@
+"""Where centres come from: a summary of the data, or the caller."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from lpclust_dask.api import model
+from lpclust_dask.api.assignment import Assignment
+from lpclust_dask.api.curve import Curve
+from lpclust_dask.api.model import Model
+from lpclust_dask.api.options import log
+from lpclust_dask.api.saved import open_saved, require_kind, require_settings
+from lpclust_dask.api.session import Session
+from lpclust_dask.api.summaries import Summary
+from lpclust_dask.engine import labelling
+from lpclust_dask.engine.passes import Job
+from lpclust_dask.engine.solving import solve
+from lpclust_dask.errors import InputError
+from lpclust_dask.solve.centres import Centres
+from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, summary_spec, whole
+from lpclust_dask.store.access import shown
+from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.schema import Schema
+
+AUTO = "auto"
+
+
+class Chosen(NamedTuple):
+    k: int
+    centres: Centres
+    curve: Curve | None = None  # if the centres were fitted
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Centres that are still to be fitted to the data."""
+
+    spec: Spec
+    k: int | None  # None takes the suggested one, up to `k_max`
+    k_max: int
+    digest: Digest | None
+    refine: int
+
+    @classmethod
+    def of(
+        cls,
+        session: Session,
+        k: Any,
+        k_max: int | None,
+        summary: Any,
+        refine: int,
+        settings: Mapping[str, Any],
+    ) -> Fitted:
+        if k is None:
+            raise InputError("give --k, as a number or auto, or the --centres of an earlier result")
+        if isinstance(k, str) and k != AUTO:
+            raise InputError(f"k must be a whole number or auto; got {k!r}")
+        k, digest = None if isinstance(k, str) else whole("k", k, 1, MAX_K), None
+        if summary is not None:
+            digest = require_kind(open_saved(summary, session.reading.storage_options), Summary)._digest
+            require_settings(digest.spec, **settings)
+        if k_max is None:
+            k_max = digest.spec.k_max if digest else DEFAULT_K_MAX
+        k_max = k or whole("k_max", k_max, 2, MAX_K)
+        return cls(digest.spec if digest else summary_spec(k_max=k_max, **settings), k, k_max, digest, refine)
+
+    @property
+    def like(self) -> Schema | None:
+        return self.digest.schema if self.digest else None
+
+    def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
+        digest = self.digest or session.summarize(job, self.spec, schema)
+        report = solve(digest, (self.k,) if self.k else range(1, self.k_max + 1), session.progress)
+        for warning in report.warnings:
+            log.warning("%s", warning)
+        curve = Curve(report)
+        k = self.k or _suggested(curve, self.k_max)
+        centres = labelling.recover_centres(job, digest, report.labels[k])
+        if len(centres.values) < k:
+            log.warning("There are only %d distinct clusters, not %d.", len(centres.values), k)
+        return Chosen(k, labelling.refine(job, centres, self.refine), curve)
+
+
+def _suggested(curve: Curve, k_max: int) -> int:
+    result = curve.to_dict()
+    if curve.suggested_k is None:
+        near = " or ".join(map(str, result["runners_up"]))
+        raise InputError(
+            f"there is no clear k up to {k_max}, so none is suggested; pass a number with --k"
+            + (f", such as {near}" if near else "")
+            + ", or look further with a larger --k-max"
+        )
+    log.info("Taking the suggested k, %d.", curve.suggested_k)
+    if result["range_too_short"]:
+        log.warning("The range may be too short to tell: try a larger --k-max.")
+    return curve.suggested_k
+
+
+@dataclass(frozen=True)
+class Given:
+    """Centres that the caller has already."""
+
+    model: Model
+    like: Schema
+    files: tuple[str, ...]  # that they came from
+
+    @classmethod
+    def of(cls, session: Session, centres: Any, k: Any, p: float | None) -> Given:
+        found, files = _opened(centres, p, session.reading.storage_options)
+        if not isinstance(found, Model):
+            found = Model(found, summary_spec(p=2 if p is None else p).p, _assumed(session, centres, found))
+        if p is not None and p != found.p:
+            raise InputError(f"the centres were fitted with p={found.p:g}, not {p}; leave p out")
+        if k is not None and k != found.centres.shape[0]:
+            raise InputError(f"there are {found.centres.shape[0]:,} centres, and k is {k!r}; leave k out")
+        if found.schema.weights and "weights" not in session.options:
+            log.warning(
+                "The centres were fitted with the weights %r; here each row counts once.",
+                found.schema.weights,
+            )
+        return cls(found, replace(found.schema, weights=session.reading.weights, piece_bytes=None), files)
+
+    @property
+    def spec(self) -> Spec:
+        return summary_spec(p=self.model.p, k_max=1)
+
+    def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
+        centres = replace(self.model, schema=schema).scaled(job.dataset.sparse)
+        return Chosen(len(centres.values), centres)
+
+
+def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -> tuple[Any, tuple[str, ...]]:
+    """Return a model, or bare centres; and the files that were read."""
+    if isinstance(centres, Assignment):
+        return centres._model or model.checked_centres(centres.centres, "centres"), ()
+    if not isinstance(centres, str | os.PathLike):
+        return model.checked_centres(centres, "centres"), ()
+    file, record = model.locate(os.fspath(centres), storage_options)
+    if record is None and p is None and not shown(centres).lower().endswith((".npy", ".npz")):
+        raise InputError(
+            f"{shown(centres)} has no clusters.json to tell how its centres were fitted; give --p, and the "
+            "--columns and scaling of that run"
+        )
+    return model.load(file, record, storage_options), (file,)
+
+
+def _assumed(session: Session, centres: Any, matrix: Any) -> Schema:
+    """Return the schema of bare centres: the call's own scaling, and a frame's names if it has any."""
+    names = tuple(getattr(centres, "column_names", getattr(centres, "columns", ())))
+    columns = names if names and all(isinstance(name, str) for name in names) else None
+    scaling = "normalize" if session.reading.normalize else "none"
+    if session.options.get("standardize"):
+        scaling = "standardize"
+        log.warning("These centres bring no scaling, so it is measured on this data, and may not be theirs.")
+    return Schema(matrix.shape[1], columns, scaling=scaling)

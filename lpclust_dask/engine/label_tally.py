@@ -1,0 +1,85 @@
+"""Label one block of rows, and gather what each cluster is. Nothing here knows of files or engines."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.errors import InputError
+from lpclust_dask.solve.central import most_central
+from lpclust_dask.solve.centres import Centres
+from lpclust_dask.sources import Block
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+EXEMPLARS = 5
+
+
+class Labels(NamedTuple):
+    """Some rows' labels."""
+
+    rows: Array  # their positions
+    clusters: Array
+    distances: Array  # the l_p norm to the centre
+    kept: pa.Table | None
+
+    def moved(self, start: int) -> Labels:
+        return self._replace(rows=self.rows + start)
+
+    def central(self, k: int) -> Labels:
+        """Return each cluster's exemplars, nearest first. Of equally near rows, the earlier wins."""
+        places = most_central(self.clusters, self.distances, k, EXEMPLARS)
+        kept = None if self.kept is None else self.kept.take(places)
+        return Labels(self.rows[places], self.clusters[places], self.distances[places], kept)
+
+    @staticmethod
+    def joined(parts: Sequence[Labels]) -> Labels:
+        rows, clusters, distances, kept = zip(*parts, strict=True)
+        table = None
+        if tables := [one for one in kept if one is not None]:
+            import pyarrow as pa
+
+            table = pa.concat_tables(tables)
+        return Labels(np.concatenate(rows), np.concatenate(clusters), np.concatenate(distances), table)
+
+
+class Tally(NamedTuple):
+    """What is known of each cluster from some rows."""
+
+    sizes: Array  # total weights
+    costs: Array
+    central: Labels
+
+    @staticmethod
+    def empty(k: int) -> Tally:
+        nothing = Labels(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0), None)
+        return Tally(np.zeros(k), np.zeros(k), nothing)
+
+    @staticmethod
+    def merged(parts: Sequence[Tally]) -> Tally:
+        sizes, costs, central = zip(*parts, strict=True)
+        return Tally(np.sum(sizes, 0), np.sum(costs, 0), Labels.joined(central).central(len(sizes[0])))
+
+
+def label_block(centres: Centres, block: Block) -> tuple[Labels, Tally]:
+    (clusters, costs), weights, k = centres.nearest(block.rows), block.row_weights, len(centres.values)
+    labels = Labels(block.positions, clusters, costs ** (1 / centres.p), block.kept)
+    sizes, costs = np.bincount(clusters, weights, k), np.bincount(clusters, weights * costs, k)
+    return labels, Tally(sizes, costs, labels.central(k))
+
+
+def own_columns(kept: Sequence[str]) -> tuple[str, str, str]:
+    """Return the names of a label's row, cluster and distance, beside these kept columns.
+
+    Release 0.1.0 wrote no distances and could keep a column of that name, so there ours gives way.
+    """
+    for name in {"row", "cluster"}.intersection(kept):
+        raise InputError(f"cannot keep the column {name!r}: the label files have their own of that name")
+    distance = "distance"
+    while distance in kept:
+        distance = f"centre_{distance}"
+    return "row", "cluster", distance

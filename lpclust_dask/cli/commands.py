@@ -16,7 +16,8 @@ from lpclust_dask.spec import SOLVERS
 def lpclust() -> None:
     """The clustering cost of a large dataset for every k, with error bounds, in one pass.
 
-    DATA is files, folders or globs, on disk or on S3: Parquet, CSV, .npy, .npz, svmlight or Zarr.
+    DATA is files, folders or globs, on disk or on S3, or a Delta or Iceberg table. The format is
+    detected, and a command's --help lists the formats.
 
     \b
       lpclust elbow s3://bucket/embeddings/ --k 1:20 --p 1 --scheduler tcp://host:8786

@@ -12,6 +12,8 @@ from lpclust_dask.spec import MAX_K, SKETCHES, whole
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+# A copy, since importing the readers would slow --help. A test keeps it equal to theirs.
+FORMATS = "parquet", "arrow", "npy", "npy-rows", "npz", "hdf5", "jsonl", "svmlight", "words", "csv", "zarr"
 _DECADE = 10, 15, 20, 30, 50, 70
 
 
@@ -96,7 +98,7 @@ reading = together(
     click.option("--missing", type=click.Choice(["error", "drop"]), help="Rows with NaN.  [default: error]"),
     click.option("--normalize/--no-normalize", default=None, help="Scale rows to unit length."),
     click.option("--standardize/--no-standardize", default=None, help="Unit variance; one extra pass."),
-    click.option("--format", help="parquet, csv, npy, npz, svmlight or zarr.  [default: detected]"),
+    click.option("--format", help=f"{', '.join(FORMATS)}.  [default: detected]"),
     click.option("--delimiter", metavar="CHAR", help="Of CSV.  [default: detected]"),
     click.option("--decimal", metavar="CHAR", help="Of CSV.  [default: detected]"),
     click.option("--encoding", help="Of CSV.  [default: detected]"),

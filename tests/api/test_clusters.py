@@ -154,6 +154,13 @@ def test_a_frame_of_centres_is_matched_by_name():
     assert lp.assign(pd.DataFrame({"x": [9.0], "y": [0.0]}), centres=centres).cost == 0
 
 
+def test_a_stream_that_can_be_read_once_is_labelled_but_not_clustered():
+    table = pa.table({"x": PAIRS[:, 0], "y": PAIRS[:, 1]})
+    assert lp.assign(table.to_reader(), centres=lp.assign(table, 2)).cost == pytest.approx(4)
+    with pytest.raises(lp.InputError, match="once"):
+        lp.assign(table.to_reader(), 2)
+
+
 def test_sparse_centres_are_read_back(tmp_path):
     rows = csr_array((PAIRS.ravel(), np.tile([7, 2**30 - 1], 4), [0, 2, 4, 6, 8]), (4, 2**30))
     lp.assign(rows, 2, tmp_path)

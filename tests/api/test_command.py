@@ -12,6 +12,7 @@ from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
 
 from lpclust_dask.cli import lpclust, options, progress
 from lpclust_dask.engine import labelling
+from lpclust_dask.sources import FORMATS, ReadOptions
 
 
 @pytest.fixture(autouse=True)
@@ -223,6 +224,12 @@ def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
     assert run("assign pairs.csv --k 2 -o out -q", status=143).stderr == "Cancelled.\n"
     assert not (folder / "out").exists()
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_the_help_has_every_format_and_every_reading_option():
+    assert sorted(options.FORMATS) == sorted(FORMATS)
+    flags = {param.name for param in lpclust.commands["assign"].params}
+    assert vars(ReadOptions()).keys() - flags == {"storage_options"}
 
 
 def test_help_imports_nothing_slow():

@@ -1,5 +1,6 @@
 """Summarize rows as they arrive."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -39,17 +40,19 @@ class Stream:
         coreset_size: int | None = None,
         normalize: bool = False,
         missing: str = "error",
+        columns: Sequence[str] | str | None = None,
+        exclude: Sequence[str] | str | None = None,
     ) -> None:
         sizes = given(width=width, coreset_size=coreset_size)
         self._spec = summary_spec(p=p, eps=eps, seed=seed, sketch=sketch, k_max=k_max, **sizes)
-        self._options = {"normalize": normalize, "missing": missing}
+        self._options = {"normalize": normalize, "missing": missing} | given(columns=columns, exclude=exclude)
         self._schema: Schema | None = None
         self._builder: Builder | None = None
         self._buffer: list[tuple[Rows, Array]] = []
         self._buffered = self._origin = self._dropped = self._bytes = 0
 
     def update(self, rows: Any, weights: Any = None) -> None:
-        """Add an array, a sparse matrix or a data frame, or one row. A refused batch changes nothing."""
+        """Add an array, a sparse matrix, a frame, Arrow data or one row. A refused batch changes nothing."""
         blocks, schema = checked_blocks(rows, self._options | given(weights=weights), self._schema)
         if self._builder is None and schema is not None:
             check_sizes(self._spec, schema.d)

@@ -97,7 +97,7 @@ class Selection:
         )
         excluded = {name for pattern in options.exclude for name in _find(pattern, new)}
         for name in (name for pattern in patterns for name in _find(pattern, new) if name not in excluded):
-            raise InputError(f"{source} has a column {name!r} that the first file lacks; see --columns")
+            raise InputError(f"{source} has a column {name!r} that the data before it lacks; see --columns")
 
 
 def select(columns: Sequence[Column], options: ReadOptions, source: str, has_rows: bool = True) -> Selection:

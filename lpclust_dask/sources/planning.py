@@ -70,20 +70,13 @@ class FileSegment:
     part: Part
     copy: int  # how many identical files of this name come before it in the plan
     reader: Reader
-
-    @property
-    def nbytes(self) -> int:
-        start, stop = self.part.of(self.file.size)
-        return stop - start
+    nbytes: int
 
     @property
     def identity(self) -> str | None:
         url, size, version = self.file
-        return (
-            f"{shown(url)} {size} {version} {self.part} {self.copy} {self.reader.identity}"
-            if version
-            else None
-        )
+        state = f"{shown(url)} {size} {version} {self.part} {self.copy} {self.reader.identity}"
+        return state if version else None
 
     def read(self, payload: None) -> Iterator[tuple[int, Batch]]:
         with opened(self.file, self.reader.options) as file:
@@ -144,11 +137,19 @@ def _list(urls: list[str], options: ReadOptions) -> tuple[list[StoredFile], list
 
 def _segments(files: list[StoredFile], readers: Sequence[Reader], options: ReadOptions) -> list[FileSegment]:
     copies = _copy_numbers(files, options, remote=not all(is_local(file.url) for file in files))
-    return [
-        FileSegment(file, part, copy, reader)
-        for file, copy, reader in zip(files, copies, readers, strict=True)
-        for part in _parts(file, reader)
-    ]
+    segments, must_ask = [], True
+    for stored, copy, reader in zip(files, copies, readers, strict=True):
+        parts = _parts(stored, reader)
+        if len(parts) > 1 and must_ask:  # asking takes a read, so after one yes the rest are taken on trust
+            with opened(stored, options) as file:
+                must_ask = not reader.can_share(file)
+            if must_ask:
+                segments.append(FileSegment(stored, parts[0], copy, reader, stored.size))
+                continue
+        for part in parts:
+            start, stop = part.of(stored.size)
+            segments.append(FileSegment(stored, part, copy, reader, stop - start))
+    return segments
 
 
 def _refuse_repeats(urls: Sequence[str]) -> None:

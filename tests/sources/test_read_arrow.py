@@ -133,7 +133,9 @@ def test_a_stream_of_batches_chooses_columns_by_name():
     ours.update(DATED[1:3].select("when", "b", "a").to_arrow().to_reader())
     ours.update(list(np.ma.masked_equal([POINTS[3], [9, 9]], 9)))
     plain.update(X)
-    assert ours.summary().n == 4
+    named = lp.Stream(k_max=1, columns=["b"])
+    named.update(DATED)
+    assert (ours.summary().n, named.summary().d) == (4, 1)
     assert (
         lp.elbow(ours.summary(), k=1).to_dict()["curve"] == lp.elbow(plain.summary(), k=1).to_dict()["curve"]
     )

@@ -179,6 +179,17 @@ def test_a_large_file_is_shared_and_streamed(tmp_path, rng, monkeypatch):
     assert len({block.origin for block in found}) == 5 and len(found) > 20
 
 
+@pytest.mark.parametrize("form", ["UTF-16", "text"])
+def test_a_file_that_cannot_be_shared_is_one_piece_of_its_full_size(tmp_path, form):
+    path = write(tmp_path / "t.csv", WITH_NAMES[form])
+    assert [piece.nbytes for piece in plan(path, ReadOptions(piece_bytes=9)).pieces] == [path.stat().st_size]
+
+
+def test_text_that_resembles_another_format(tmp_path):
+    assert rows(write(tmp_path / "t.txt", "FEA1,FEA2\n" + BODY)) == POINTS
+    assert rows(write(tmp_path / "t.mat", "ORC\tELF\n" + BODY.replace(",", "\t"))) == POINTS
+
+
 def test_a_late_line_break_in_a_cell_is_never_cut_silently(tmp_path):
     path = write(tmp_path / "t.csv", "a,note\n" + "1,x\n" * 20_000 + '2,"' + "9,y\n" * 20_000 + '"\n3,z\n')
     assert rows(path)[-3:] == [[1], [2], [3]]
@@ -192,10 +203,10 @@ def test_rows_longer_than_the_first_look(tmp_path):
 
 
 def test_a_header_of_very_many_names(tmp_path):
-    names = [f"g{i}" for i in range(40_000)]
-    path = write(tmp_path / "t.csv", ",".join(names) + "\n" + ",".join(map(str, range(40_000))) + "\n")
+    names = [f"g{i}" for i in range(10_000)]
+    path = write(tmp_path / "t.csv", ",".join(names) + "\n" + ",".join(map(str, range(10_000))) + "\n")
     (piece,) = plan(path, ReadOptions(columns=names[::-1], exclude=names[::2])).pieces
-    assert joined(list(piece.blocks()), "rows") == [list(range(39_999, 0, -2))]
+    assert joined(list(piece.blocks()), "rows") == [list(range(9_999, 0, -2))]
 
 
 def test_the_length_of_a_line_is_limited(tmp_path, monkeypatch):

@@ -59,6 +59,7 @@ def test_doubtful_files_are_refused(tmp_path):
     assert "test, train; name one with --columns" in refusal(saved(train=X, test=X))
     assert "reshape" in refusal(saved(pictures=np.ones((4, 2, 2)), labels=[1, 2, 3, 4]))
     assert "truncated" in refusal(write(tmp_path / "cut.h5", saved(x=X).read_bytes()[:-9]))
+    assert "link to another file" in refusal(saved(x=X, y=h5py.ExternalLink("other.h5", "x")), columns="y")
     with h5py.File(tmp_path / "virtual.h5", "w") as file:
         layout = h5py.VirtualLayout((4, 2), "f8")
         layout[:] = h5py.VirtualSource("absent.h5", "x", (4, 2))

@@ -91,6 +91,15 @@ def test_vectors_that_start_late(tmp_path):
     assert rows(tmp_path / "t.csv", missing="drop") == [[1, 2]]
 
 
+def test_vectors_beyond_the_first_look_are_not_overlooked(tmp_path):
+    table = write(tmp_path / "t.csv", "id,v\n" + "1,\n" * 3000 + '2,"[1.5, 2]"\n')
+    objects = write(tmp_path / "t.jsonl", '{"id": 1}\n' * 3000 + '{"id": 2, "v": [1.5, 2]}\n')
+    for path in table, objects:
+        assert "has a column 'v'" in refusal(path)
+        assert rows(path, columns="v", missing="drop", keep="id") == [[1.5, 2]]
+        assert len(rows(path, columns="id")) == 3001
+
+
 def test_a_vector_in_a_list_of_one(tmp_path):
     path = write(tmp_path / "t.parquet", parquet({"stars": STARS, "v": [[[1, 2]], None, [], [[3, 4]]]}))
     assert rows(path, missing="drop") == [[1, 2], [3, 4]]

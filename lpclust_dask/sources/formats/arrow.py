@@ -25,7 +25,6 @@ from lpclust_dask.store.files import OpenFile, StoredFile
 @dataclass(frozen=True)
 class ArrowReader(Reader):
     extractor: Extractor
-    has_index: bool
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -53,11 +52,10 @@ class ArrowReader(Reader):
         if not has_rows and not or_empty:
             return None
         extractor = Extractor.inspect(ipc.schema, ipc.tables, options, file.name, has_rows)
-        return cls(options, extractor.layout, extractor, ipc.has_index)
+        return cls(options, extractor.layout, extractor)
 
-    @property
-    def splits(self) -> bool:
-        return self.has_index
+    def can_share(self, file: OpenFile) -> bool:
+        return IpcFile(file).has_index
 
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
         ipc, selection = IpcFile(file), self.extractor.selection

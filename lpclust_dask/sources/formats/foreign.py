@@ -41,9 +41,9 @@ _UNSUPPORTED = [
         ".sas7bdat .xpt .sav .dta",
         _TABLE,
     ),
-    Foreign("ORC", rb"ORC[\x00-\x1f]", ".orc", _TABLE),
+    Foreign("ORC", rb"ORC.{0,64}\0", ".orc", _TABLE),
     Foreign("Avro", rb"Obj\x01", ".avro", _TABLE),
-    Foreign("Feather version 1", rb"FEA1", "", "write it again with a current pyarrow"),
+    Foreign("Feather version 1", rb"FEA1\0", "", "write it again with a current pyarrow"),
     Foreign("encrypted Parquet", rb"PARE[^ -~]", "", "decrypt it first"),
     Foreign("a SQLite database", rb"SQLite format 3\0", ".sqlite .sqlite3", _TABLE),
     Foreign(
@@ -74,13 +74,14 @@ _UNSUPPORTED = [
     ),
     Foreign(
         "a tar, 7z or RAR archive",
-        rb".{257}ustar[\0 ]|7z\xbc\xaf|Rar!\x1a",
+        rb".{257}ustar *\0|7z\xbc\xaf|Rar!\x1a",
         ".tar .tgz .7z .rar",
         "unpack it first",
     ),
     Foreign("a Git LFS pointer", rb"version https://git-lfs", "", "fetch the data with git lfs pull"),
 ]
 _SUFFIXES = {suffix: known for known in _UNSUPPORTED for suffix in known.suffixes.split()}
+_OFTEN_TEXT = (".mat", ".dta", ".sav", ".nc")
 BINARY_STARTS = {
     "parquet": (b"PAR1",),
     "arrow": (b"ARROW1", b"\xff\xff\xff\xff"),
@@ -93,7 +94,8 @@ def unsupported(file: OpenFile, head: bytes | None = None) -> InputError | None:
     """Return the error for a file in a format that no reader takes, known by its suffix or its start."""
     head = (bytes(file.read(0, HEAD_BYTES)) if head is None else head)[:HEAD_BYTES]
     by_start = (known for known in _UNSUPPORTED if known.start and re.match(known.start, head, re.DOTALL))
-    known = next(by_start, _SUFFIXES.get(posixpath.splitext(file.base_name)[1].lower()))
+    suffix = posixpath.splitext(file.base_name)[1].lower()
+    known = next(by_start, None if suffix in _OFTEN_TEXT and b"\0" not in head else _SUFFIXES.get(suffix))
     return known and InputError(f"{file.name} is {known.what}, which is not supported; {known.remedy}")
 
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import io
+import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -41,8 +43,6 @@ BUFFER_BYTES = 64 << 10  # the library reads its index a few bytes at a time
 class Hdf5Reader(Reader):
     """The layout's `vector` is the name of the dataset."""
 
-    is_by_row: bool
-
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
         return head.startswith(BINARY_STARTS["hdf5"])
@@ -55,11 +55,11 @@ class Hdf5Reader(Reader):
             matrix = Matrix(root, key, file.name)
         note = f"Using the dataset {listed([key])} ({matrix.d:,} numbers a row)."
         layout = Layout(matrix.d, None, key, matrix.form != "dense", (note,))
-        return cls(options, layout, matrix.form != "csc") if matrix.n or or_empty else None
+        return cls(options, layout) if matrix.n or or_empty else None
 
-    @property
-    def splits(self) -> bool:
-        return self.is_by_row
+    def can_share(self, file: OpenFile) -> bool:
+        with _open(file) as root:
+            return Matrix(root, str(self.layout.vector), file.name).form != "csc"
 
     def count(self, file: OpenFile, part: Part) -> int:
         with _open(file) as root:
@@ -84,7 +84,11 @@ class Matrix:
     """A dataset, or a group that holds the three arrays of a sparse matrix."""
 
     def __init__(self, root: Any, key: str, source: str) -> None:
-        self._node, self._name = root.get(key), f"{key!r} in {source}"
+        self._name = f"{key!r} in {source}"
+        for path in accumulate(key.split("/"), posixpath.join):  # the library would follow it into this file
+            if hasattr(root.get(path, getlink=True), "filename"):
+                raise InputError(f"{self._name} is a link to another file; name that instead")
+        self._node = root.get(key)
         self.form = _form(self._node)
         if self.form is None:
             raise InputError(f"{source} has no array {key!r}; it has {listed(_arrays(root))}")

@@ -10,6 +10,8 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from glob import has_magic
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -17,11 +19,20 @@ from pyarrow import json as arrow_json
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.features import Column, Kind
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.formats.text import detect_encoding, read_head, read_lines, read_part, whole_records
+from lpclust_dask.sources.formats.text import (
+    can_seek,
+    detect_encoding,
+    read_head,
+    read_lines,
+    read_part,
+    whole_records,
+)
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor, describe
 from lpclust_dask.sources.tables.kinds import UNFIT, type_of_values
+from lpclust_dask.sources.tables.written import VECTOR_IN_TEXT
 from lpclust_dask.store.files import OpenFile
 
 HEAD_LINES = 1000
@@ -39,30 +50,50 @@ class JsonLinesReader(Reader):
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
-        schema, sample = _head(file, options)
-        if not schema:
+        sample = _head(file, options)
+        if not sample.num_columns:
             return None
+        if len(options.columns) == 1 and not has_magic(options.columns[0]):
+            sample = _with_value(options.columns[0], sample, file, options)
+        schema = sample.schema
 
         def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
             yield sample.select(names)
             # Only a column without a value so far gets here. Its vectors may be lists or text.
             for place, lines in _lines(file, WHOLE, options):
-                yield _sample(_objects(lines, place), names, place)
+                yield _sample(_objects(lines, place), names)
 
         extractor = Extractor.inspect(schema, heads, options, file.name)
         return cls(options, extractor.layout, extractor, _wanted(schema, extractor))
+
+    def can_share(self, file: OpenFile) -> bool:
+        return can_seek(file, _encoding(file, self.options))
 
     def count(self, file: OpenFile, part: Part) -> int:
         return sum(len(lines) for _, lines in _lines(file, part, self.options))
 
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
-        if not part.index:  # a key that is absent is a missing value, but one that is new may be a feature
-            present = _head(file, self.options)[0]
-            absent = [field for field in self.schema if present.get_field_index(field.name) < 0]
-            self.extractor.selection.check(describe(pa.schema([*present, *absent])), self.options, file.name)
+        is_default = not self.layout.vector and not self.options.columns
         for place, lines in _lines(file, part, self.options):
+            if not part.index and not place.row:
+                self._check(lines[:SAMPLE_VALUES], place)
+            if is_default:  # the first lines may have had no vector
+                self._check(
+                    list(islice(filter(VECTOR_IN_TEXT.search, lines), SAMPLE_VALUES)), place, only=Kind.VECTOR
+                )
             table = self._with_arrow(lines)
             yield self.extractor.extract(self._with_python(lines, place) if table is None else table, place)
+
+    def _check(self, lines: list[bytes], place: Place, only: Kind | None = None) -> None:
+        """A key that is absent is a missing value, but one that is new may be a feature."""
+        sample = _sample(_objects(lines, place, strict=False))
+        values = {
+            name: column.drop_null().to_pylist()
+            for name, column in zip(sample.schema.names, sample.columns, strict=True)
+        }
+        found = {name: kind for name, kind in describe(sample.schema, values=values) if only in (None, kind)}
+        columns = [Column(*pair) for pair in (found | dict(describe(self.schema))).items()]
+        self.extractor.selection.check(columns, self.options, place.name)
 
     def _with_arrow(self, lines: list[bytes]) -> pa.RecordBatch | None:
         if not all(line.startswith(b"{") for line in lines):
@@ -107,17 +138,25 @@ def _encoding(file: OpenFile, options: ReadOptions) -> str:
     return detect_encoding(read_head(file, 1 << 12), options.encoding)
 
 
-def _head(file: OpenFile, options: ReadOptions) -> tuple[pa.Schema, pa.RecordBatch]:
-    """Return the columns of the first lines, and their first values."""
-    place = Place(file.name)
-    objects = _objects(_split(read_lines(file, SAMPLE_VALUES, _encoding(file, options)))[:HEAD_LINES], place)
-    sample = _sample(objects, list(dict.fromkeys(key for found in objects for key in found)), place)
-    return sample.schema, sample
+def _head(file: OpenFile, options: ReadOptions) -> pa.RecordBatch:
+    lines = _split(read_lines(file, SAMPLE_VALUES, _encoding(file, options)))
+    return _sample(_objects(lines[:HEAD_LINES], Place(file.name)))
 
 
-def _sample(objects: list[dict[str, Any]], names: list[str], place: Place) -> pa.RecordBatch:
+def _with_value(name: str, head: pa.RecordBatch, file: OpenFile, options: ReadOptions) -> pa.RecordBatch:
+    """Return a sample in which this key has a value, if there is one in the file."""
+    if name in head.schema.names and not pa.types.is_null(head.schema.field(name).type):
+        return head
+    has_value = re.compile(rb'"%s"\s*:\s*[-"\[\d]' % re.escape(name.encode(errors="replace")))
+    for place, lines in _lines(file, WHOLE, options):
+        if found := list(islice(filter(has_value.search, lines), SAMPLE_VALUES)):
+            return _sample([*_objects(found, place, strict=False), *head.slice(0, 1).to_pylist()])
+    return head
+
+
+def _sample(objects: list[dict[str, Any]], names: list[str] | None = None) -> pa.RecordBatch:
     """A value of another type than most in its column is left for the task that reads it to report."""
-    columns = []
+    names, columns = names or list(dict.fromkeys(key for found in objects for key in found)), []
     for name in names:
         values = [found.get(name) for found in objects]
         kind = _type(values)
@@ -150,19 +189,20 @@ def _with_floats(kind: pa.DataType) -> pa.DataType:
     return pa.float64() if pa.types.is_integer(kind) or pa.types.is_null(kind) else kind
 
 
-def _objects(lines: list[bytes], place: Place) -> list[dict[str, Any]]:
+def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict[str, Any]]:
     objects = []
     for row, line in enumerate(lines):
         try:
             found = json.loads(line.decode(errors="replace"))
         except (RecursionError, ValueError):
             found = None
-        if not isinstance(found, dict):
+        if isinstance(found, dict):
+            objects.append(found)
+        elif strict:
             raise InputError(
                 f"{place.after(row)}: {line[:40].decode(errors='replace')!r} is not a whole JSON object; "
                 "JSON Lines has one on each line"
             )
-        objects.append(found)
     return objects
 
 

@@ -8,12 +8,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
+from typing import ClassVar
 from zipfile import BadZipFile
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Batch, Layout, Part
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign
-from lpclust_dask.sources.formats.text import read_head
+from lpclust_dask.sources.formats.text import can_seek, read_head
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.access import one_line
 from lpclust_dask.store.files import OpenFile, StoredFile, open_file
@@ -28,6 +29,8 @@ class Reader(ABC):
 
     options: ReadOptions
     layout: Layout
+
+    splits: ClassVar[bool] = True  # whether the format ever lets several tasks share a file
 
     @classmethod
     @abstractmethod
@@ -53,10 +56,9 @@ class Reader(ABC):
         """Return those of a folder's files in this format that are data. `listing` has the others too."""
         return files
 
-    @property
-    def splits(self) -> bool:
-        """Whether several tasks can share one file."""
-        return True
+    def can_share(self, file: OpenFile) -> bool:
+        """Whether tasks can share this file. If not, `batches` gives every row to the first part."""
+        return can_seek(file)
 
     @property
     def identity(self) -> str:

@@ -112,6 +112,11 @@ def detect_encoding(head: bytes, given: str | None) -> str:
     return "utf-8"
 
 
+def can_seek(file: OpenFile, encoding: str = "utf-8") -> bool:
+    """Whether a line can be found from any offset."""
+    return not _decompressor(file) and "\n".encode(encoding) == b"\n"
+
+
 def read_part(
     file: OpenFile, part: Part, skip: int = 0, encoding: str = "utf-8", splits: bool = True
 ) -> tuple[Place, Iterator[bytes]]:

@@ -52,7 +52,7 @@ class WordsReader(Reader):
             return False
         alike = [row for row in rows if row and row[2].count(b" ") == rows[0][2].count(b" ")]
         words = [row[1].decode(errors="replace") for row in alike]
-        if counts:
+        if counts or '"' in words:
             return 2 * len(alike) > len(rows)
         # A table may have a header of years, or labels that are numbers or in quotes.
         labels = sum(looks_numeric(word) or re.fullmatch('".+"', word) is not None for word in words)

@@ -62,14 +62,16 @@ def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
 def _plan_dask_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     from dask import delayed
 
-    parts, sample, has_rows = frame.to_delayed(), _sample(frame._meta), True
-    wanted = candidates([name for name, _ in sample], options)
+    parts, meta, extractor = frame.to_delayed(), _sample(frame._meta), None
+    wanted = candidates([name for name, _ in meta], options)
     dtypes = [series.dtype for name, series in _series(frame._meta) if name in wanted or options.keep]
-    if any(dtype.kind in "OSUV" for dtype in dtypes):  # only rows can tell what these hold
-        samples = (delayed(_sample)(part).compute() for part in parts)
-        sample = next((found for found in samples if any(len(column) for _, column in found)), sample)
-        has_rows = any(len(column) for _, column in sample)
-    extractor = _inspect(sample, options, has_rows)
+    needs_rows = any(dtype.kind in "OSUV" for dtype in dtypes)  # only rows can tell what these hold
+    for sample in (delayed(_sample)(part).compute() for part in parts if needs_rows):
+        if any(len(column) for _, column in sample):
+            extractor = _inspect(sample, options, has_rows=True)
+            if not extractor.layout.is_guess:
+                break
+    extractor = extractor or _inspect(meta, options, has_rows=not needs_rows)
     segments = [
         FrameSegment(
             number, Place(f"partition {number} of {NAME}"), options.piece_bytes, extractor.layout, extractor

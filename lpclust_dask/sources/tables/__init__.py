@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.sources.batches import BLOCK_VALUES, UNKNOWN_WIDTH, Batch, Layout, Place
-from lpclust_dask.sources.features import Column, Kind, Selection, candidates, select
+from lpclust_dask.sources.features import Column, Kind, Selection, candidates, is_vector_name, select
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables.buffers import (
     cast,
@@ -42,7 +42,7 @@ __all__ = [
 
 MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost
 SAMPLE_VALUES = 32
-SAMPLE_ROWS = 10_000  # searched for a column's first value
+SAMPLE_ROWS = 10_000  # searched for a column's first value, unless its name says that it is a vector
 
 # Given the names of some columns, yields them from the first row on.
 Heads = Callable[[list[str]], Iterable[pa.RecordBatch]]
@@ -150,16 +150,15 @@ def _first_values(names: list[str], heads: Heads) -> dict[str, list[Any]]:
     found: dict[str, list[Any]] = {name: [] for name in names}
     cells = 0
     for table in heads(list(found)):
-        table = table.slice(0, SAMPLE_ROWS)
         for name, column in zip(table.schema.names, table.columns, strict=True):
             if not found[name]:
                 present = np.flatnonzero(~null_mask(column := plain(column)))
                 with suppress(UnicodeDecodeError):  # whatever that is, it is no vector
-                    found[name] = list(
-                        islice(filter(None, (column[int(row)].as_py() for row in present)), SAMPLE_VALUES)
-                    )
+                    values = (column[int(row)].as_py() for row in present[:SAMPLE_ROWS])
+                    found[name] = list(islice(filter(None, values), SAMPLE_VALUES))
         cells += table.num_rows * table.num_columns
-        if cells >= SAMPLE_ROWS * len(found) or all(found.values()):
+        unknown = [name for name, values in found.items() if not values]
+        if not unknown or (cells >= SAMPLE_ROWS * len(found) and not any(map(is_vector_name, unknown))):
             break
     return found
 

@@ -17,6 +17,7 @@ from lpclust_dask.sources.tables.cells import MISSING, looks_numeric
 
 NUMBER = r"[-+]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+|(?i:nan|inf(?:inity)?+))"
 ABSENT = MISSING | {"nan", "NaN"}
+VECTOR_IN_TEXT = re.compile(rb"[\[{]\s*+[-+]?+\d*+\.")  # a quick sign that some line has one
 
 _CALL = r"(?:(?:np\.|numpy\.)?(?i:array)|tensor|list|c|List|Vector|DenseVector|WrappedArray|ArraySeq)"
 _SCALAR_TYPE = r"(?:np\.(?:float|u?int)\d+|Decimal)"

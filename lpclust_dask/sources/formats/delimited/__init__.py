@@ -10,13 +10,16 @@ import numpy as np
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
-from lpclust_dask.sources.features import Selection, select
+from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect, sniff
 from lpclust_dask.sources.formats.delimited.parser import Parser
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.formats.text import last_line_end, read_part, whole_records
+from lpclust_dask.sources.formats.text import can_seek, last_line_end, read_part, whole_records
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import SAMPLE_VALUES
+from lpclust_dask.sources.tables.kinds import kind_of_text
+from lpclust_dask.sources.tables.written import VECTOR_IN_TEXT
 from lpclust_dask.store.files import OpenFile
 
 _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
@@ -25,7 +28,6 @@ _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECA
 @dataclass(frozen=True)
 class CsvReader(Reader):
     selection: Selection
-    spans_lines: bool  # the vectors do
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -40,18 +42,25 @@ class CsvReader(Reader):
             raise InputError(
                 f"{file.name} has no rows, and its words may be a message; if not, pass --header"
             )
-        selection = select(dialect.columns, options, file.name, has_rows=dialect.start is not None)
+        columns = dialect.columns
+        if (
+            dialect.start is not None
+            and len(options.columns) == 1
+            and (options.columns[0], Kind.EMPTY) in columns
+        ):
+            later = (_with_late_vectors(dialect, text) for text in _chunks(file, WHOLE, dialect)[1])
+            columns = next((found for found in later if (options.columns[0], Kind.VECTOR) in found), columns)
+        selection = select(columns, options, file.name, has_rows=dialect.start is not None)
         width = None
         if selection.is_vector and dialect.start is not None:
             width = Parser(dialect, selection, 0).first_width(
                 _chunks(file, WHOLE, dialect)[1], Place(file.name)
             )
-        layout = selection.layout(width, notes=dialect.notes)
-        return cls(options, layout, selection, selection.is_vector and dialect.has_line_breaks)
+        return cls(options, selection.layout(width, notes=dialect.notes), selection)
 
-    @property
-    def splits(self) -> bool:
-        return not self.spans_lines
+    def can_share(self, file: OpenFile) -> bool:
+        dialect = sniff(file, self.options)
+        return dialect is None or (not dialect.has_line_breaks and can_seek(file, dialect.encoding))
 
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
         dialect = sniff(file, self.options)  # files of one folder need not be written alike
@@ -63,6 +72,8 @@ class CsvReader(Reader):
         parser = Parser(dialect, self.selection, self.layout.d)
         place, chunks = _chunks(file, part, dialect)
         for text in chunks:
+            if not self.selection.is_vector and not self.options.columns:
+                self.selection.check(_with_late_vectors(dialect, text), self.options, file.name)
             batch = parser.parse(text, place)
             if not place.row:
                 _refuse_totals(text, batch)
@@ -79,6 +90,23 @@ def _chunks(file: OpenFile, part: Part, dialect: Dialect) -> tuple[Place, Iterat
 
     place, chunks = read_part(file, part, dialect.start or 0, dialect.encoding, not dialect.has_line_breaks)
     return place, whole_records(chunks, file.name, last_end)
+
+
+def _with_late_vectors(dialect: Dialect, text: bytes) -> list[Column]:
+    """Return the columns again. One that was empty in the first lines may have vectors in this text."""
+    empty = [index for index, column in enumerate(dialect.columns) if column.kind is Kind.EMPTY]
+    if not empty or not VECTOR_IN_TEXT.search(text):
+        return dialect.columns
+    quoted, columns = (
+        records.quote_vectors(text.decode(errors="replace"), dialect.delimiter),
+        list(dialect.columns),
+    )
+    rows = [row for _, _, row in records.records(quoted, dialect.delimiter) if len(row) >= len(columns)]
+    for index in empty:
+        cells = [row[index] for row in rows if row[index]][:SAMPLE_VALUES]
+        if kind_of_text(columns[index].name, cells) is Kind.VECTOR:
+            columns[index] = Column(columns[index].name, Kind.VECTOR)
+    return columns
 
 
 def _refuse_totals(text: bytes, batch: Batch) -> None:

@@ -19,6 +19,7 @@ _LOG_KS_ABOVE = 8  # the ratio of the largest k to the middle one, likewise
 _MANY_KS = 200  # or this many ks, which would press the small ones into a corner
 _MARKED_KS = 60  # more markers than this would run together
 _PALETTE = 20
+_BARS = 60
 
 
 def draw(result: dict[str, Any], ax: Axes) -> Axes:
@@ -38,7 +39,7 @@ def draw(result: dict[str, Any], ax: Axes) -> Axes:
         ax.set_yscale("symlog", linthresh=least, linscale=0.5)
     _k_axis(ks, ax)
     unclear = ": no clear k" if result["suggested_k"] is None else ""
-    ax.set(ylabel="cost", title=f"{result['n']:,} rows, {result['d']:,} columns{unclear}")
+    ax.set(ylabel="cost", title=wording.shape(result) + unclear)
     ax.legend(frameon=False)
     return ax
 
@@ -73,16 +74,18 @@ def _draw_silhouettes(result: dict[str, Any], ax: Axes) -> None:
 
 
 def _draw_rows(projection: Projection, result: dict[str, Any], ax: Axes) -> None:
-    places, labels, k, share = projection
+    places, labels, counts, k, share = projection
+    colours = _colours(places, labels)
     if places.shape[1] == 1:
-        places = np.c_[places, np.random.default_rng(0).random(len(places))]
-        caption = "the rows' values, scattered upwards at random"
+        heights, edges = np.histogram(places[:, 0], _BARS, weights=counts)
+        middles = (edges[:-1] + edges[1:]) / 2
+        ax.bar(middles, heights, np.diff(edges), color=colours[np.abs(places - middles).argmin(axis=0)])
+        caption = "a histogram of the values"
     else:
+        (x, y), size = places.T, np.clip(15_000 / len(places), 5, 30)
+        ax.scatter(x, y, s=size, c=colours, linewidths=0, alpha=0.8, rasterized=True)
         ax.set_aspect("equal", adjustable="datalim")
         caption = f"two main directions, with {share:.0%} of the variance" if result["d"] > 2 else ""
-    size = np.clip(15_000 / len(places), 5, 30)
-    x, y = places.T
-    ax.scatter(x, y, s=size, c=_colours(places, labels), linewidths=0, alpha=0.8, rasterized=True)
     weak = " (a weak candidate)" if k in result["candidates"] else ""
     title = f"{len(places):,} sampled rows at k = {k:,}{weak}"
     ax.set(title=title, xlabel=caption, xticks=[], yticks=[])

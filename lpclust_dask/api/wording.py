@@ -6,7 +6,8 @@ from typing import Any
 
 _ROWS = 50  # the longest table that is shown whole
 _SPREAD_ROWS = 24  # of a longer one, beside those that the verdict names
-_SHARES = (0.9, 0.75, 0.5, 0.25, 0.1)  # of cost(1)
+_SHARES = (0.95, 0.9, 0.75, 0.5, 0.25, 0.1)  # of cost(1)
+_SHARES_NAMED = 3  # the least of them that are reached
 _NEXT_KS = 50  # about the most that a proposed range holds
 
 
@@ -19,6 +20,11 @@ def number(value: float) -> str:
     if value >= 1e10:
         return f"{value:.3e}"
     return f"{value:,.0f}" if value >= 1e3 else f"{value:.4g}"
+
+
+def shape(result: dict[str, Any]) -> str:
+    n, d = result["n"], result["d"]
+    return f"{n:,} row{'s' * (n != 1)}, {d:,} column{'s' * (d != 1)}"
 
 
 def interval(low: float, high: float) -> str:
@@ -104,7 +110,7 @@ def _no_clear_k(result: dict[str, Any]) -> list[str]:
     if weak:
         said[0] += f" Weak candidate{'s, best first' if len(weak) > 1 else ''}: {_listed(weak)}."
         if not result["look_next"] and not result["range_too_short"]:
-            said.append("The curve has no sharp bend, and the best ks lack a valley between some neighbours.")
+            said.append("At the best ks, the density does not dip between all neighbouring clusters.")
     if reached := _reaching(result):
         steps = ", ".join(f"{part:.0%} at k={k}" for part, k in reached.items())
         said.append(f"As a share of cost(1), the cost first reaches {steps}.")
@@ -117,7 +123,7 @@ def _reaching(result: dict[str, Any]) -> dict[float, int]:
     for part in _SHARES if result["cost_of_one"] else ():
         if k := next((point["k"] for point in result["curve"] if share(result, point) <= part), None):
             first[k] = part
-    return {part: k for k, part in first.items()}
+    return {part: k for k, part in list(first.items())[-_SHARES_NAMED:]}
 
 
 def _listed(ks: Sequence[int]) -> str:

@@ -1,6 +1,6 @@
 """Choose k from the curve, the silhouettes and the valleys, or say that no k is clear.
 
-1. A sharp bend in the curve decides.
+1. A sharp bend in the curve decides, if it is beyond doubt or the typical pair of clusters has a valley.
 2. Otherwise the best-scoring k whose clusters all have valleys between them does.
 3. That k gives way to a larger one that has valleys too, and a higher silhouette.
 
@@ -21,12 +21,13 @@ from lpclust_dask.solve.valleys import Valleys
 
 LOOK_AHEAD = 3
 _FLATTEST = 0.02  # slopes below this are noise
-_SHARP = 3.0  # data without clusters seldom bends by 2, and clusters that touch seldom by 3
+_SHARP = 3.0  # clusters that touch bend the curve by less, and need their valleys
+_BEYOND_DOUBT = 5.0  # a uniform spread along a few long axes bends it by about 3, without any valley
 _WORTH_NAMING = 2.0
 _LEVELS_APART = 1.5  # the least ratio of k between two levels of nested clusters
 _RIVAL = 0.75  # the share of the suggested k's silhouette that another level must reach
 _SMALL_K = 32  # above it, a search that is a little uneven from k to k can make a sharp bend
-_EVERY_Z, _MEDIAN_Z = 1.0, 3.0  # what the valleys of every pair, and of the median pair, must exceed
+_EVERY_Z, _MEDIAN_Z = 1.0, 2.5  # what the valleys of every pair, and of the median pair, must exceed
 _SHORTLIST = 4
 _NAMED = 3
 
@@ -59,7 +60,7 @@ def suggest(
     """
     judge, asked, last = _Judge(costs, silhouettes, rows, valleys), set(ks), max(ks)
     nameable = {k for k in asked if k - 1 in costs and k + 1 in costs}
-    sharp = judge.sharp()
+    sharp = judge.bent(_SHARP)
     best = next((k for k in sharp if k in nameable), None)
     found = sharp[0] if sharp else judge.best_separated(last)
     if not sharp and found in nameable:
@@ -88,7 +89,7 @@ class _Judge:
         valleys: Callable[[int], Valleys],
     ) -> None:
         # With under two rows a cluster, the cost collapses whatever the data looks like.
-        solved = [k for k in sorted(costs) if k <= max(rows // 2 + 1, 3)]
+        solved = [k for k in sorted(costs) if k <= rows // 2 + 1]
         self.bends, self.valleys = _bends({k: costs[k] for k in solved}), cache(valleys)
         self._silhouettes = {
             k: silhouettes[k] for before, k in pairwise(solved) if k in silhouettes and costs[before] > 0
@@ -102,15 +103,14 @@ class _Judge:
         return bool(z.min() > _EVERY_Z and np.median(z) > _MEDIAN_Z)
 
     def bent(self, least: float) -> list[int]:
-        bent = [k for k in _ranked(self.bends)[:_SHORTLIST] if self.bends[k] >= least]
-        return [
-            k
-            for k in bent
-            if k <= _SMALL_K or self.bends[k] == math.inf or np.median(self.valleys(k).z) > _EVERY_Z
-        ]
+        return [k for k in _ranked(self.bends)[:_SHORTLIST] if self.bends[k] >= least and self._backed(k)]
 
-    def sharp(self) -> list[int]:
-        return self.bent(_SHARP)
+    def _backed(self, k: int) -> bool:
+        """Is the bend beyond doubt, or has the median pair a valley that is sure, or else deep?"""
+        if self.bends[k] >= (_BEYOND_DOUBT if k <= _SMALL_K else math.inf):
+            return True
+        z, depth = map(np.median, self.valleys(k))
+        return bool(z > _MEDIAN_Z or (z > _EVERY_Z and depth > 0.5))
 
     def best_separated(self, last: int) -> int | None:
         """Return the k that rules 2 and 3 choose. It may lie past `last`."""
@@ -141,10 +141,8 @@ class _Judge:
         bent = [k for k in self.bent(_WORTH_NAMING) if k in allowed]
         apart = {k for k in allowed.difference(bent) if max(k / best, best / k) >= _LEVELS_APART}
         least = _RIVAL * self._silhouettes.get(best, 0)
-        peaks = [k for k in _peaks(self._silhouettes) if k in apart and self._silhouettes[k] >= least][
-            :_NAMED
-        ]
-        return tuple([*bent, *filter(self.separated, peaks)][:_NAMED])
+        levels = [k for k in _peaks(self._silhouettes) if k in apart and self._silhouettes[k] >= least]
+        return tuple([*bent, *filter(self.separated, levels[:_NAMED])][:_NAMED])
 
     def candidates(self, asked: set[int], found: int | None) -> tuple[int, ...]:
         peaks = _peaks({k: score for k, score in self._scores.items() if k in asked})

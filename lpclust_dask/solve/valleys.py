@@ -165,8 +165,8 @@ def _compared(sums: Array) -> Valleys:
     counts, squares = sums
     lowest = np.stack([counts[..., :2].argmin(axis=2), 2 + counts[..., 2:].argmin(axis=2)], axis=2)
     peak, dip = np.moveaxis(np.take_along_axis(counts, lowest, axis=2), 2, 0)
-    one_row = squares.sum(axis=2) / np.maximum(counts.sum(axis=2), 1e-300)
-    variance = np.take_along_axis(squares, lowest, axis=2).sum(axis=2) + one_row**2
+    variance = np.take_along_axis(squares, lowest, axis=2).sum(axis=2)
+    variance += (variance / np.maximum(peak + dip, 1e-300)) ** 2
     z, depths = (peak - dip) / np.sqrt(variance + 1e-300), (peak - dip) / np.maximum(peak, dip + 1e-300)
     best = np.arange(len(z)), z.argmax(axis=1)
     return Valleys(z[best], depths[best])

@@ -1,0 +1,105 @@
+"""How often each rule names the right k, on the same curves. It measures no times.
+
+LABELLED is an .npz file of arrays, each named NAME.kN after its reference number of clusters N.
+"""
+
+import logging
+import math
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+import numpy as np
+from kneed import KneeLocator
+
+import lpclust_dask as lp
+from lpclust_dask.arrays import Array
+
+Result = dict[str, Any]
+Sets = Iterator[tuple[str, Array, int | None]]
+
+
+def labelled(path: str) -> Sets:
+    for name, rows in np.load(path).items():
+        yield name, rows, int(name.rpartition(".k")[2])
+
+
+def structureless(rng: np.random.Generator) -> Sets:
+    for n, d in (50, 3), (500, 1), (2000, 2), (10_000, 5), (2000, 20), (1000, 300):
+        long_axis = np.c_[20 * rng.random(n), rng.standard_normal((n, d - 1))]
+        kinds = {
+            "uniform": rng.random((n, d)),
+            "Gaussian": rng.standard_normal((n, d)),
+            "log-normal": rng.lognormal(size=(n, d)),
+            "Student": rng.standard_t(3, (n, d)),
+            "one long axis": long_axis,
+            "counts": rng.poisson(4, (n, d)),
+        }
+        for name, rows in kinds.items():
+            yield f"{name}, {n} x {d}", rows, None
+
+
+def topics(rng: np.random.Generator) -> Sets:
+    """Like text embeddings: sizes fall as 1 / rank, and little of the variance lies between clusters."""
+    for k, between in (8, 0.1), (15, 0.15), (25, 0.2), (40, 0.3):
+        sizes = 1 / np.arange(1, k + 1)
+        means = math.sqrt(between) * rng.standard_normal((k, 384))
+        noise = math.sqrt(1 - between) * rng.standard_normal((20_000, 384))
+        yield f"{k} topics", (means[rng.choice(k, len(noise), p=sizes / sizes.sum())] + noise).astype("f4"), k
+
+
+def knee(result: Result) -> int | None:
+    ks, costs = ([point[key] for point in result["curve"]] for key in ("k", "cost"))
+    with warnings.catch_warnings(action="ignore"):
+        found = KneeLocator(ks, costs, curve="convex", direction="decreasing").knee
+    return None if found is None else int(found)
+
+
+def highest(key: str) -> Callable[[Result], int | None]:
+    def rule(result: Result) -> int | None:
+        values = {point["k"]: point[key] for point in result["curve"] if point[key] is not None}
+        return max(values, key=lambda k: values[k], default=None)
+
+    return rule
+
+
+RULES: dict[str, Callable[[Result], int | None]] = {
+    "lpclust": lambda result: result["suggested_k"],
+    "kneed": knee,
+    "Highest silhouette": highest("silhouette"),
+    "Highest Calinski-Harabasz": highest("calinski_harabasz"),
+}
+
+
+def outcomes(sets: Sets, seed: int) -> dict[str, Counter[str]]:
+    """Count each rule's right, silent and wrong answers, and name our own misses on stderr."""
+    counts: dict[str, Counter[str]] = {name: Counter() for name in RULES}
+    for label, rows, k in sets:
+        result = lp.elbow(rows, range(1, max(20, math.ceil(1.5 * (k or 0))) + 1), seed=seed).to_dict()
+        for name, rule in RULES.items():
+            named = rule(result)
+            counts[name]["silent" if named is None else "right" if named == k else "wrong"] += 1
+        if result["suggested_k"] != k:
+            click.echo(f"{label}: suggested {result['suggested_k']}", err=True)
+    return counts
+
+
+@click.command(help=__doc__)
+@click.argument("path", metavar="LABELLED", type=click.Path(exists=True, dir_okay=False))
+@click.option("--seed", default=7, show_default=True, help="For the made-up data and the sweeps.")
+def main(path: str, seed: int) -> None:
+    logging.disable(logging.WARNING)  # one long axis is a dominant column
+    rng = np.random.default_rng(seed)
+    real, noise, made = (outcomes(sets, seed) for sets in (labelled(path), structureless(rng), topics(rng)))
+    print("| Rule | Right | Silent | Wrong | False alarms | Topics right |\n" + "|---" * 6 + "|")
+    for name in RULES:
+        cells = [str(real[name][outcome]) for outcome in ("right", "silent", "wrong")]
+        cells.append(f"{noise[name]['wrong']} of {noise[name].total()}")
+        cells.append(f"{made[name]['right']} of {made[name].total()}")
+        print("|", " | ".join([name, *cells]), "|")
+
+
+if __name__ == "__main__":
+    main()

@@ -106,10 +106,10 @@ def test_the_same_bits_on_connect_and_with_other_batches(connect, folder, summar
         assert bits(connect.read.parquet(folder)) == lpc.dumps(summary._digest)
 
 
-def test_the_same_bits_after_tasks_fail_halfway(spark, frame, summary, tmp_path):
+def test_the_same_bits_after_a_task_fails_halfway(spark, frame, summary, tmp_path):
     def flaky(tables):
         for number, table in enumerate(tables):
-            if number == 2 and TaskContext.get().attemptNumber() == 0:
+            if (number, TaskContext.get().partitionId(), TaskContext.get().attemptNumber()) == (2, 1, 0):
                 (tmp_path / "failed").touch()
                 raise OSError("a passing fault")
             yield table

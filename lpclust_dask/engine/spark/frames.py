@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql.pandas.types import to_arrow_type
+from pyspark.sql.types import DataType, TimestampType
 
 from lpclust_dask.arrays import Array, nbytes
 from lpclust_dask.engine.passes import Reading
@@ -76,8 +77,7 @@ class Partition:
         return np.full(table.num_rows, -(-BLOCK_VALUES // max(BLOCK_VALUES // layout.d, 1)))
 
 
-def plan_frame(frame: Any, options: ReadOptions) -> Dataset:
-    """Choose the features. Only the width of a vector, or a text that may be one, needs a look at rows."""
+def checked(frame: Any) -> DataFrame:
     if not isinstance(frame, DataFrame):
         raise InputError(
             f"cannot read a {type(frame).__name__} of {type(frame).__module__}; make it a "
@@ -85,6 +85,12 @@ def plan_frame(frame: Any, options: ReadOptions) -> Dataset:
         )
     if frame.isStreaming:
         raise InputError(f"{NAME} is a stream, which has no end; summarize each batch in foreachBatch")
+    return frame
+
+
+def plan_frame(data: Any, options: ReadOptions) -> Dataset:
+    """Choose the features. Only the width of a vector, or a text that may be one, needs a look at rows."""
+    frame = checked(data)
 
     def heads(names: list[str]) -> list[pa.RecordBatch]:
         chosen = select(frame, names)
@@ -120,8 +126,10 @@ def select(frame: DataFrame, names: Sequence[str]) -> DataFrame:
     return renamed(frame).select(*(f"c{place}" for place in places(frame, names)))
 
 
-def _arrow_type(kind: Any) -> pa.DataType:
+def _arrow_type(kind: DataType) -> pa.DataType:
+    if isinstance(kind, TimestampType):  # pyspark's versions differ in how they want to be told the zone
+        return pa.timestamp("us", "UTC")
     try:
         return to_arrow_type(kind)
-    except (AssertionError, TypeError):  # a timestamp, or a type that Arrow lacks: no feature either way
+    except (AssertionError, TypeError):  # what Arrow cannot hold is no feature
         return pa.struct([])

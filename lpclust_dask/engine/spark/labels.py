@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import DoubleType, IntegerType, StructField, StructType
 
 from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.engine.label_tally import own_columns
+from lpclust_dask.engine.passes import Job
 from lpclust_dask.engine.spark import frames
 from lpclust_dask.engine.spark.job import SparkJob
 from lpclust_dask.engine.spark.shipping import partition_number, sealed
@@ -16,21 +19,23 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.sources import Piece
 
-_ADDED = [StructField("cluster", IntegerType()), StructField("distance", DoubleType())]
+
+def check(frame: Any, output: object) -> None:
+    """Refuse, before any pass, what would stand in the labels' way."""
+    if output is not None:
+        raise InputError(f"output does not apply to {frames.NAME}: its labels are one too; use labels.write")
+    for name in frames.checked(frame).columns:
+        if name.lower() == "cluster":
+            raise InputError(f"{frames.NAME} has a column {name!r}, as its labels would; rename or drop it")
 
 
-def refuse_clashes(frame: DataFrame) -> None:
-    for name in frame.columns:
-        if name.lower() in (field.name for field in _ADDED):
-            raise InputError(
-                f"{frames.NAME} has a column {name!r}, and the labels add their own; rename or drop it"
-            )
-
-
-def labelled(job: SparkJob, centres: Centres) -> DataFrame:
+def labelled(job: Job, centres: Centres) -> DataFrame:
     """Return the frame with `cluster` and `distance`, which are -1 and null where a row was dropped."""
+    assert isinstance(job, SparkJob)
     (piece,) = job.dataset.pieces
-    schema = StructType([*job.frame.schema, *_ADDED])
+    _, cluster, distance = own_columns([x for x in map(str.lower, job.frame.columns) if x != "row"])
+    added = StructField(cluster, IntegerType()), StructField(distance, DoubleType())
+    schema = StructType([*job.frame.schema, *added])
     needed = frames.places(job.frame, frames.partition(piece).needed)
     step = sealed(partial(_label, centres, piece, needed, schema.names), yields_outcomes=False)
     return frames.renamed(job.frame).mapInArrow(step, schema)

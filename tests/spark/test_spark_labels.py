@@ -1,0 +1,59 @@
+"""Labels come back as a lazy DataFrame, and agree with NumPy."""
+
+import numpy as np
+import pytest
+from pyspark.ml.linalg import Vectors
+
+import lpclust_dask as lp
+
+CENTRES = np.array([[0.0, 0.0], [10.0, 1.0]])
+
+
+def test_fitted_labels_beside_the_frames_own_columns(spark):
+    frame = spark.range(0, 600, 1, 3).selectExpr(
+        "id",
+        "timestamp_seconds(id) AS `seen.at`",
+        "map('a', id / 2.5) AS extra",
+        "array(100 * (id % 3) + sin(id), cos(id)) AS v",
+    )
+    result = lp.assign(frame, 3, p=1, keep=["id", "seen.at"], refine=1)
+    assert result.labels.columns == [*frame.columns, "cluster", "distance"]
+    rows = result.labels.collect()
+    assert [row[:-2] for row in rows] == [tuple(row) for row in frame.collect()]
+    distances = np.abs(np.array([row.v for row in rows])[:, None] - result.centres).sum(axis=2)
+    assert [row.cluster for row in rows] == distances.argmin(axis=1).tolist()
+    assert [row.distance for row in rows] == pytest.approx(distances.min(axis=1))
+    assert (result.sizes, result.cost) == ((200, 200, 200), pytest.approx(distances.min(axis=1).sum()))
+    assert all(one["row"] == one["id"] for cluster in result.clusters for one in cluster["exemplars"])
+
+
+def test_given_centres_on_connect_with_a_dropped_row(connect):
+    vectors = [Vectors.dense(3, 4), None, Vectors.sparse(2, [0], [10])]
+    frame = connect.createDataFrame([(v, "far") for v in vectors], ["features", "Distance"])
+    result = lp.assign(frame, centres=CENTRES, missing="drop")
+    assert (result.n, result.dropped, result.cost) == (2, 1, pytest.approx(26))
+    assert result.labels.columns == ["features", "Distance", "cluster", "centre_distance"]
+    found = [tuple(row) for row in result.labels.collect()]
+    assert found == [
+        (v, "far", *label) for v, label in zip(vectors, [(0, 5), (-1, None), (1, 1)], strict=True)
+    ]
+
+
+def test_labels_are_computed_only_when_asked_for(spark, tmp_path):
+    def noting(tables):
+        with (tmp_path / "reads").open("a") as log:
+            log.write("x")
+        yield from tables
+
+    frame = spark.range(0, 4, 1, 1).selectExpr("id AS x", "id AS y")
+    labels = lp.assign(frame.mapInArrow(noting, frame.schema), centres=CENTRES).labels
+    assert (tmp_path / "reads").read_text() == "x"
+    assert len(labels.collect()) == 4 and (tmp_path / "reads").read_text() == "xx"
+
+
+def test_what_stands_in_the_labels_way(spark, tmp_path):
+    with pytest.raises(lp.InputError, match="output does not apply"):
+        lp.assign(spark.range(5), 2, tmp_path / "out")
+    with pytest.raises(lp.InputError, match="has a column 'Cluster'"):
+        lp.assign(spark.range(5).toDF("Cluster"), 2)
+    assert not (tmp_path / "out").exists()

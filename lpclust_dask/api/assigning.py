@@ -67,7 +67,7 @@ def assign(
     elif summary is not None or refine:
         raise InputError("given centres are used as they are; leave --summary and --refine out")
     else:
-        source = Given.of(session, centres, k, p)
+        source = Given.of(session, data, centres, k, p)
     storage = session.reading.storage_options
     folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
 
@@ -94,7 +94,9 @@ def _assignment(
     if not np.isfinite(cost):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
     if isinstance(source, Given):
-        fitted = replace(source.model, schema=replace(schema, weights=source.model.schema.weights))
+        saved = source.model.schema
+        schema = replace(saved if saved.columns or saved.vector else schema, factors=schema.factors)
+        fitted = replace(source.model, schema=schema)
     else:
         matrix = schema.unscaled(chosen.centres.matrix(schema.d))
         if not isinstance(matrix, np.ndarray) and chosen.k * schema.d <= _DENSE_CENTRE_VALUES:

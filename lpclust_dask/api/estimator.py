@@ -111,7 +111,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         check_is_fitted(self, "cluster_centers_")
         X, options = self._checked(X, sample_weight, reset=False)
         session = Session(options)
-        source = Given.of(session, self.cluster_centers_, None, self._p)
+        source = Given.of(session, X, self.cluster_centers_, None, self._p)
         with session.job(X, source.spec, like=source.like) as (job, schema):
             yield job, source.choose(session, job, schema).centres
 

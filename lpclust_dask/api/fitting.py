@@ -108,7 +108,7 @@ class Given:
     files: tuple[str, ...]  # that they came from
 
     @classmethod
-    def of(cls, session: Session, centres: Any, k: Any, p: float | None) -> Given:
+    def of(cls, session: Session, data: Any, centres: Any, k: Any, p: float | None) -> Given:
         found, files = _opened(centres, p, session.reading.storage_options)
         if not isinstance(found, Model):
             found = Model(found, summary_spec(p=2 if p is None else p).p, _assumed(session, centres, found))
@@ -121,7 +121,11 @@ class Given:
                 "The centres were fitted with the weights %r; here each row counts once.",
                 found.schema.weights,
             )
-        return cls(found, replace(found.schema, weights=session.reading.weights, piece_bytes=None), files)
+        like = replace(found.schema, weights=session.reading.weights, piece_bytes=None)
+        paths = data if isinstance(data, list | tuple) else [data]
+        if all(map(_is_array_file, paths)):  # which have no names to match, like arrays in memory
+            like = replace(like, columns=None, vector=None)
+        return cls(found, like, files)
 
     @property
     def spec(self) -> Spec:
@@ -132,6 +136,10 @@ class Given:
         return Chosen(len(centres.values), centres)
 
 
+def _is_array_file(path: Any) -> bool:
+    return isinstance(path, str | os.PathLike) and shown(path).lower().endswith((".npy", ".npz"))
+
+
 def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -> tuple[Any, tuple[str, ...]]:
     """Return a model, or bare centres; and the files that were read."""
     if isinstance(centres, Assignment):
@@ -139,7 +147,7 @@ def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -
     if not isinstance(centres, str | os.PathLike):
         return model.checked_centres(centres, "centres"), ()
     file, record = model.locate(os.fspath(centres), storage_options)
-    if record is None and p is None and not shown(centres).lower().endswith((".npy", ".npz")):
+    if record is None and p is None and not _is_array_file(centres):
         raise InputError(
             f"{shown(centres)} has no clusters.json to tell how its centres were fitted; give --p, and the "
             "--columns and scaling of that run"

@@ -149,6 +149,13 @@ def test_an_array_of_centres(rng, form, data_form):
     assert found.cost == pytest.approx(centre_costs(rows, centres, 1.5).min(axis=1).sum())
 
 
+def test_centres_of_a_vector_column_label_an_array_file(tmp_path):
+    fitted = lp.assign(pa.table({"v": PAIRS.tolist()}), 2)
+    np.save(tmp_path / "new.npy", PAIRS)
+    found = lp.assign(tmp_path / "*.npy", centres=fitted)
+    assert found.clusters == fitted.clusters and found.clusters[0]["features"][0]["name"] == "v[0]"
+
+
 def test_a_frame_of_centres_is_matched_by_name():
     centres = pd.DataFrame({"y": [0.0, 9.0], "x": [9.0, 0.0]})
     assert lp.assign(pd.DataFrame({"x": [9.0], "y": [0.0]}), centres=centres).cost == 0

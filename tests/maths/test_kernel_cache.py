@@ -1,11 +1,14 @@
 """Kernels come back from the disk through Numba's private names, so new processes try that."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 
+import lpclust_dask
 from lpclust_dask.geometry.jit import _NEWEST_CHECKED_NUMBA
 
 PROGRAM = """
@@ -29,3 +32,26 @@ def test_cached_kernels_load_without_the_compiler_and_new_ones_still_compile(tmp
     assert run() == ["[0, 1]", "True"]
     assert run() == ["[0, 1]", str(numba.version_info.short > _NEWEST_CHECKED_NUMBA)]
     assert run("one more") == ["[0, 1]", "[25.0]", "True"]
+
+
+def test_an_edited_helper_and_damaged_entries_are_misses(tmp_path):
+    package, cache = tmp_path / "lpclust_dask", tmp_path / "cache"
+    shutil.copytree(Path(lpclust_dask.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    program = (
+        "import numpy as np; from lpclust_dask.geometry.distances import costs_to;"
+        "print(costs_to(np.array([[3.0, 4.0]]), np.zeros(2), 2)[0])"
+    )
+
+    def run():
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(tmp_path)}
+        return float(subprocess.check_output([sys.executable, "-c", program], env=environment, cwd=tmp_path))
+
+    assert run() == 25
+    helper = package / "geometry/power.py"
+    helper.write_text(helper.read_text().replace("return x * x", "return 2 * x * x"))
+    assert run() == 50
+    for ending in "nbc", "nbi":
+        for entry in (emptied := list(cache.rglob(f"*.{ending}"))):
+            entry.write_bytes(b"")
+        assert run() == 50
+        assert any(entry.stat().st_size for entry in emptied)

@@ -10,6 +10,8 @@ from lpclust_dask.geometry.power import Exponent, exponent, power
 
 _TILE = 64  # rows in one product: few enough for BLAS to use them in place, and to stay in cache
 _SCORES = 2**18  # held at a time
+_FRAME_CENTRES = 64  # whose medians are the origin
+_FLOAT32_REACH = 1e14  # in units of a typical centre; squares of more could overflow
 
 
 def costs_to(points: Array, centre: Array, p: float) -> Array:
@@ -25,29 +27,48 @@ def own_costs(points: Array, centres: Array, labels: Array, p: float) -> Array:
 
 
 def nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
-    """Return each row's cheapest centre, and its cost there."""
-    labels, costs = np.zeros(len(points), np.int32), np.full(len(points), np.inf)
-    _nearest(points, centres.astype(np.float64, copy=False), exponent(p), labels, costs)
-    return labels, costs
+    """Return each row's cheapest centre, and its exact cost there."""
+    return _screened(points, centres, p, 2 if p == 2 else 1)
 
 
 def roughly_nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
-    """Return a centre for each row, the nearest in l_2 up to rounding, and the exact l_p cost there.
+    """Return each row's nearest centre in l_2, which is the fastest to find, and its l_p cost there."""
+    return _screened(points, centres, p, 2)
 
-    A matrix product finds the centres. They are shifted to their own mean and scaled, so its
-    rounding error grows with the data's offset and not with its square.
+
+def _screened(points: Array, centres: Array, p: float, order: int) -> tuple[Array, Array]:
+    """Measure in float64 only the centres that a table in float32 cannot rule out.
+
+    At order 2 the table is a matrix product. Its origin and unit are medians over the centres, so a few
+    huge ones blur nothing but their own rows, and those are measured against every centre.
     """
-    centres = centres.astype(np.float64)
-    origin = centres.mean(axis=0)
-    shifted = centres - origin
-    directions = (shifted / (np.abs(shifted).max() or 1)).astype(points.dtype, order="F")
-    levels = np.einsum("ij,ij->i", directions, origin + shifted / 2).astype(points.dtype)
-    labels, costs = np.empty(len(points), np.int32), np.empty(len(points))
-    tiled, step = len(points) - len(points) % _TILE, _TILE * max(1, _SCORES // (_TILE * len(centres)))
-    for start, stop in pairwise(sorted({*range(0, tiled, step), tiled, len(points)})):
-        tiles = points[start:stop].reshape(-1, min(_TILE, stop - start), points.shape[1])
-        scores = directions @ tiles.mT
-        _best_scores(tiles, scores, levels, centres, exponent(p), labels[start:stop], costs[start:stop])
+    centres, (count, width) = np.ascontiguousarray(centres, np.float64), points.shape
+    origin = np.median(centres[:: len(centres) // _FRAME_CENTRES + 1], axis=0)
+    peaks = np.abs(centres - origin).max(axis=1, initial=0)
+    unit = float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0
+    in_place = points.dtype == np.float32 and 1e-9 < unit < 1e9 and np.abs(origin).max(initial=0) < 4 * unit
+    if in_place:
+        origin, unit = np.zeros(width), 1.0
+    usable = peaks < _FLOAT32_REACH * unit
+    with np.errstate(over="ignore"):
+        framed = np.where(usable[:, None], (centres - origin) / unit, 0).astype(np.float32)
+    slack = (4 + width**0.5) * 2.0**-22
+    lengths = (np.abs(framed) ** order).sum(axis=1, dtype=np.float64)
+    levels = np.where(usable, (order - 1 - slack) * lengths, np.inf).astype(np.float32)
+    framed = np.asfortranarray(-2 * framed) if order == 2 else framed
+
+    labels, costs = np.empty(count, np.int32), np.empty(count)
+    height = _TILE * (1 if len(centres) <= 2 * _TILE else 4)
+    step = height * max(1, _SCORES // (height * max(len(centres), 0 if in_place else width)))
+    tiled = count - count % height
+    for start, stop in pairwise(sorted({*range(0, tiled, step), tiled, count})):
+        rows = points[start:stop]
+        tiles = rows if in_place else _in_frame(rows, origin, 1 / unit)
+        tiles = tiles.reshape(-1, min(height, stop - start), width)
+        with np.errstate(all="ignore"):
+            table = framed @ tiles.mT if order == 2 else l1_table(framed[None], tiles)
+        found = labels[start:stop], costs[start:stop]
+        _choose(rows, tiles, table, levels, centres, exponent(p), order == 2, slack, *found)
     return labels, costs
 
 
@@ -66,37 +87,88 @@ def _own_costs(points: Array, centres: Array, labels: Array, exponent: Exponent,
 
 
 @kernel
-def _nearest(points: Array, centres: Array, exponent: Exponent, labels: Array, costs: Array) -> None:
-    for i in range(len(points)):
-        for c in range(len(centres)):
-            cost = row_cost(points, i, centres, c, exponent)
-            if cost < costs[i]:
-                labels[i], costs[i] = c, cost
+def _in_frame(rows: Array, origin: Array, factor: float) -> Array:
+    framed = np.empty(rows.shape, np.float32)
+    for i in range(len(rows)):
+        for j in range(rows.shape[1]):
+            framed[i, j] = (rows[i, j] - origin[j]) * factor
+    return framed
 
 
 @kernel
-def _best_scores(
+def l1_table(centres: Array, tiles: Array) -> Array:
+    """Return what `centres @ tiles.mT` would, with |a - b| in place of a * b."""
+    count, height, width = tiles.shape
+    table, zero = np.empty((count, centres.shape[1], height), tiles.dtype), tiles.dtype.type(0)
+    for t in range(count):
+        own, last = centres[min(t, len(centres) - 1)], centres.shape[1] - 1
+        for c in range(0, last + 1, 2):  # two centres by four rows share their loads
+            other = min(c + 1, last)
+            a, b = own[c], own[other]
+            for i in range(0, height, 4):
+                i1, i2, i3 = min(i + 1, height - 1), min(i + 2, height - 1), min(i + 3, height - 1)
+                w, x, y, z = tiles[t, i], tiles[t, i1], tiles[t, i2], tiles[t, i3]
+                aw = ax = ay = az = bw = bx = by = bz = zero
+                for j in range(width):
+                    aw, bw = aw + abs(a[j] - w[j]), bw + abs(b[j] - w[j])
+                    ax, bx = ax + abs(a[j] - x[j]), bx + abs(b[j] - x[j])
+                    ay, by = ay + abs(a[j] - y[j]), by + abs(b[j] - y[j])
+                    az, bz = az + abs(a[j] - z[j]), bz + abs(b[j] - z[j])
+                table[t, c, i], table[t, c, i1], table[t, c, i2], table[t, c, i3] = aw, ax, ay, az
+                table[t, other, i], table[t, other, i1] = bw, bx
+                table[t, other, i2], table[t, other, i3] = by, bz
+    return table
+
+
+@kernel
+def _choose(
+    rows: Array,
     tiles: Array,
-    scores: Array,
+    table: Array,
     levels: Array,
     centres: Array,
     exponent: Exponent,
+    squared: bool,
+    slack: float,
     labels: Array,
     costs: Array,
 ) -> None:
-    """Label each row with the centre whose score is furthest above its level, and measure its cost there."""
-    height = tiles.shape[1]
-    best, found = np.empty(height, tiles.dtype), np.empty(height, np.int32)
+    """Measure each row at its lowest score, and at any other that rounding or the exponent leaves in doubt.
+
+    A score, the table plus the centre's level, is at most the l_1 distance, or the squared distance less
+    the row's own square.
+    """
+    height, width = tiles.shape[1:]
+    leeway = 1.0 if squared else width ** abs(1 - 1 / exponent.p)  # between l_p and l_1 distances
+    best, second, found = (
+        np.empty(height, np.float32),
+        np.empty(height, np.float32),
+        np.empty(height, np.int32),
+    )
     for t in range(len(tiles)):
-        tile = tiles[t]
         for i in range(height):
-            best[i], found[i] = scores[t, 0, i] - levels[0], 0
-        for c in range(1, len(levels)):
+            best[i], second[i], found[i] = np.inf, np.inf, 0
+        for c in range(len(levels)):
             level, label = levels[c], np.int32(c)
             for i in range(height):
-                score = scores[t, c, i] - level
-                if score > best[i]:
-                    best[i], found[i] = score, label
+                score, lowest = table[t, c, i] + level, best[i]
+                higher = score if score > lowest else lowest
+                second[i] = higher if higher < second[i] else second[i]
+                found[i] = label if score < lowest else found[i]
+                best[i] = score if score < lowest else lowest
         for i in range(height):
-            labels[t * height + i] = found[i]
-            costs[t * height + i] = row_cost(tile, i, centres, np.uint32(found[i]), exponent)
+            row, label, length = t * height + i, found[i], np.float32(0)
+            cost = row_cost(rows, row, centres, np.uint32(label), exponent)
+            for j in range(width):
+                length += tiles[t, i, j] * tiles[t, i, j]
+            error = (3 * length + 2 * abs(best[i])) if squared else np.sqrt(length * width) + abs(best[i])
+            limit = best[i] + 8 * slack * error + 1e-30
+            limit *= leeway
+            in_range = length < _FLOAT32_REACH
+            if not in_range or second[i] <= limit:
+                for c in range(len(levels)):
+                    if not in_range or table[t, c, i] + levels[c] <= limit:
+                        other = row_cost(rows, row, centres, c, exponent)
+                        if other < cost or (other == cost and c < label):
+                            label, cost = np.int32(c), other
+            labels[row], costs[row] = label, cost

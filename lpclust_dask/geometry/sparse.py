@@ -9,6 +9,8 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 
+_DENSE_VALUES = 2**24
+
 
 def stack(parts: Sequence[Rows]) -> Rows:
     """Return the parts' rows as one matrix, which is sparse if any part is."""
@@ -17,6 +19,11 @@ def stack(parts: Sequence[Rows]) -> Rows:
     from scipy import sparse
 
     return sparse.vstack([sparse.csr_array(part) for part in parts], format="csr")
+
+
+def dense_if_small(centres: Any) -> Rows:
+    fits = not isinstance(centres, np.ndarray) and centres.shape[0] * centres.shape[1] <= _DENSE_VALUES
+    return centres.toarray() if fits else centres
 
 
 def without_empty_columns(rows: Any) -> tuple[Any, Array]:
@@ -37,9 +44,10 @@ def split_columns(rows: Any, columns: Array, p: float) -> tuple[Any, Array]:
 
 def nearest(rows: Any, centres: Array, p: float) -> tuple[Array, Array]:
     """Return each row's cheapest dense centre, and its cost there."""
-    costs = np.tile((np.abs(centres) ** p).sum(axis=1), (rows.shape[0], 1))
-    _add_entries(rows.data, rows.indices, rows.indptr, np.ascontiguousarray(centres.T), exponent(p), costs)
-    return costs.argmin(axis=1).astype(np.int32), np.maximum(costs.min(axis=1), 0)
+    labels, costs = np.empty(rows.shape[0], np.int32), np.empty(rows.shape[0])
+    by_column, lengths = np.ascontiguousarray(centres.T), (np.abs(centres) ** p).sum(axis=1)
+    _nearest(rows.data, rows.indices, rows.indptr, by_column, lengths, exponent(p), labels, costs)
+    return labels, costs
 
 
 def candidate_costs(rows: Any, weights: Array, labels: Array, candidates: Array, p: float) -> Array:
@@ -57,12 +65,35 @@ def candidate_costs(rows: Any, weights: Array, labels: Array, candidates: Array,
 
 
 @kernel
-def _add_entries(
-    values: Array, columns: Array, starts: Array, centres: Array, exponent: Exponent, costs: Array
+def _nearest(
+    values: Array,
+    columns: Array,
+    starts: Array,
+    centres: Array,
+    lengths: Array,
+    exponent: Exponent,
+    labels: Array,
+    costs: Array,
 ) -> None:
     """Correct the cost of a row of zeros for each stored entry. `centres` has a row for each column."""
-    for i in range(len(costs)):
+    inside, covered = np.empty((2, len(lengths)))
+    for i in range(len(labels)):
+        for c in range(len(lengths)):
+            inside[c], covered[c] = 0, 0
         for at in range(starts[i], starts[i + 1]):
-            for c in range(costs.shape[1]):
+            for c in range(len(lengths)):
                 z = centres[columns[at], c]
-                costs[i, c] += power(values[at] - z, exponent) - power(z, exponent)
+                inside[c] += power(values[at] - z, exponent)
+                covered[c] += power(z, exponent)
+        labels[i], costs[i] = 0, np.inf
+        for c in range(len(lengths)):
+            outside = lengths[c] - covered[c]
+            if outside + inside[c] < 1e-3 * lengths[c]:  # the subtraction has lost digits that matter
+                outside, at = 0.0, starts[i]
+                for j in range(len(centres)):
+                    if at < starts[i + 1] and columns[at] == j:
+                        at += 1
+                    else:
+                        outside += power(centres[j, c], exponent)
+            if inside[c] + outside < costs[i]:
+                labels[i], costs[i] = c, inside[c] + outside

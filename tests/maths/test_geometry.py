@@ -112,3 +112,15 @@ def test_seeding_stops_once_every_distinct_row_is_a_centre(rng):
     assert len(chosen) == 3
     assert_array_equal(points[chosen][labels], points)
     assert not costs.any()
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2])
+@given(st.integers(0, 10**6), st.sampled_from([0, 1e6, 1e12]), st.sampled_from([1e-60, 1, 1e9, 1e38, 1e139]))
+def test_the_nearest_centre_is_exact_at_any_offset_beside_huge_values(p, seed, offset, far):
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(150, 5)) + offset
+    points[rng.random(points.shape) < rng.random() / 3] = far
+    centres = points[rng.choice(150, rng.integers(1, 140))] + rng.normal(size=5) / 4
+    assert_allclose(
+        distances.nearest(points, centres, p)[1], centre_costs(points, centres, p).min(axis=1), rtol=1e-7
+    )

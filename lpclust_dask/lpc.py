@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import MAX_LEVELS, FoldedRows
@@ -20,9 +20,10 @@ from lpclust_dask.spec import Spec, whole
 from lpclust_dask.summary.builder import check_sizes
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.ledger import Ledger
 from lpclust_dask.summary.schema import Schema
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"\x89LPC\r\n\x1a\n"  # as in PNG, a transfer in text mode spoils it
 _PREFIX = struct.Struct("<8sII")  # magic, version, bytes of header
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -37,13 +38,22 @@ _TYPES = {  # in the order of the file
     "mixed": ("<f8",),
     "origins": ("<u8",),
     "factors": ("<f8",),
+    "checksums": ("<f8",),
+    "turns": ("<i8",),
+    "entry_columns": ("<i4",),
+    "row_starts": ("<i8",),
 }
+_ARRAYS_IN = {1: 9, 2: 13}  # each version has this many of them
 
 
 def dumps(digest: Digest) -> bytes:
     schema = vars(digest.schema).copy()
     factors = schema.pop("factors")
-    found = vars(digest) | vars(digest.coreset) | vars(digest.folded)
+    found = vars(digest) | vars(digest.coreset) | vars(digest.folded) | digest.ledger._asdict()
+    rows, columns, starts = digest.coreset.slots, np.empty(0), np.empty(0)
+    if digest.coreset.is_sparse:
+        found["slots"], columns, starts = rows.data, rows.indices, rows.indptr
+    found["entry_columns"], found["row_starts"] = columns.astype(np.int32), starts.astype(np.int64)
     found["factors"] = np.empty(0) if factors is None else factors
     arrays = {name: np.ascontiguousarray(found[name], found[name].dtype.newbyteorder("<")) for name in _TYPES}
     header = {
@@ -75,17 +85,18 @@ def loads(content: bytes, name: str) -> Digest:
             f"{name} is damaged or truncated (its checksum is wrong); copy it again, or sketch its data again"
         )
     try:
-        _require(version == VERSION, "its version is unknown")
+        _require(version in _ARRAYS_IN, "its version is unknown")
         header = json.loads(bytes(body[_PREFIX.size : _PREFIX.size + header_bytes]))
-        return _digest(header, _arrays(header["arrays"], body[_PREFIX.size + header_bytes :]))
+        arrays = _arrays(header["arrays"], body[_PREFIX.size + header_bytes :], version)
+        return _digest(header, _from_version_1(arrays) if version == 1 else arrays)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         reason = error if isinstance(error, InputError) else "its header is malformed"
         raise InputError(f"{name} is not a valid summary: {reason}; sketch its data again") from None
 
 
-def _arrays(entries: dict[str, Any], data: memoryview) -> dict[str, Array]:
+def _arrays(entries: dict[str, Any], data: memoryview, version: int) -> dict[str, Array]:
     arrays, start = {}, 0
-    for name, allowed in _TYPES.items():
+    for name, allowed in list(_TYPES.items())[: _ARRAYS_IN[version]]:
         _require(entries[name]["dtype"] in allowed, f"{name} has the wrong type")
         dtype = np.dtype(entries[name]["dtype"])
         shape = [whole(f"the size of {name}", n, 0, 2**40) for n in entries[name]["shape"]]
@@ -98,6 +109,13 @@ def _arrays(entries: dict[str, Any], data: memoryview) -> dict[str, Array]:
     return arrays
 
 
+def _from_version_1(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Its rows are all sketched, and its origins have no checksums."""
+    count = arrays["origins"].size
+    added = {"checksums": np.full((count, 2), -1.0), "turns": np.zeros(count, np.int64)}
+    return arrays | added | dict.fromkeys(["entry_columns", "row_starts"], np.empty(0))
+
+
 def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
     """Check everything that the compiled kernels take on trust."""
     spec, schema = Spec(**header["spec"]), _schema(header["schema"], arrays["factors"])
@@ -105,22 +123,42 @@ def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
     rows, *counts = (whole(name, header["counts"][name], 0, 2**63) for name in _COUNTS)
     scheme, kept = linear_scheme(spec, schema.d), len(arrays["ids"])
     levels = whole("the number of levels", len(arrays["table"]), 1, MAX_LEVELS)
+    sparse, entries, origins = arrays["row_starts"].size > 0, arrays["slots"].size, arrays["origins"]
     shapes = dict.fromkeys(["weights", "variances", "ids"], (kept,)) | {
-        "slots": (kept, row_sketch(spec, schema.d).width),
+        "slots": (entries,) if sparse else (kept, row_sketch(spec, schema.d).width),
+        "entry_columns": (entries if sparse else 0,),
+        "row_starts": (kept + 1 if sparse else 0,),
+        "checksums": (origins.size, 2),
+        "turns": (origins.size,),
         "table": (levels, spec.linear_trees, scheme.columns.width + 1),
         "totals": (scheme.columns.width + 1,),
         "mixed": scheme.mixed_shape,
-        "origins": (arrays["origins"].size,),
+        "origins": (origins.size,),
         "factors": (schema.d if schema.scaling == "standardize" else 0,),
     }
     for name, shape in shapes.items():
         _require(arrays[name].shape == shape, f"the shape of {name} does not fit its settings")
-    coreset = Coreset(arrays["slots"], arrays["weights"], arrays["variances"], arrays["ids"])
+    _require(not sparse or (spec.sketch == "fold" and schema.d > spec.width), "its rows cannot be sparse")
+    _require((origins[1:] >= origins[:-1]).all(), "its origins are out of order")
+    slots = _sparse_rows(arrays, schema.d) if sparse else arrays["slots"]
+    coreset = Coreset(slots, arrays["weights"], arrays["variances"], arrays["ids"])
     _require(kept <= rows and (kept > 0) == (rows > 0 and spec.coreset_size > 0), "its row counts disagree")
     in_range = (coreset.weights > 0) & (coreset.variances >= 0) & (coreset.variances <= 1)
     _require(in_range.all() and (arrays["factors"] > 0).all(), "its weights are out of range")
     folded = FoldedRows(arrays["table"], arrays["totals"], rows)
-    return Digest(spec, schema, coreset, folded, arrays["mixed"], arrays["origins"], *counts)
+    ledger = Ledger(origins, arrays["checksums"], arrays["turns"] % spec.linear_trees)
+    return Digest(spec, schema, coreset, folded, arrays["mixed"], ledger, *counts)
+
+
+def _sparse_rows(arrays: dict[str, Array], d: int) -> Rows:
+    from scipy.sparse import csr_array
+
+    columns, starts = arrays["entry_columns"], arrays["row_starts"]
+    in_order = starts[0] == 0 and starts[-1] == len(columns) and (starts[1:] >= starts[:-1]).all()
+    _require(in_order and ((columns >= 0) & (columns < d)).all(), "its sparse rows are out of range")
+    rows = csr_array((arrays["slots"], columns, starts.astype(np.int32)), (len(starts) - 1, d))
+    _require(rows.has_canonical_format, "its sparse rows are out of order")
+    return rows
 
 
 def _schema(entry: dict[str, Any], factors: Array) -> Schema:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 
 from lpclust_dask.errors import InputError
 
 DEFAULT_K_MAX = 20
 FAN_IN = 4  # summaries merged at a time; fixed, because the shape of the tree decides the sample
-MAX_K = 1000
+MAX_K = 20_000
 MAX_SEED = 2**63 - 1
-MAX_BYTES = 2**31  # for a coreset or a linear sketch, counted as float64
+MAX_SKETCH_BYTES, MAX_CORESET_BYTES = 2**31, 2**33  # counted as float64
 
+_ROOM = 2  # times its share of the coreset, at least, that a part of the data keeps
+_FEWEST_ROWS, _FREE_NUMBERS = 512, 2**18  # that it keeps however small it is
 _WIDTHS = {"fold": 6.4, "paper": 20.48}  # numbers kept for a row, times eps**2
 SKETCHES = tuple(_WIDTHS)
 SOLVERS = ("auto", "exhaustive")
@@ -22,7 +24,7 @@ SOLVERS = ("auto", "exhaustive")
 
 @dataclass(frozen=True)
 class Spec:
-    """All that two summaries must share in order to merge, apart from their columns."""
+    """Two summaries merge if their columns agree, and all of this but k_max and coreset_size."""
 
     p: float
     eps: float
@@ -52,6 +54,19 @@ class Spec:
         """Groups for the sampler: whole SIMD registers of them, with five places in the coreset each."""
         return min(16 * max(2, math.ceil(1.5 * self.k_max / 16)), self.coreset_size // 5)
 
+    def for_share(self, share: float, d: int) -> Spec:
+        """Return the sizes for a part of a job's data, which need not fill a whole coreset.
+
+        They go by powers of 2, so that a checkpoint outlasts a small change in the rest of the data.
+        """
+        fair = math.ceil(self.coreset_size * 2.0 ** math.ceil(math.log2(_ROOM * max(share, 1e-9))))
+        size = max(fair, _FEWEST_ROWS, _FREE_NUMBERS // min(d, self.width))
+        return (
+            self
+            if size >= self.coreset_size
+            else replace(self, coreset_size=size, k_max=min(self.k_max, size))
+        )
+
 
 def summary_spec(
     *,
@@ -66,13 +81,15 @@ def summary_spec(
     """Return the sizes that price every k <= k_max within eps, in 9 runs of 10.
 
     Both errors fall as 1/sqrt(size), and the constants were fitted by measurement. Fitting k centres
-    to m rows flatters them by about k/m, so the coreset grows with k_max too.
+    to m rows flatters them by about k/m, so the coreset grows with k_max too: at the default eps by 128
+    rows a centre, which falls to 32 between k = 2,048 and 8,192 so that it fits in memory.
     """
     eps, k_max = _check_eps(eps), whole("k_max", k_max, 1, MAX_K)
     if width is None:
         width = max(128, _size(_WIDTHS[_check_sketch(sketch)], eps))
     if coreset_size is None:
-        coreset_size = max(8 * k_max, 256, _size(10.24 * max(1, k_max / 32), eps))
+        centres = max(32, min(k_max, max(2048, k_max / 4)))
+        coreset_size = max(8 * k_max, 256, _size(10.24 * (centres / 32), eps))
     return Spec(
         p=_real("p", p),
         eps=eps,

@@ -71,14 +71,17 @@ class _Saved:
     def nbytes(self) -> int:
         return self._digest.nbytes
 
-    def merge(self, *others: Self) -> Self:
-        """Return one that covers the rows of all. Different settings or shared data are refused."""
+    def merge(self, *others: Self, allow_repeats: bool = False) -> Self:
+        """Return one that covers the rows of all, for the smallest k_max. Other settings must agree.
+
+        Data that is in two of them is refused, unless `allow_repeats` says that it really occurred twice.
+        """
         for other in others:
             if not isinstance(other, _Saved):
                 raise TypeError(f"cannot merge a {type(self).__name__} with {type(other).__name__}")
         try:
             with one_blas_thread():
-                return self._of(merge([part._digest for part in (self, *others)]))
+                return self._of(merge([part._digest for part in (self, *others)], allow_repeats))
         except InputError as error:
             raise InputError(f"cannot merge: {error}") from None
 
@@ -94,7 +97,9 @@ class _Saved:
         digest, schema = self._digest, self._digest.schema
         sizes = asdict(digest.spec) | {"coreset_rows": len(digest.coreset), "trees": digest.spec.linear_trees}
         shown_sizes = (
-            ("k_max", "width", "coreset_size", "coreset_rows") if len(digest.coreset) else ("width", "trees")
+            ("k_max", "width", "coreset_size", "coreset_rows")
+            if digest.spec.coreset_size
+            else ("width", "trees")
         )
         return {
             "kind": "summary" if digest.spec.coreset_size else "median sketch",

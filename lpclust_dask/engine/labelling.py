@@ -32,6 +32,7 @@ class Labelled(NamedTuple):
 def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
     coreset, p = digest.coreset, digest.spec.p
+    labels = labels.astype(np.int32)
     if digest.sketch.keeps_columns:
         return Centres.fit(coreset.slots, coreset.weights, labels, p, job.dataset.sparse)
     sample = rereading.affordable(digest, job.dataset.sparse)

@@ -9,6 +9,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.passes import Job, Pass, Reading
+from lpclust_dask.errors import InputError
 from lpclust_dask.solve.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.digest import Digest
@@ -22,6 +23,8 @@ class _Scored(NamedTuple):
 @one_blas_thread()
 def find_medoid(job: Job, digest: Digest) -> tuple[float, int, Rows]:
     """Return the medoid's cost, its position in the data, and the medoid as a matrix of one row."""
+    if not digest.rows:
+        raise InputError("the data has no rows")
     tables = CostTables(digest)
     coreset, wanted = digest.coreset, None
     if not digest.sketch.keeps_columns:

@@ -21,11 +21,16 @@ Found = list[tuple[Array, Rows]]  # ids, and their rows
 
 def affordable(digest: Digest, sparse: bool) -> Coreset:
     """Return the digest's coreset, or a sample of it if its dense rows would not fit a worker."""
+    if digest.ledger.shares_ids:
+        raise InputError(
+            "the summary was merged from files with the same row ids, so its rows cannot be found again; "
+            "leave the summary out, or sketch those files in one job"
+        )
     spec, d = digest.spec, digest.schema.d
     size = max(256, 8 * spec.k_max, _MAX_VALUES // d)
     if sparse or len(digest.coreset) <= size:
         return digest.coreset
-    return merge_and_reduce([digest.coreset], replace(spec, coreset_size=size), digest.sketch)
+    return merge_and_reduce([digest.coreset], replace(spec, coreset_size=size), d)
 
 
 def pick(ids: Array, block: Block) -> Found:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.passes import OnProgress
 from lpclust_dask.errors import InputError
+from lpclust_dask.solve.crew import Crew
 from lpclust_dask.solve.report import Report
 from lpclust_dask.solve.sweep import sweep
 from lpclust_dask.summary.digest import Digest
@@ -25,6 +26,7 @@ def solve(digest: Digest, ks: Sequence[int], on_progress: OnProgress, solver: st
             f"sketch the data with --k-max {max(ks)}"
         )
     if not digest.rows:
-        raise InputError("the summary has no rows")
-    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-        return sweep(digest, ks, solver, pool)
+        raise InputError("the data has no rows")
+    with one_blas_thread(), ThreadPoolExecutor(max(1, cores() - 1)) as helpers:
+        crew = Crew(helpers if cores() > 1 else None)
+        return sweep(digest, ks, solver, crew, lambda done, total: on_progress("Solving", done, total, 0))

@@ -12,7 +12,6 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine.passes import Job, Outcome, Pass, Reading
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.sweep import check_enumerable
-from lpclust_dask.sources import Piece
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.access import read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
@@ -30,8 +29,14 @@ class Checkpoint:
     folder: str
     storage_options: Mapping[str, Any] = field(repr=False)
 
-    def url(self, piece: Piece, spec: Spec, schema: Schema) -> str:
-        recipe = piece.identity, spec, schema.scaling, __version__
+    def url(self, reading: Reading, spec: Spec, schema: Schema) -> str:
+        recipe = (
+            reading.piece.identity,
+            spec,
+            spec.for_share(reading.share, schema.d),
+            schema.scaling,
+            __version__,
+        )
         return f"{self.folder}/{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.lpc"
 
     def get(self, url: str) -> Digest | None:
@@ -57,8 +62,8 @@ def summarize(
         raise InputError("checkpoint needs data in files, because a change to an array cannot be noticed")
 
     outcome = job.run(Pass("Summarizing", partial(_read_digest, spec, schema, checkpoint, solver), merge))
-    _require_rows(outcome.value)
-    return outcome
+    _refuse_lost_rows(outcome.value)
+    return replace(outcome, value=replace(outcome.value, share=1.0))
 
 
 def unit_factors(job: Job) -> Array:
@@ -75,11 +80,12 @@ def unit_factors(job: Job) -> Array:
 def _read_digest(
     spec: Spec, schema: Schema, checkpoint: Checkpoint | None, solver: str, reading: Reading
 ) -> Digest:
-    url = checkpoint.url(reading.piece, spec, schema) if checkpoint else ""
+    url = checkpoint.url(reading, spec, schema) if checkpoint else ""
     if checkpoint and (digest := checkpoint.get(url)):
         reading.rows, reading.dropped, reading.reused = digest.rows, digest.dropped, True
+        digest = replace(digest, share=reading.share)
     else:
-        builder = Builder(spec, schema)
+        builder = Builder(spec, schema, reading.share)
         for block in reading:
             builder.add(block.rows, block.weights, block.ids, block.origin)
         digest = replace(builder.digest(), dropped=reading.dropped, bytes_read=reading.piece.nbytes)
@@ -90,13 +96,14 @@ def _read_digest(
     return digest
 
 
-def _require_rows(digest: Digest) -> None:
+def _refuse_lost_rows(digest: Digest) -> None:
+    """Data with no rows has an empty summary, but losing all the rows of some is taken for a mistake."""
     if digest.dropped and not digest.rows:
         raise InputError(
             f"no rows are left: {digest.dropped:,} had missing values; --exclude the empty columns"
         )
-    if not digest.rows:
-        raise InputError("the data has no rows" + (" with a weight above 0" if len(digest.origins) else ""))
+    if len(digest.ledger.origins) and not digest.rows:
+        raise InputError("the data has no rows with a weight above 0")
 
 
 def _read_moments(d: int, reading: Reading) -> Moments:

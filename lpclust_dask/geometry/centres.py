@@ -41,7 +41,7 @@ class CentreFinder:
 
     def update(self, centres: Array, labels: Array, wanted: Array) -> None:
         """Overwrite the centres of the wanted clusters. An empty cluster keeps its centre."""
-        members, starts, shares = _gather(labels, self.weights, wanted)
+        members, starts, shares = members_of(labels, self.weights, wanted)
         if self.p == 1:
             shares = shares.astype(self.points.dtype)
             _medians(self.points, self._ordered, members, starts, shares, centres)
@@ -84,7 +84,7 @@ def _sorted_columns(points: Array) -> Array:
 
 
 @kernel
-def _gather(labels: Array, weights: Array, wanted: Array) -> tuple[Array, Array, Array]:
+def members_of(labels: Array, weights: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """Return the wanted clusters' rows, where each cluster starts, and each row's share of its weight."""
     k = len(wanted)
     starts, totals = np.zeros(k + 1, np.int64), np.zeros(k)

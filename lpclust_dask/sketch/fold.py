@@ -27,6 +27,7 @@ from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
 from lpclust_dask.sketch.interface import Estimate
 
 _LOUD_SLOTS = 128
+_FEW_ROWS = 64  # up to here a cost can be reported as exact, and is found more closely
 _SKEW = 1.25  # widens an error that rare collisions make, whose tails are heavy; fitted by measurement
 
 
@@ -141,6 +142,13 @@ class Fold:
         return slots
 
     def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+        if self.keeps_columns and len(slots) > _FEW_ROWS and (partitions >= 0).all():
+            finder = CentreFinder(slots, weights, self.p)
+            centres = (finder.centres(labels, labels.max() + 1) for labels in partitions)
+            each = (
+                distances.own_costs(slots, *pair, self.p) for pair in zip(centres, partitions, strict=True)
+            )
+            return [Estimate(float(weights @ costs), 0.0) for costs in each]
         costs, errors = self.combine(column_costs(self.expand(slots), weights, partitions, self.p))
         if self.p < 2:
             errors *= _SKEW

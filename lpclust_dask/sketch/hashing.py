@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry.jit import helper, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -83,13 +83,22 @@ def stables(key: np.uint64, items: Array, count: int, p: float) -> Array:
     return np.sin(p * angle) / np.cos(angle) ** (1 / p) * (np.cos((1 - p) * angle) / wait) ** (1 / p - 1)
 
 
-@kernel
-def row_hashes(points: Array) -> Array:
+def row_hashes(points: Rows) -> Array:
     """Return a 64-bit hash of each row's values, the same for float32 and float64 and for -0 and 0."""
+    if isinstance(points, np.ndarray):
+        return _dense_hashes(points)
+    pairs = np.column_stack([points.data, points.indices.astype(float)])
+    entries = _dense_hashes(pairs)
+    running = np.append(np.uint64(0), np.cumsum(entries * (points.data != 0), dtype=np.uint64))
+    return np.diff(running[points.indptr])
+
+
+@kernel
+def _dense_hashes(points: Array) -> Array:
     out = np.zeros(len(points), np.uint64)
     for i in range(len(points)):
         total = np.uint64(0)
         for j in range(points.shape[1]):
             total += mix(np.float64(np.float64(points[i, j]) + 0.0).view(np.uint64), j + 1)
-        out[i] = total
+        out[i] = mix(total, 0)
     return out

@@ -37,9 +37,10 @@ class RowMap(Protocol):
         """Return a near anchor for each row, and the row's cost there, well enough to sample by."""
 
 
-class RowSketch(RowMap, Protocol):
-    """The sketch of the coreset's rows, which prices any cluster of them."""
+class Pricer(Protocol):
+    """What the final stage needs, whether or not the coreset's rows were sketched."""
 
+    keeps_columns: bool
     overfit: float  # the share of the cost that one more centre can gain by fitting the sketch's own noise
 
     def search_space(self, slots: Array) -> Array:
@@ -47,6 +48,10 @@ class RowSketch(RowMap, Protocol):
 
     def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
         """Estimate the cost of each row of labels. A row labelled -1 is in no cluster."""
+
+
+class RowSketch(RowMap, Pricer, Protocol):
+    """The sketch of the coreset's rows, which prices any cluster of them."""
 
 
 class LinearScheme(Protocol):

@@ -43,6 +43,10 @@ class FoldedRows:
         add(table[: len(other.table)], other.table, out=table[: len(other.table)])
         return FoldedRows(table, add(self.totals, other.totals), self.rows + sign * other.rows)
 
+    def turned(self, steps: int) -> FoldedRows:
+        """Return the same sums with each tree moved along, which is as good a sketch under another hash."""
+        return FoldedRows(np.roll(self.table, steps, axis=1), self.totals, self.rows) if steps else self
+
     def about_mean(self) -> tuple[Array, Array]:
         """Return the slots of the centred rows, (trees, levels, width), and of the 1s, (trees, levels).
 
@@ -66,7 +70,8 @@ class RowFolder:
         self._table = np.zeros((1, trees, width + 1))
         self._totals, self._rows = np.zeros(width + 1), 0
 
-    def add(self, slots: Array, weights: Array, ids: Array) -> None:
+    def add(self, slots: Array, weights: Array, ids: Array) -> Array:
+        """Take in rows. Return their sum with random signs, which tells them from other rows."""
         places, signs, deepest = _places(self._key, ids, self._table.shape[1])
         if deepest >= len(self._table):
             table = np.zeros((deepest + 1, *self._table.shape[1:]))
@@ -74,8 +79,8 @@ class RowFolder:
             self._table = table
         if (weights != 1).any():
             signs *= weights ** (1 / self._p)
-        _add(slots, weights, places, signs, self._table.reshape(-1, len(self._totals)), self._totals)
         self._rows += len(ids)
+        return _add(slots, weights, places, signs, self._table.reshape(-1, len(self._totals)), self._totals)
 
     def snapshot(self) -> FoldedRows:
         return FoldedRows(self._table.copy(), self._totals.copy(), self._rows)
@@ -95,16 +100,19 @@ def _places(key: np.uint64, ids: Array, trees: int) -> tuple[Array, Array, int]:
 
 
 @kernel
-def _add(slots: Array, weights: Array, places: Array, factors: Array, table: Array, totals: Array) -> None:
+def _add(slots: Array, weights: Array, places: Array, factors: Array, table: Array, totals: Array) -> Array:
     width = slots.shape[1]
+    signed = np.zeros(width)
     sums, weight = np.zeros(width), 0.0  # summed apart from the running totals, to keep their digits
     for i in range(len(slots)):
         place, factor, w = places[i], factors[i], weights[i]
         for j in range(width):
             table[place, j] += factor * slots[i, j]
             sums[j] += w * slots[i, j]
+            signed[j] += factor * slots[i, j]
         table[place, width] += factor
         weight += w
     for j in range(width):
         totals[j] += sums[j]
     totals[width] += weight
+    return signed

@@ -15,6 +15,8 @@ from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power, root
 from lpclust_dask.solve.space import Space
 
+_LEAP = 1e9  # times the rows' distance from their centres
+
 
 class Clustering:
     """Labels, the best centres for them, and each row's cost at its centre."""
@@ -40,9 +42,11 @@ class Clustering:
             cost, before = self.cost, self.centres.copy()
             state = self.labels, self.costs, self.centres, self._bounds, self._drift
             changed = _sweep(points, weights, *state, self._exponent)
-            if hartigan:  # the sweep has moved the means itself
+            # The sweep has moved the means itself. In float64 a huge row that left may have spoilt one.
+            if hartigan and points.dtype == np.float32:
                 self._remeasure(changed, before)
             else:
+                self.centres = before
                 self._refit(changed)
             if cost - self.cost <= tolerance * cost:
                 self._settled = True
@@ -92,15 +96,30 @@ class Clustering:
     def _remeasure(self, changed: Array, before: Array) -> None:
         space, state = self.space, (self.labels, self.costs, self.centres, self._drift)
         self.cost = _measure(space.points, space.weights, *state, self._exponent, changed, before)
+        if space.points.dtype == np.float64:  # a leap would leave no digits for the bounds
+            leapt = self._drift > _LEAP * (self.cost / space.weights.sum()) ** (1 / space.p)
+            self._drift[leapt] = self._bounds[leapt] = 0
 
 
 @helper
-def _cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> float:
+def quick_cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> float:
     """Return a row's cost at a centre, summed in the precision of the points."""
     total = power(points[i, 0] - points[i, 0], exponent)
     for j in range(points.shape[1]):
         total += power(points[i, j] - centres[c, j], exponent)
     return total
+
+
+@helper
+def shift_means(
+    points: Array, i: int, centres: Array, old: int, new: int, away: float, towards: float
+) -> None:
+    """Move the means of the cluster that a row leaves, and of the one that it joins."""
+    back, forth = centres.dtype.type(away), centres.dtype.type(towards)
+    for j in range(points.shape[1]):
+        centres[old, j] -= back * (points[i, j] - centres[old, j])
+    for j in range(points.shape[1]):
+        centres[new, j] += forth * (points[i, j] - centres[new, j])
 
 
 @kernel
@@ -117,12 +136,12 @@ def _measure(
 ) -> float:
     """Bring the drift and the rows' costs up to date with the changed centres. Return the total cost."""
     for cluster in range(len(drift)):
-        drift[cluster] += root(_cost(before, cluster, centres, cluster, exponent), exponent)
+        drift[cluster] += root(quick_cost(before, cluster, centres, cluster, exponent), exponent)
     total = 0.0
     for i in range(len(points)):
         c = np.uint32(labels[i])
         if changed[c]:
-            costs[i] = _cost(points, i, centres, c, exponent)
+            costs[i] = quick_cost(points, i, centres, c, exponent)
         total += weights[i] * costs[i]
     return total
 
@@ -132,7 +151,7 @@ def _savings(points: Array, costs: Array, rows: Array, exponent: Exponent) -> Ar
     savings = np.empty((len(rows), len(points)))
     for i in range(len(points)):
         for at in range(len(rows)):
-            savings[at, i] = max(0.0, costs[i] - _cost(points, i, points, np.uint32(rows[at]), exponent))
+            savings[at, i] = max(0.0, costs[i] - quick_cost(points, i, points, np.uint32(rows[at]), exponent))
     return savings
 
 
@@ -181,13 +200,13 @@ def _sweep(
         home, w = np.uint32(labels[i]), weights[i]
         if rivals[i] == 0 or counts[home] == 1 or totals[home] - w <= 1e-9 * w:
             continue
-        own = _cost(points, i, centres, home, exponent) if hartigan and changed[home] else costs[i]
+        own = quick_cost(points, i, centres, home, exponent) if hartigan and changed[home] else costs[i]
         bounds[home, i] = root(own, exponent) + drift[home]
         leaving = totals[home] / (totals[home] - w) if hartigan else 1.0
         best, lowest = np.int64(home), own * leaving * (1 - 1e-6)
         for c in range(k):
             if bounds[c, i] - drift[c] < reach[i] and c != home:
-                cost = np.float64(_cost(points, i, centres, c, exponent))
+                cost = np.float64(quick_cost(points, i, centres, c, exponent))
                 bounds[c, i] = root(cost, exponent) + drift[c]
                 if hartigan:
                     cost *= totals[c] / (totals[c] + w)
@@ -199,11 +218,7 @@ def _sweep(
         counts[home], counts[best] = counts[home] - 1, counts[best] + 1
         totals[home], totals[best] = totals[home] - w, totals[best] + w
         if hartigan:
-            away, towards = w / totals[home], w / totals[best]
-            for j in range(points.shape[1]):
-                centres[home, j] -= away * (points[i, j] - centres[home, j])
-            for j in range(points.shape[1]):
-                centres[best, j] += towards * (points[i, j] - centres[best, j])
+            shift_means(points, i, centres, home, best, w / totals[home], w / totals[best])
     return changed
 
 
@@ -221,14 +236,14 @@ def _runners_up(
                 others[i], reach[i] = label, bounds[c, i] - moved
     for i in range(rows):
         likely = np.uint32(others[i])
-        costs[i] = _cost(points, i, centres, likely, exponent)
+        costs[i] = quick_cost(points, i, centres, likely, exponent)
         bounds[likely, i] = root(costs[i], exponent) + drift[likely]
         reach[i] = bounds[likely, i] - drift[likely]
     rivals = _rivals(labels, bounds, drift, reach)
     for i in range(rows):
         for c in range(k if rivals[i] else 0):
             if bounds[c, i] - drift[c] < reach[i] and c != labels[i]:
-                cost = _cost(points, i, centres, c, exponent)
+                cost = quick_cost(points, i, centres, c, exponent)
                 bounds[c, i] = root(cost, exponent) + drift[c]
                 if cost < costs[i]:
                     others[i], costs[i], reach[i] = c, cost, root(cost, exponent)

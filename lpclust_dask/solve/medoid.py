@@ -14,6 +14,7 @@ from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 from lpclust_dask.geometry.sparse import stack
 from lpclust_dask.sketch.fold import Fold
+from lpclust_dask.sketch.unsketched import LoudFold
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.summary.digest import Digest
 
@@ -31,8 +32,12 @@ class CostTables:
 
     def __init__(self, digest: Digest) -> None:
         spec, coreset = digest.spec, digest.coreset
-        self._fold, self._p = Fold(digest.schema.d, spec.p, spec.width, spec.seed), spec.p
-        terms, together = self._fold.expand(coreset.slots), np.zeros(len(coreset), np.int32)
+        self._fold: Fold | LoudFold = Fold(digest.schema.d, spec.p, spec.width, spec.seed)
+        self._p, slots = spec.p, coreset.slots
+        if coreset.is_sparse:
+            self._fold = LoudFold(slots, spec.p, spec.width, spec.seed)
+            slots = self._fold.apply(slots)
+        terms, together = self._fold.expand(slots), np.zeros(len(coreset), np.int32)
         self._weight = coreset.weights.sum()
         fitted = Centres.fit(terms, coreset.weights, together, spec.p)
         grid = np.linspace(-1, 1, _CELLS + 1)[1:-1, None]

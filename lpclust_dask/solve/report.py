@@ -1,23 +1,26 @@
 """Turn priced partitions into the curve that a user reads: costs, bounds, a suggestion and warnings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.centres import CentreFinder, column_costs
+from lpclust_dask.geometry.centres import CentreFinder
+from lpclust_dask.geometry.sparse import dense_if_small
+from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.bounds import Z_90
 from lpclust_dask.solve.choice import choose
 from lpclust_dask.solve.projection import Projection
 from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion
+from lpclust_dask.solve.suspects import dominant_column, fill_value
 from lpclust_dask.summary.digest import Digest, Facts
-
-_DOMINANT_SHARE = 0.95
 
 
 class Priced(NamedTuple):
@@ -50,48 +53,84 @@ class Report:
     suggestion: Suggestion
     warnings: tuple[str, ...]
     labels: dict[int, Array]  # of the coreset's rows, for each k; cluster 0 is the largest
-    centres: dict[int, Array] | None  # in the scaled columns; None unless the digest kept them
+    centres: Mapping[int, Rows] | None  # in the scaled columns; None unless the digest kept them
     projection: Projection
 
 
+class _LazyCentres(Mapping[int, Rows]):
+    """Centres for every k of a long range would outweigh the coreset, so they are found when asked for."""
+
+    def __init__(self, digest: Digest, labels: dict[int, Array], tolerance: float) -> None:
+        self._coreset, self._p, self._labels, self._tolerance = (
+            digest.coreset,
+            digest.spec.p,
+            labels,
+            tolerance,
+        )
+
+    def __getitem__(self, k: int) -> Rows:
+        rows, weights, labels = self._coreset.slots, self._coreset.weights, self._labels[k].astype(np.int32)
+        if self._coreset.is_sparse:
+            return dense_if_small(SparseCentreFinder(rows, weights, self._p).centres(labels))
+        return CentreFinder(rows, weights, self._p, self._tolerance).centres(labels, labels.max() + 1)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+
 def report(
-    digest: Digest, priced: list[Priced], enumerated: bool, linear: Estimate, ks: Sequence[int], rows: Array
+    digest: Digest,
+    found: Mapping[int, Priced],
+    enumerated: bool,
+    linear: Estimate,
+    ks: Sequence[int],
+    rows: Array,
 ) -> Report:
-    """`priced` holds k = 1, 2, ... for as long as k is needed and is below the number of distinct rows."""
+    """`found` holds k = 1, and each k that is needed and is below the number of distinct rows."""
     coreset, keeps_columns = digest.coreset, digest.sketch.keeps_columns
-    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), silhouette=1.0)
-    priced = priced + [apart] * (max(ks) + LOOK_AHEAD - len(priced))
-    if not all(math.isfinite(found.estimate.cost) for found in priced):
+    if not all(math.isfinite(one.estimate.cost) for one in found.values()):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
-    for k in range(1, len(priced)):  # a partition into k clusters is one into k + 1 too
-        priced[k] = min(priced[k], priced[k - 1], key=lambda found: found.estimate.cost)
-    labels = {k: _largest_first(priced[k - 1].labels, coreset.weights) for k in ks}
-    costs, lows, highs = np.minimum.accumulate([_interval(found) for found in priced]).T.tolist()
+    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), silhouette=1.0)
+    every = dict.fromkeys(range(len(coreset), max(ks) + LOOK_AHEAD + 1), apart) | dict(found)
+    # A partition into k clusters is one into more too.
+    cheapest = accumulate(map(every.get, sorted(every)), partial(min, key=lambda one: one.estimate.cost))
+    priced = dict(zip(sorted(every), cheapest, strict=True))
+    bounds = dict(
+        zip(priced, np.minimum.accumulate(list(map(_interval, priced.values()))).tolist(), strict=True)
+    )
+    labels = {k: _largest_first(priced[k].labels, coreset.weights) for k in ks}
     lossless = keeps_columns and not coreset.variances.any()
-    points = []
+    points, (cost_of_one, low, high) = [], bounds[1]
     for k in ks:
         exact = lossless and (enumerated or k == 1 or k >= len(coreset))
+        cost, least, most = bounds[k]
         sizes = tuple(np.bincount(labels[k], coreset.weights).tolist())
-        point = Point(
-            k, costs[k - 1], lows[k - 1], highs[k - 1], exact, sizes, None, priced[k - 1].silhouette
-        )
-        points.append(replace(point, calinski_harabasz=_calinski_harabasz(digest, point, costs[0])))
+        point = Point(k, cost, least, most, exact, sizes, None, priced[k].silhouette)
+        points.append(replace(point, calinski_harabasz=_calinski_harabasz(digest, point, cost_of_one)))
     warnings = (
+        fill_value(digest),
         _wide_bounds(digest, points, priced),
-        _disagreement(Estimate(costs[0], (highs[0] - lows[0]) / 2 / Z_90), linear),
-        _dominant_column(digest),
+        _disagreement(Estimate(cost_of_one, (high - low) / 2 / Z_90), linear)
+        if not digest.ledger.shares_ids
+        else None,
+        dominant_column(digest),
     )
-    centres = None
-    if keeps_columns:
-        finder = CentreFinder(coreset.slots, coreset.weights, digest.spec.p, 1e-8 if enumerated else 1e-3)
-        centres = {k: finder.centres(labels[k], labels[k].max() + 1) for k in ks}
-    fitted = {k: found.estimate.cost for k, found in enumerate(priced, 1)}
-    silhouettes = {k: found.silhouette for k, found in enumerate(priced, 1) if found.silhouette is not None}
+    centres = _LazyCentres(digest, labels, 1e-8 if enumerated else 1e-3) if keeps_columns else None
+    fitted = {k: one.estimate.cost for k, one in priced.items()}
+    silhouettes = {k: one.silhouette for k, one in priced.items() if one.silhouette is not None}
     suggestion, shown = choose(
-        digest, rows, ks, fitted, silhouettes, lambda k: _largest_first(priced[k - 1].labels, coreset.weights)
+        digest,
+        rows,
+        ks,
+        fitted,
+        silhouettes,
+        lambda k: _largest_first(priced[k].labels.astype(np.int32), coreset.weights),
     )
     said = tuple(filter(None, warnings))
-    return Report(digest.facts, tuple(points), costs[0], linear, suggestion, said, labels, centres, shown)
+    return Report(digest.facts, tuple(points), cost_of_one, linear, suggestion, said, labels, centres, shown)
 
 
 def _interval(found: Priced) -> tuple[float, float, float]:
@@ -109,7 +148,7 @@ def _interval(found: Priced) -> tuple[float, float, float]:
 
 def _largest_first(labels: Array, weights: Array) -> Array:
     order = np.argsort(-np.bincount(labels, weights), kind="stable")
-    return np.argsort(order).astype(np.int32)[labels]
+    return np.argsort(order).astype(labels.dtype)[labels]
 
 
 def _calinski_harabasz(digest: Digest, point: Point, cost_of_one: float) -> float | None:
@@ -118,12 +157,12 @@ def _calinski_harabasz(digest: Digest, point: Point, cost_of_one: float) -> floa
     return (cost_of_one / point.cost - 1) * (digest.rows - point.k) / (point.k - 1)
 
 
-def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Sequence[Priced]) -> str | None:
+def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Mapping[int, Priced]) -> str | None:
     spec = digest.spec
     half, k = max(((point.high - point.low) / 2 / (point.cost or 1), point.k) for point in points)
     if half <= spec.eps:
         return None
-    _, (cost, error), spread, optimism, overfit, _ = priced[k - 1]
+    _, (cost, error), spread, optimism, overfit, _ = priced[k]
     if Z_90 * error + cost * overfit / 2 > cost * (Z_90 * spread + optimism):
         cause, setting = "sketching the columns", f"--width (now {spec.width})"
     else:
@@ -142,19 +181,4 @@ def _disagreement(sampled: Estimate, linear: Estimate) -> str | None:
     return (
         f"The coreset puts cost(1) at {sampled.cost:.4g}, but the linear sketch of all rows puts it at "
         f"{linear.cost:.4g} ± {linear.error:.2g}. Run again with another --seed or a smaller --eps."
-    )
-
-
-def _dominant_column(digest: Digest) -> str | None:
-    """A sketched column cannot be named, but in the fold it still stands out as one loud slot."""
-    slots, weights = digest.coreset.slots, digest.coreset.weights
-    costs = column_costs(slots, weights, np.zeros((1, len(weights)), np.int32), digest.spec.p)[0]
-    if len(costs) == 1 or costs.max() <= _DOMINANT_SHARE * costs.sum() or len(weights) < 10:
-        return None
-    if digest.sketch.keeps_columns:
-        who = f"{digest.schema.name(int(costs.argmax()))!r} makes {costs.max() / costs.sum():.1%}"
-    else:
-        who = "One column seems to make nearly all"
-    return (
-        f"{who} of cost(1). If it is an id or a timestamp, --exclude it; if its unit differs, --standardize."
     )

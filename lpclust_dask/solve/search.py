@@ -46,10 +46,18 @@ def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
     return [ladder.best[k] for k in range(1, k_top + 1)]
 
 
-def quick_search(space: Space, k_top: int, rng: np.random.Generator) -> list[Array]:
-    """Return labels for each k from 1 to k_top, after one climb."""
+def affordable_top(space: Space, work: float) -> int:
+    """Return the k up to which one round takes about `work`, which is rows x (columns + 32 + k) x k."""
+    rows, width = space.points.shape
+    return int(math.sqrt((width + 32) ** 2 / 4 + work / rows) - (width + 32) / 2)
+
+
+def quick_search(space: Space, k_top: int, rng: np.random.Generator, descend: bool = False) -> list[Array]:
+    """Return labels for each k from 1 to k_top, after one climb, and one descent if asked."""
     ladder = _Ladder(space, k_top, rng)
     ladder.climb()
+    if descend:
+        ladder.descend()
     return [ladder.best[k].labels for k in range(1, k_top + 1)]
 
 

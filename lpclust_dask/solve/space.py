@@ -9,9 +9,12 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import CentreFinder
 from lpclust_dask.geometry.distances import costs_to
-from lpclust_dask.geometry.seeding import seed_centres
+from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.sketch.fold import Fold
+from lpclust_dask.summary.sampling import grouped, sensitivities
 
 _FLOAT32_RANGE = 1e4  # widest ratio of the data's spread to a cluster's that float32 resolves well
+_MEDIAN_ROWS = 256
 
 
 class Space(NamedTuple):
@@ -21,6 +24,7 @@ class Space(NamedTuple):
     weights: Array
     groups: Array  # a fine partition, like the one by which the rows were sampled
     finder: CentreFinder
+    importance: Array  # what a sample of these rows should be drawn in proportion to
 
     @property
     def p(self) -> float:
@@ -32,6 +36,11 @@ class Space(NamedTuple):
     def with_weights(self, weights: Array) -> Space:
         return self._replace(weights=weights, finder=self.finder.with_weights(weights))
 
+    def subset(self, rows: Array, weights: Array) -> Space:
+        points = self.points[rows]
+        finder = CentreFinder(points, weights, self.p, self.finder.tolerance)
+        return Space(points, weights, self.groups[rows], finder, self.importance[rows])
+
 
 def search_space(
     coordinates: Array, weights: Array, p: float, groups: int, k_top: int, rng: np.random.Generator
@@ -39,16 +48,30 @@ def search_space(
     """Return the space for a search at p = 1 or 2, whichever is nearer, in float32 if that is safe."""
     p = 1 if p < 1.5 else 2
     weights = np.maximum(weights / weights.max(), 1e-200)
-    varies = (coordinates != coordinates[0]).any(axis=0)
-    if 0 < varies.sum() < len(varies):
-        coordinates = coordinates[:, varies]
-    points = np.array(coordinates, float, order="C")
-    points -= weights @ points / weights.sum()
-    points /= max(points.max(), -points.min()) or 1
-    _, labels, costs = seed_centres(points, weights, groups, p, rng)
-    if groups <= k_top:  # the finest clustering sets the precision that is needed
-        costs = seed_centres(points, weights, k_top + 1, p, rng)[2]
-    spread = weights @ costs_to(points, np.zeros(points.shape[1]), p)
-    if spread < _FLOAT32_RANGE**p * (weights @ costs):
-        points = points.astype(np.float32)
-    return Space(points, weights, labels, CentreFinder(points, weights, p))
+    lows, highs = coordinates.min(axis=0).astype(float), coordinates.max(axis=0).astype(float)
+    if 0 < np.count_nonzero(varies := lows < highs) < len(varies):
+        coordinates, lows, highs = np.ascontiguousarray(coordinates[:, varies]), lows[varies], highs[varies]
+    width = coordinates.shape[1]
+    labels, costs = grouped([coordinates], weights, groups, Fold(width, p, width, 0), rng)
+    origin = np.median(coordinates[:: len(weights) // _MEDIAN_ROWS + 1], axis=0).astype(float)
+    radius, spread = (
+        float(weights @ each / weights.sum()) ** (1 / p) for each in (costs, costs_to(coordinates, origin, p))
+    )
+    peak = float((highs - lows).max())
+    if groups > k_top and spread < _FLOAT32_RANGE * radius and peak < _FLOAT32_RANGE**2 * radius:
+        points: Array = np.empty(coordinates.shape, np.float32)
+    else:
+        # A huge value would erase the rest of its column, so only columns that lose no digit are shifted.
+        origin = np.where(2 * (highs - lows) < np.abs(lows), lows, 0)
+        points = np.empty(coordinates.shape)
+    _shift(coordinates, origin, max(radius, 1e-140 * peak) if radius else peak or 1.0, points)
+    importance = sensitivities(labels, costs, weights, labels.max() + 1)[0]
+    return Space(points, weights, labels, CentreFinder(points, weights, p), importance)
+
+
+@kernel
+def _shift(coordinates: Array, origin: Array, unit: float, points: Array) -> None:
+    factor = 1 / max(unit, 1e-300)
+    for i in range(len(points)):
+        for j in range(points.shape[1]):
+            points[i, j] = (coordinates[i, j] - origin[j]) * factor

@@ -1,25 +1,27 @@
-"""The final stage, as a few pure steps that threads run side by side.
+"""The final stage: find a partition of the coreset for each k, and price it.
 
-The steps and their seeds are fixed, so the curve does not depend on how many cores run them.
+Its steps and their seeds are fixed, so the curve does not depend on how many cores run them.
 """
 
-from collections.abc import Sequence
-from concurrent.futures import Executor
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve.bounds import optimism, spread
+from lpclust_dask.solve.bounds import HeldOut, optimism, spread
 from lpclust_dask.solve.clustering import Clustering
+from lpclust_dask.solve.crew import Crew
 from lpclust_dask.solve.enumerate import best_partitions, subsets
 from lpclust_dask.solve.report import Priced, Report, report
-from lpclust_dask.solve.search import Found, search
-from lpclust_dask.solve.silhouette import silhouette
+from lpclust_dask.solve.search import affordable_top, search
+from lpclust_dask.solve.silhouette import Probe, silhouette
 from lpclust_dask.solve.space import Space, search_space
+from lpclust_dask.solve.strides import Strides
 from lpclust_dask.solve.suggest import LOOK_AHEAD
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.digest import Digest
@@ -27,28 +29,54 @@ from lpclust_dask.summary.digest import Digest
 MAX_EXHAUSTIVE_ROWS = 16
 _ENUMERATED_ROWS = 14  # without being asked, where the answer is then exact
 _ENUMERATED_SKETCHED_ROWS = 8
+_LADDER_TOP, _LADDER_WORK = 32, 1.5e8  # within either, the ladder goes all the way
 _SEARCHES = 2
-_PRICING_TASKS = 2
+_WORK_AT_ANY_K = 100  # for progress, beside a unit for each centre
+_PRICED_AT_ONCE = 16
 _SUBSETS_AT_ONCE = 1024
+
+OnWork = Callable[[int, int], None]  # units of work done, and in all
 
 
 class Problem(NamedTuple):
     digest: Digest
-    k_top: int  # partitions are needed up to here; from the number of distinct rows on, the cost is 0
-    enumerated: bool
     space: Space
+    crew: Crew
+    on_work: OnWork
 
     def generator(self, *step: int) -> np.random.Generator:
         return np.random.default_rng([self.digest.spec.seed, *step])
 
 
-def sweep(digest: Digest, ks: Sequence[int], solver: str, pool: Executor) -> Report:
-    linear = pool.submit(digest.linear_cost)
-    problem = prepare(digest, max(ks) + LOOK_AHEAD, solver)
-    lanes = pool.map(partial(find, problem), range(_SEARCHES))
-    halves = pool.map(partial(cross_fit, problem, max(ks)), range(2))
-    shares = pool.map(partial(price, problem, list(lanes)), range(_PRICING_TASKS))
-    return assemble(problem, list(shares), list(halves), linear.result(), ks)
+class Partition(NamedTuple):
+    labels: Array
+    spread: float = 0.0
+    optimism: float = 0.0
+    silhouette: float | None = None
+
+
+def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: OnWork) -> Report:
+    spec, coreset, sketch = digest.spec, digest.coreset, digest.sketch
+    if solver == "exhaustive":
+        check_enumerable(coreset)
+    few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
+    enumerated = few or solver == "exhaustive"
+    top = max(
+        1, min(max(ks) + LOOK_AHEAD, len(coreset) - 1)
+    )  # from the number of distinct rows on, the cost is 0
+    coordinates, rng = sketch.search_space(coreset.slots), np.random.default_rng(spec.seed)
+    problem = Problem(
+        digest, search_space(coordinates, coreset.weights, spec.p, spec.anchors, top, rng), crew, on_work
+    )
+    if enumerated:
+        found = _by_enumeration(problem, top, max(ks))
+    elif max(ks) <= _LADDER_TOP or top <= affordable_top(problem.space, _LADDER_WORK):
+        found = _by_ladder(problem, top, max(ks))
+    else:
+        beyond = range(max(ks), top + 1) if max(ks) - 1 in ks else ()
+        found = _by_strides(problem, sorted(k for k in {1, *ks, *beyond} if k <= top))
+    priced, linear = _priced(problem, found, enumerated), digest.linear_cost()
+    return report(digest, priced, enumerated, linear, ks, problem.space.points)
 
 
 def check_enumerable(coreset: Coreset) -> None:
@@ -59,70 +87,93 @@ def check_enumerable(coreset: Coreset) -> None:
         )
 
 
-def prepare(digest: Digest, k_top: int, solver: str) -> Problem:
-    spec, coreset, sketch = digest.spec, digest.coreset, digest.sketch
-    if solver == "exhaustive":
-        check_enumerable(coreset)
-    few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
-    coordinates, rng = sketch.search_space(coreset.slots), np.random.default_rng(spec.seed)
-    space = search_space(coordinates, coreset.weights, spec.p, spec.anchors, k_top, rng)
-    return Problem(digest, max(1, min(k_top, len(coreset) - 1)), few or solver == "exhaustive", space)
-
-
-def find(problem: Problem, lane: int) -> list[Found]:
-    """Return a partition for each k up to k_top. Each lane searches in its own way."""
-    if not problem.enumerated:
-        return search(problem.space, problem.k_top, problem.generator(1, lane))
-    if lane > 0:
-        return []
+def _by_enumeration(problem: Problem, top: int, last: int) -> dict[int, Partition]:
     members = subsets(len(problem.digest.coreset))[1:]
     batches = np.split(members.astype(np.int32) - 1, range(_SUBSETS_AT_ONCE, len(members), _SUBSETS_AT_ONCE))
-    costs = [0.0, *(estimate.cost for batch in batches for estimate in _estimates(problem, batch))]
-    return [Found(0.0, labels) for labels in best_partitions(np.array(costs), problem.k_top)]
+    costs = [0.0, *(one.cost for batch in batches for one in _estimates(problem.digest, batch, True))]
+    space = problem.space.with_p(problem.digest.spec.p)
+    gains = np.mean([_cross_fit(problem, top, last, half) for half in range(2)], axis=0)
+    return {
+        k: _described(problem, Clustering(space, labels, k), gains[k - 1])
+        for k, labels in enumerate(best_partitions(np.array(costs), top), start=1)
+    }
 
 
-def cross_fit(problem: Problem, k_last: int, half: int) -> Array:
-    """Return one half's measure of the optimism, for each k up to k_top. Past k_last it is not needed."""
-    variances, count = problem.digest.coreset.variances, min(k_last, problem.k_top)
-    found = np.zeros(problem.k_top)
+def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
+    """Search twice, cross-fit, and polish the better partition for each k at the true p."""
+    jobs: list[Callable[[], Any]] = [
+        *(partial(search, problem.space, top, problem.generator(1, lane)) for lane in range(_SEARCHES)),
+        *(partial(_cross_fit, problem, top, last, half) for half in range(2)),
+    ]
+    done = problem.crew.map(lambda job: job(), jobs)
+    searches, gains, p = done[:_SEARCHES], np.mean(done[_SEARCHES:], axis=0), problem.digest.spec.p
+    space, polish = problem.space.with_p(p), (20, 1e-5) if p == problem.space.p else (8, 5e-4)
+
+    def polished(k: int) -> Partition:
+        best = min((found[k - 1] for found in searches), key=lambda found: found.cost)
+        return _described(problem, Clustering(space, best.labels, k).refine(*polish), gains[k - 1])
+
+    return dict(enumerate(problem.crew.map(polished, range(1, top + 1)), start=1))
+
+
+def _described(problem: Problem, clustering: Clustering, gain: float) -> Partition:
+    space, costs = clustering.space, clustering.costs
+    shape = (
+        silhouette(costs, clustering.runners_up()[1], space.weights, space.p) if clustering.k > 1 else None
+    )
+    return Partition(
+        clustering.labels,
+        spread(space, costs, problem.digest.coreset.variances),
+        max(0.0, float(gain)),
+        shape,
+    )
+
+
+def _cross_fit(problem: Problem, top: int, last: int, half: int) -> Array:
+    """Return one half's measure of the optimism, for each k up to top. Past `last` it is not needed."""
+    variances, count = problem.digest.coreset.variances, min(last, top)
+    found = np.zeros(top)
     if variances.any():
         found[:count] = optimism(problem.space, variances, count, half, problem.generator(2))
     return found
 
 
-def price(problem: Problem, searches: Sequence[list[Found]], share: int) -> dict[int, Priced]:
-    """Polish and price the best partition for one share of the ks."""
-    ks, p = range(1 + share, problem.k_top + 1, _PRICING_TASKS), problem.digest.spec.p
-    space, partitions, spreads, silhouettes = problem.space.with_p(p), [], [], {}
-    for k in ks:
-        best = min((found[k - 1] for found in searches if found), key=lambda found: found.cost)
-        clustering = Clustering(space, best.labels, k)
-        if not problem.enumerated:
-            clustering.refine(*((20, 1e-5) if p == problem.space.p else (8, 5e-4)))
-        partitions.append(clustering.labels)
-        spreads.append(spread(clustering, problem.digest.coreset.variances))
-        if k > 1:
-            silhouettes[k] = silhouette(clustering.costs, clustering.runners_up()[1], space.weights, p)
-    estimates = _estimates(problem, np.array(partitions)) if ks else []
-    priced = zip(ks, map(Priced, partitions, estimates, spreads), strict=True)
-    return {k: found._replace(silhouette=silhouettes.get(k)) for k, found in priced}
+def _by_strides(problem: Problem, ks: Sequence[int]) -> dict[int, Partition]:
+    (digest, space, crew, on_work), found = problem, {}
+    p, variances = digest.spec.p, digest.coreset.variances
+    held, probe = HeldOut(space, variances, problem.generator(3)), Probe(space, p, problem.generator(5), crew)
+    done, total = 0, sum(ks) + _WORK_AT_ANY_K * len(ks)
+    on_work(done, total)
+    for k, labels, costs, centres in Strides(space, p, held.rows, problem.generator(4), crew).partitions(ks):
+        gain, error = held.optimism(labels, costs)
+        errors = math.hypot(spread(space, costs, variances), error)
+        found[k] = Partition(labels.astype(np.uint16), errors, gain, probe.silhouette(centres))
+        on_work(done := done + k + _WORK_AT_ANY_K, total)
+    return found
 
 
-def assemble(
-    problem: Problem,
-    shares: Sequence[dict[int, Priced]],
-    halves: Sequence[Array],
-    linear: Estimate,
-    ks: Sequence[int],
-) -> Report:
-    by_k = {k: found for share in shares for k, found in share.items()}
-    gains = np.maximum(np.mean(halves, axis=0), 0).tolist()
-    overfit = problem.digest.sketch.overfit
-    priced = [by_k[k]._replace(optimism=gain, overfit=(k - 1) * overfit) for k, gain in enumerate(gains, 1)]
-    return report(problem.digest, priced, problem.enumerated, linear, ks, problem.space.points)
+def _priced(problem: Problem, found: dict[int, Partition], precise: bool) -> dict[int, Priced]:
+    ks, overfit = sorted(found), problem.digest.sketch.overfit
+    tasks = max(2, math.ceil(len(ks) / _PRICED_AT_ONCE))
+
+    def price(share: list[int]) -> dict[int, Priced]:
+        estimates = _estimates(problem.digest, np.array([found[k].labels for k in share], np.int32), precise)
+        return {
+            k: Priced(
+                found[k].labels,
+                estimate,
+                found[k].spread,
+                found[k].optimism,
+                (k - 1) * overfit,
+                found[k].silhouette,
+            )
+            for k, estimate in zip(share, estimates, strict=True)
+        }
+
+    shares = problem.crew.map(price, [ks[start::tasks] for start in range(min(tasks, len(ks)))])
+    return {k: one for share in shares for k, one in share.items()}
 
 
-def _estimates(problem: Problem, partitions: Array) -> list[Estimate]:
-    coreset = problem.digest.coreset
-    slots = coreset.slots.astype(np.float64) if problem.enumerated else coreset.slots
-    return problem.digest.sketch.price(slots, coreset.weights, partitions)
+def _estimates(digest: Digest, partitions: Array, precise: bool) -> list[Estimate]:
+    slots = digest.coreset.slots.astype(np.float64) if precise else digest.coreset.slots
+    return digest.sketch.price(slots, digest.coreset.weights, partitions)

@@ -9,10 +9,11 @@ from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import RowFolder
-from lpclust_dask.spec import FAN_IN, MAX_BYTES, Spec
-from lpclust_dask.summary.coreset import Coreset, generator, merge_and_reduce
+from lpclust_dask.spec import FAN_IN, MAX_CORESET_BYTES, MAX_SKETCH_BYTES, Spec
+from lpclust_dask.summary.coreset import Coreset, as_slots, few_columns, generator, merge_and_reduce
 from lpclust_dask.summary.digest import Digest
-from lpclust_dask.summary.sampling import sample, take
+from lpclust_dask.summary.ledger import Ledger
+from lpclust_dask.summary.sampling import gather, sample, take
 from lpclust_dask.summary.schema import Schema
 
 _SLICE_BYTES = 2**23  # of narrow slots, made at a time
@@ -31,17 +32,20 @@ class _Held(NamedTuple):
 def check_sizes(spec: Spec, d: int) -> None:
     """Refuse settings whose digest would be too large, before any of it is allocated."""
     scheme = linear_scheme(spec, d)
-    numbers = {
-        "coreset": spec.coreset_size * row_sketch(spec, d).width,
-        "linear sketch": _PLANNED_LEVELS * spec.linear_trees * scheme.columns.width
-        + math.prod(scheme.mixed_shape),
-    }
-    for name, count in numbers.items():
-        if 8 * count > MAX_BYTES:
+    table = _PLANNED_LEVELS * spec.linear_trees * scheme.columns.width + math.prod(scheme.mixed_shape)
+    for name, count, limit, way_out in (
+        ("linear sketch", table, MAX_SKETCH_BYTES, "raise eps, or set a smaller width"),
+        (
+            "coreset",
+            spec.coreset_size * row_sketch(spec, d).width,
+            MAX_CORESET_BYTES,
+            "raise eps, or set a smaller k, coreset size or width",
+        ),
+    ):
+        if 8 * count > limit:
             raise InputError(
                 f"with eps={spec.eps:g} and {d:,} columns the {name} could take "
-                f"{8 * count / 2**30:,.1f} GiB, and the limit is {MAX_BYTES >> 30} GiB; "
-                "raise eps, or set a smaller width"
+                f"{8 * count / 2**30:,.1f} GiB, and the limit is {limit >> 30} GiB; {way_out}"
             )
 
 
@@ -51,20 +55,21 @@ class Builder:
     Only the rows that survive are sketched at full width.
     """
 
-    def __init__(self, spec: Spec, schema: Schema) -> None:
-        self._spec, self._schema = spec, schema
+    def __init__(self, spec: Spec, schema: Schema, share: float = 1.0) -> None:
+        """`share` is the part of a job's data that this builder will see."""
+        self._spec, self._schema, self._share = spec, schema, share
+        self._sizes = spec.for_share(share, schema.d)
         self._sketch, self._scheme = row_sketch(spec, schema.d), linear_scheme(spec, schema.d)
         self._folder = RowFolder(self._scheme.columns.width, spec.linear_trees, spec.p, spec.seed)
         self._mixed = np.zeros(self._scheme.mixed_shape)
-        self._origins: set[int] = set()
+        self._signed_sums: dict[int, Array] = {}
         self._held: list[_Held] = []
         self._held_bytes = 0
         self._levels: list[list[Coreset]] = []  # a coreset at level l stands for FAN_IN**l batches
 
     def add(self, rows: Rows, weights: Array | None, ids: Array, origin: int | None = None) -> None:
         """Take in rows, which the caller must not change afterwards. Rows of weight 0 are skipped."""
-        if origin is not None:
-            self._origins.add(origin)
+        signed_sum = np.zeros(self._scheme.columns.width)
         if weights is None:
             weights = np.ones(len(ids))
         elif not weights.all():
@@ -72,7 +77,9 @@ class Builder:
         step = max(1, _SLICE_BYTES // (self._scheme.columns.width * rows.dtype.itemsize))
         for start in range(0, len(ids), step):
             part = slice(start, start + step)
-            self._add(rows if len(ids) <= step else rows[part], weights[part], ids[part])
+            signed_sum += self._add(rows if len(ids) <= step else rows[part], weights[part], ids[part])
+        if origin is not None:
+            self._signed_sums[origin] = signed_sum + self._signed_sums.get(origin, 0)
 
     def digest(self) -> Digest:
         """Return the digest of all rows so far. Asking has no effect on later answers."""
@@ -81,18 +88,21 @@ class Builder:
         return Digest(
             self._spec,
             self._schema,
-            merge_and_reduce(parts, self._spec, self._sketch),
+            merge_and_reduce(parts, self._sizes, self._schema.d),
             self._folder.snapshot(),
             self._mixed.copy(),
-            np.array(sorted(self._origins), np.uint64),
+            Ledger.of(self._signed_sums),
+            share=self._share,
         )
 
-    def _add(self, rows: Rows, weights: Array, ids: Array) -> None:
+    def _add(self, rows: Rows, weights: Array, ids: Array) -> Array:
         narrow = self._scheme.columns.apply(rows)
-        self._folder.add(narrow, weights, ids)
         self._scheme.mix(rows, weights, ids, self._mixed)
-        if not self._spec.coreset_size:
-            return
+        if self._spec.coreset_size:
+            self._hold(rows, narrow, weights, ids)
+        return self._folder.add(narrow, weights, ids)
+
+    def _hold(self, rows: Rows, narrow: Array, weights: Array, ids: Array) -> None:
         self._held.append(_Held(rows, narrow, weights, ids))
         self._held_bytes += narrow.nbytes + _BYTES_PER_ROW * len(ids)
         if rows is not narrow:
@@ -103,18 +113,21 @@ class Builder:
 
     def _sampled(self) -> Coreset:
         rows, narrow, weights, ids = zip(*self._held, strict=True)
+        guide, metric = narrow, self._scheme.columns
+        if not metric.keeps_columns and (exact := few_columns(rows, self._spec)):
+            guide, metric = tuple(exact[0]), exact[1]
         kept, raised, variances = sample(
-            narrow,
+            guide,
             np.concatenate(weights),
             np.zeros(sum(map(len, ids))),
-            size=self._spec.coreset_size,
-            anchors=self._spec.anchors,
-            metric=self._scheme.columns,
-            merge_equal=self._scheme.columns.keeps_columns,
+            size=self._sizes.coreset_size,
+            anchors=self._sizes.anchors,
+            metric=metric,
+            merge_equal=metric.keeps_columns,
             rng=generator(self._spec.seed, ids),
         )
-        slots = np.concatenate([self._sketch.apply(part) for part in take(rows, kept)])
-        return Coreset(slots, raised, variances, np.concatenate(take(ids, kept))).distinct()
+        slots = as_slots(take(rows, kept), self._spec, self._schema.d)
+        return Coreset(slots, raised, variances, gather(ids, kept)).distinct()
 
     def _carry(self, coreset: Coreset) -> None:
         """Add a batch's coreset as one adds 1 to a number: a full level merges into the next."""
@@ -122,6 +135,6 @@ class Builder:
             level.append(coreset)
             if len(level) < FAN_IN:
                 return
-            coreset = merge_and_reduce(level, self._spec, self._sketch)
+            coreset = merge_and_reduce(level, self._sizes, self._schema.d)
             level.clear()
         self._levels.append([coreset])

@@ -9,14 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
-from lpclust_dask.sketch.interface import Draw, Estimate, RowSketch
+from lpclust_dask.sketch.interface import Draw, Estimate, Pricer
 from lpclust_dask.sketch.row_fold import FoldedRows
+from lpclust_dask.sketch.unsketched import Unsketched
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
+from lpclust_dask.summary.ledger import Ledger
 from lpclust_dask.summary.schema import Schema
+
+_MAY_DIFFER = "k_max", "coreset_size"
 
 
 class Facts(NamedTuple):
@@ -43,24 +47,27 @@ class Digest:
     coreset: Coreset
     folded: FoldedRows
     mixed: Array  # see LinearScheme
-    origins: Array  # sorted keys of the stretches of data that were read, to catch double counting
+    ledger: Ledger
     dropped: int = 0  # rows left out for missing values
     bytes_read: int = 0
     by_id: int = 0  # rows that were inserted under ids of the user's, and so have no origin
+    share: float = 1.0  # of all the data in a job, while the job runs; it is not saved
 
     @property
     def rows(self) -> int:
         return self.folded.rows
 
     @property
-    def sketch(self) -> RowSketch:
-        """The sketch behind the coreset's slots."""
+    def sketch(self) -> Pricer:
+        """What the coreset's slots are."""
+        if self.coreset.is_sparse:
+            return Unsketched(self.spec.p, self.spec.width, self.spec.seed)
         return row_sketch(self.spec, self.schema.d)
 
     @property
     def nbytes(self) -> int:
-        arrays = *vars(self.coreset).values(), self.folded.table, self.folded.totals, self.mixed, self.origins
-        return sum(array.nbytes for array in arrays)
+        arrays = *vars(self.coreset).values(), self.folded.table, self.folded.totals, self.mixed
+        return sum(map(nbytes, arrays)) + self.ledger.origins.nbytes
 
     @property
     def facts(self) -> Facts:
@@ -79,23 +86,33 @@ class Digest:
         return linear_scheme(self.spec, self.schema.d).draws(self.mixed)
 
 
-def merge(parts: Sequence[Digest]) -> Digest:
-    """Return the digest of all the parts' rows."""
-    first = parts[0]
-    schema = _shared_schema(parts)
-    origins = np.sort(np.concatenate([part.origins for part in parts]))
-    if (origins[1:] == origins[:-1]).any():
-        raise InputError("some of the same data is in both, and would be counted twice; add each part once")
+def merge(parts: Sequence[Digest], allow_repeats: bool = False) -> Digest:
+    """Return the digest of all the parts' rows, for the smallest of their k_max and coreset sizes."""
+    schema, (first, *others) = _shared_schema(parts), parts
+    spec = replace(
+        first.spec, **{name: min(getattr(part.spec, name) for part in parts) for name in _MAY_DIFFER}
+    )
+    ledger, folded = first.ledger, first.folded
+    for part in others:
+        ledger, turn = ledger.joined(part.ledger, spec.linear_trees, allow_repeats)
+        if not spec.coreset_size and turn != 0 and (turn is None or part.mixed.size or part.by_id):
+            raise InputError(
+                "both hold data with the same row ids, which these median sketches cannot keep apart; "
+                "sketch those files in one job, or give them different names"
+            )
+        folded = folded.plus(part.folded.turned(turn or 0))
+    share = min(1.0, sum(part.share for part in parts))
     return Digest(
-        first.spec,
+        spec,
         schema,
-        merge_and_reduce([part.coreset for part in parts], first.spec, first.sketch),
-        reduce(FoldedRows.plus, (part.folded for part in parts)),
+        merge_and_reduce([part.coreset for part in parts], spec.for_share(share, schema.d), schema.d),
+        folded,
         reduce(np.add, (part.mixed for part in parts)),
-        origins,
+        ledger,
         sum(part.dropped for part in parts),
         sum(part.bytes_read for part in parts),
         sum(part.by_id for part in parts),
+        share,
     )
 
 
@@ -106,17 +123,15 @@ def subtract(whole: Digest, part: Digest) -> Digest:
         raise InputError(
             f"cannot delete {part.by_id:,} rows by id: the sketch holds {whole.by_id:,} with ids"
         )
-    if part.rows > whole.rows or not np.isin(part.origins, whole.origins).all():
-        raise InputError(
-            "the data to subtract was not added as such; subtract whole files or arrays as they were "
-            "added, or insert and delete rows by id"
-        )
+    ledger, turn = whole.ledger.without(part.ledger, whole.spec.linear_trees)
+    if part.rows > whole.rows or (turn and part.by_id):
+        raise InputError("the rows to subtract were not added as such; subtract them as they were added")
     return replace(
         whole,
         schema=schema,
-        folded=whole.folded.plus(part.folded, sign=-1),
+        folded=whole.folded.plus(part.folded.turned(turn), sign=-1),
         mixed=whole.mixed - part.mixed,
-        origins=np.setdiff1d(whole.origins, part.origins),
+        ledger=ledger,
         dropped=whole.dropped - part.dropped,
         bytes_read=whole.bytes_read - part.bytes_read,
         by_id=whole.by_id - part.by_id,
@@ -129,7 +144,7 @@ def _shared_schema(parts: Sequence[Digest]) -> Schema:
             raise InputError("one is a summary and the other a median sketch; combine only one kind")
         for field in fields(Spec):
             ours, theirs = (getattr(digest.spec, field.name) for digest in (parts[0], part))
-            if ours != theirs:
+            if ours != theirs and field.name not in _MAY_DIFFER:
                 raise InputError(
                     f"{field.name} differs: {ours} and {theirs}; make both with the same settings"
                 )

@@ -1,8 +1,8 @@
 """Sensitivity sampling: the one routine that reduces weighted rows, at the leaves and at every merge.
 
 Rows are grouped around anchors. A row's chance grows with its cost at its anchor and with the
-smallness of its group, so far rows and rare clusters survive. The sample is systematic over groups
-and cost bands, and each group keeps its exact weight, so little is left to chance.
+smallness of its group, so far rows and rare clusters survive. Like rows then duel for each other's
+weight, so the sample is unbiased and yet each group keeps its exact weight.
 """
 
 from collections.abc import Sequence
@@ -12,12 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.seeding import draw
+from lpclust_dask.sketch.hashing import mix
 from lpclust_dask.sketch.interface import RowMap
 
 _PILOT_ROWS = 512
 _ANCHOR_ROUNDS = 4
+_MAX_ANCHORS = 64  # that any row is compared with at once, so that the work does not grow with k
+_FIRST_ANCHORS = 32  # where there are to be more than that, in two levels
+_WORTH_DIVIDING = 0.6
 _BANDS = 128  # eighths of an octave, around the group's mean cost
 
 
@@ -38,7 +42,7 @@ def sample(
     merge_equal: bool,
     rng: np.random.Generator,
 ) -> Sample:
-    """Reduce the rows of `blocks` to about `size`, each the true weight's unbiased stand-in.
+    """Reduce the rows of `blocks` to at most `size`, each the true weight's unbiased stand-in.
 
     A weight's variance is relative to its square: 1 - P(the row was kept), over all steps so far.
     With `merge_equal`, a cost of 0 proves that a row equals its anchor, and such rows are merged
@@ -46,13 +50,38 @@ def sample(
     """
     if len(weights) <= size:
         return Sample(np.arange(len(weights)), weights, variances)
-    groups, costs = _grouped(blocks, weights, anchors, metric, rng)
+    groups, costs = grouped(blocks, weights, anchors, metric, rng)
+    count = int(groups.max()) + 1
     if merge_equal:
-        _merge_into_anchors(groups, costs, weights, variances, anchors)
-    scores, strata, totals = _score(groups, costs, weights, anchors)
-    rows, chances = _systematic(scores, strata, anchors * _BANDS, _scale_for(scores, size), rng.random())
-    raised = _calibrated(weights[rows] / chances, chances == 1, groups[rows], totals)
+        _merge_into_anchors(groups, costs, weights, variances, count)
+    scores, strata = sensitivities(groups, costs, weights, count)
+    # A group's last row stays however light it is. Trying again would bias the sample, so it is made rare.
+    wanted = size - count - size // 256
+    while True:
+        key = rng.integers(2**63, dtype=np.uint64)
+        rows, raised = _duel(weights, scores, strata, count, _scale_for(scores, wanted, size), key)
+        if len(rows) <= size:
+            break
+        wanted = max(1, wanted - (len(rows) - size))
+    chances = np.minimum(weights[rows] / raised, raised / weights[rows])
     return Sample(rows, raised, 1 - (1 - variances[rows]) * chances)
+
+
+def gather(blocks: Sequence[Array], rows: Array) -> Array:
+    """Return the given rows, numbered across the blocks and rising, with a single copy."""
+    gathered, start, done = (
+        np.empty((len(rows), *blocks[0].shape[1:]), np.result_type(*{x.dtype for x in blocks})),
+        0,
+        0,
+    )
+    for block in blocks:
+        mine = rows[done : rows.searchsorted(start + len(block))] - start
+        if block.dtype == gathered.dtype:
+            np.take(block, mine, axis=0, out=gathered[done : done + len(mine)], mode="clip")
+        else:
+            gathered[done : done + len(mine)] = block[mine]
+        start, done = start + len(block), done + len(mine)
+    return gathered
 
 
 def take(blocks: Sequence[Array], rows: Array) -> list[Array]:
@@ -65,20 +94,31 @@ def take(blocks: Sequence[Array], rows: Array) -> list[Array]:
     return parts
 
 
-def _grouped(
+def grouped(
+    blocks: Sequence[Array], weights: Array, anchors: int, metric: RowMap, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return each row's group, of at most `anchors`, and its cost at that group's anchor."""
+    if anchors <= _MAX_ANCHORS:
+        return _anchored(blocks, weights, anchors, metric, rng)
+    groups, costs = _anchored(blocks, weights, _FIRST_ANCHORS, metric, rng)
+    _subdivide(blocks, weights, groups, costs, anchors - _FIRST_ANCHORS, metric, rng)
+    return groups, costs
+
+
+def _anchored(
     blocks: Sequence[Array], weights: Array, count: int, metric: RowMap, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return each row's anchor and its cost there.
 
     Anchors are seeded on a small pilot sample, which can miss a rare cluster. The missed rows then
-    hold most of the cost, so a second pilot drawn by cost finds them.
+    hold most of the cost, so a second pilot drawn by cost finds them, beside the groups found so far.
     """
     pilot_size = min(max(_PILOT_ROWS, 4 * count), len(weights))
     rows = np.sort(rng.choice(len(weights), pilot_size, replace=False, shuffle=False))
     stands_for, total = weights[rows] * (len(weights) / pilot_size), np.inf
     groups, costs = np.empty(len(weights), np.int32), np.empty(len(weights))
     for _ in range(_ANCHOR_ROUNDS):
-        anchors, pilot_costs = metric.seed(np.concatenate(take(blocks, rows)), stands_for, count, rng)
+        anchors, pilot_costs = metric.seed(gather(blocks, rows), stands_for, count, rng)
         expected = stands_for @ pilot_costs
         if expected > total / 2:
             break
@@ -87,15 +127,47 @@ def _grouped(
         total = float(weights @ costs)
         if total <= 2 * expected:
             break
-        masses = weights * (costs / total + 1 / weights.sum())
+        totals = np.bincount(groups, weights)
+        masses = weights * (
+            costs / total + 0.5 / weights.sum() + 0.5 / np.count_nonzero(totals) / totals[groups]
+        )
         rows = draw(masses, pilot_size, rng)
         stands_for = weights[rows] / masses[rows] * (masses.sum() / pilot_size)
     return groups, costs
 
 
-def _scale_for(scores: Array, size: int) -> float:
-    """Return the factor that makes scores, capped at 1, add up to `size`."""
-    if np.count_nonzero(scores) <= size:
+def _subdivide(
+    blocks: Sequence[Array],
+    weights: Array,
+    groups: Array,
+    costs: Array,
+    anchors: int,
+    metric: RowMap,
+    rng: np.random.Generator,
+) -> None:
+    """Give the groups anchors of their own, costliest first, unless that leaves most of their cost.
+
+    It pays where there are many tight clusters, among which a rare one would hide. In a cloud it does not.
+    """
+    count, masses, failures = _FIRST_ANCHORS, np.bincount(groups, weights * costs), 0
+    for group in np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]:
+        rows = np.flatnonzero(groups == group)
+        wanted = min(_MAX_ANCHORS, len(rows) // 8, 1 + int(anchors * masses[group] / masses.sum()))
+        if wanted < 2:
+            continue
+        inner, closer = _anchored([gather(blocks, rows)], weights[rows], wanted, metric, rng)
+        if weights[rows] @ closer < _WORTH_DIVIDING * masses[group]:
+            groups[rows], costs[rows] = np.where(inner > 0, count + inner - 1, group), closer
+            count += int(inner.max())
+        else:
+            failures += 1
+            if failures == 2 and count == _FIRST_ANCHORS:
+                return
+
+
+def _scale_for(scores: Array, size: int, room: int) -> float:
+    """Return the factor that makes scores, capped at 1, add up to `size`, unless there is room for all."""
+    if np.count_nonzero(scores) <= room:
         return np.inf
     capped = 0
     while True:
@@ -104,16 +176,6 @@ def _scale_for(scores: Array, size: int) -> float:
             return float(scale)
         below = scores[scores * scale < 1]
         capped, scores = capped + len(scores) - len(below), below
-
-
-def _calibrated(weights: Array, certain: Array, groups: Array, totals: Array) -> Array:
-    """Rescale so that each group has its exact weight, leaving alone the rows that were sure to stay."""
-    fixed = np.bincount(groups, weights * certain, len(totals))
-    drawn = np.bincount(groups, weights * ~certain, len(totals))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        of_drawn = np.where(totals - fixed > 1e-9 * totals, (totals - fixed) / drawn, 1)
-        of_fixed = np.where(drawn > 0, 1, totals / fixed)
-    return weights * np.where(certain, of_fixed[groups], of_drawn[groups])
 
 
 @kernel
@@ -132,8 +194,8 @@ def _merge_into_anchors(groups: Array, costs: Array, weights: Array, variances: 
 
 
 @kernel
-def _score(groups: Array, costs: Array, weights: Array, count: int) -> tuple[Array, Array, Array]:
-    """Return each row's sensitivity bound and stratum, and each group's weight."""
+def sensitivities(groups: Array, costs: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Return each row's sensitivity bound and stratum."""
     totals, means = np.zeros(count), np.zeros(count)
     for i in range(len(groups)):
         totals[np.uint32(groups[i])] += weights[i]
@@ -155,30 +217,44 @@ def _score(groups: Array, costs: Array, weights: Array, count: int) -> tuple[Arr
         # The top bits of a float are its logarithm, near enough.
         band = (np.float64(costs[i]).view(np.int64) - np.float64(means[group]).view(np.int64)) >> 49
         strata[i] = group * _BANDS + min(max(int(band) + _BANDS // 2, 0), _BANDS - 1)
-    return scores, strata, totals
+    return scores, strata
 
 
 @kernel
-def _systematic(scores: Array, strata: Array, count: int, scale: float, offset: float) -> tuple[Array, Array]:
-    """Lay the chances end to end, stratum by stratum, and keep the rows that cover a whole number.
+def _duel(
+    weights: Array, scores: Array, strata: Array, count: int, scale: float, key: np.uint64
+) -> tuple[Array, Array]:
+    """Pivotal sampling that keeps the sum of the weights. Return the survivors, and their weights.
 
-    Each stratum tracks its own distance to the next whole number, so nothing needs sorting.
+    A row is done when its weight is 0, or its own divided by its chance. Each stratum has one row that
+    is not, which meets the stratum's next. Those that are left meet within their group, costliest first.
+    Rescaling a sample to the right total would be simpler, but is biased, and a chain of merges adds that up.
     """
-    ahead = np.zeros(count)
-    for i in range(len(scores)):
-        if scores[i] > 0 and scores[i] * scale < 1:
-            ahead[strata[i]] += scores[i] * scale
-    for s in range(count):
-        ahead[s], offset = offset, (offset - ahead[s]) % 1
-    rows, chances, kept = np.empty(len(scores), np.int64), np.empty(len(scores)), 0
-    for i in range(len(scores)):
-        if scores[i] > 0:
-            chance = min(scores[i] * scale, 1.0)
-            if chance < 1:
-                ahead[strata[i]] -= chance
-                if ahead[strata[i]] >= 0:
-                    continue
-                ahead[strata[i]] += 1
-            rows[kept], chances[kept] = i, chance
-            kept += 1
-    return rows[:kept].copy(), chances[:kept].copy()
+    held, full, waiting = weights.copy(), np.empty(len(weights)), np.full(count * _BANDS, -1)
+    for i in range(len(weights)):
+        if weights[i] > 0 and scores[i] * scale < 1:
+            full[i] = weights[i] / (scores[i] * scale)
+            waiting[strata[i]] = _meet(waiting[strata[i]], i, held, full, mix(key, i))
+    for group in range(count):
+        last = -1
+        for stratum in range((group + 1) * _BANDS - 1, group * _BANDS - 1, -1):
+            if waiting[stratum] >= 0:
+                last = _meet(last, waiting[stratum], held, full, mix(~key, stratum))
+    rows, kept = np.empty(len(weights), np.int64), 0
+    for i in range(len(weights)):
+        rows[kept], held[kept] = i, held[i]
+        kept += held[i] > 0
+    return rows[:kept].copy(), held[:kept].copy()
+
+
+@helper
+def _meet(a: int, b: int, held: Array, full: Array, luck: np.uint64) -> int:
+    """Move weight between two rows, in a fair game, until one is done. Return the other."""
+    if a < 0:
+        return b
+    x, y = np.uint64(a), np.uint64(b)
+    to_a, to_b = min(full[x] - held[x], held[y]), min(full[y] - held[y], held[x])
+    a_gains = np.int64(luck >> np.uint64(11)) * 2.0**-53 * (to_a + to_b) < to_b
+    gainer, loser, moved = (x, y, to_a) if a_gains else (y, x, to_b)
+    held[gainer], held[loser] = held[gainer] + moved, held[loser] - moved
+    return np.int64(loser if held[loser] > 0 else gainer)  # type: ignore[return-value]

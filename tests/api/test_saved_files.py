@@ -1,4 +1,4 @@
-"""The .lpc format. The files in tests/saved were written once, by version 1. Never write them again."""
+"""The .lpc format. The files in tests/saved were written once, by their version. Never rewrite them."""
 
 import gzip
 import hashlib
@@ -13,6 +13,7 @@ from exact import PAIRS, cluster_cost, planted
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
 
 import lpclust_dask as lp
 from lpclust_dask import lpc
@@ -40,6 +41,15 @@ def by_id(rows):
     return sketch
 
 
+def saved(name, folder):
+    (folder / "old.lpc").write_bytes(gzip.decompress((SAVED / f"{name}.lpc.gz").read_bytes()))
+    return lp.load(folder / "old.lpc")
+
+
+def sparse_day(number):
+    return csr_array(day(number, 1500) * (np.arange(1500) % 100 == 0))
+
+
 VERSION_1 = {  # name: (columns, how it was made)
     "defaults": (3, lp.summarize),
     "stream": (3, streamed),
@@ -54,24 +64,64 @@ VERSION_1 = {  # name: (columns, how it was made)
 @pytest.mark.parametrize("name", VERSION_1)
 def test_version_1_files_hash_like_fresh_ones_and_merge_with_them(name, tmp_path):
     d, make = VERSION_1[name]
-    (tmp_path / "old.lpc").write_bytes(gzip.decompress((SAVED / f"v1-{name}.lpc.gz").read_bytes()))
-    old, again = lp.load(tmp_path / "old.lpc"), make(day(0, d))
+    old, again = saved(f"v1-{name}", tmp_path), make(day(0, d))
     assert old.to_dict().items() <= again.to_dict().items()
     ours, theirs = again._digest, old._digest
-    assert_array_equal(ours.origins, theirs.origins)
+    assert_array_equal(ours.ledger.origins, theirs.ledger.origins)
     assert_array_equal(ours.coreset.ids, theirs.coreset.ids)
-    for new, saved in (
+    for new, stored in (
         (ours.coreset.slots, theirs.coreset.slots),
         (ours.folded.table, theirs.folded.table),
         (ours.mixed, theirs.mixed),
     ):
-        assert_allclose(new, saved, rtol=1e-6, atol=1e-6)
+        assert_allclose(new, stored, rtol=1e-6, atol=1e-6)
 
     both = old.merge(make(day(1, d)))
     cost = both.cost() if isinstance(both, lp.MedianSketch) else lp.elbow(both, 1).costs[1]
     assert cost == pytest.approx(
         cluster_cost(np.vstack([day(0, d), day(1, d)]), old.p), rel=2 * ours.spec.eps
     )
+
+
+@pytest.mark.parametrize("name", ["defaults", "stream", "fold-p1", "median-paper"])
+def test_version_1_files_notice_double_counting(name, tmp_path):
+    d, make = VERSION_1[name]
+    with pytest.raises(lp.InputError, match="counted twice"):
+        saved(f"v1-{name}", tmp_path).merge(make(day(0, d)))
+
+
+def test_version_1_median_sketches_delete_rows(tmp_path):
+    for name in "median-paper", "median-fold":
+        d, make = VERSION_1[name]
+        rest = saved(f"v1-{name}", tmp_path) + make(day(1, d)) - make(day(0, d))
+        assert (rest.n, rest.cost()) == (24, pytest.approx(make(day(1, d)).cost()))
+
+
+def test_a_version_1_file_merges_with_sparse_rows(tmp_path):
+    both = saved("v1-fold-p1", tmp_path) + VERSION_1["fold-p1"][1](sparse_day(1))
+    rows = np.vstack([day(0, 1500), sparse_day(1).toarray()])
+    assert lp.elbow(both, 1).costs[1] == pytest.approx(cluster_cost(rows, 1), rel=0.2)
+
+
+def sparse_summary(number):
+    return lp.summarize(sparse_day(number), 4, p=1, eps=0.2)
+
+
+def median_twice():
+    sketch = lp.median_sketch(day(0, 3), 1, 0.3)
+    return sketch.merge(sketch, allow_repeats=True)
+
+
+def test_version_2_files_keep_sparse_rows_checksums_and_turns(tmp_path):
+    old = saved("v2-sparse", tmp_path)
+    assert_allclose(old._digest.ledger.checksums, sparse_summary(0)._digest.ledger.checksums)
+    rows = np.vstack([sparse_day(0).toarray(), sparse_day(1).toarray()])
+    assert lp.elbow(old + sparse_summary(1), 1).costs[1] == pytest.approx(cluster_cost(rows, 1))
+    with pytest.raises(lp.InputError, match="counted twice"):
+        old + sparse_summary(0)
+    once = lp.median_sketch(day(0, 3), 1, 0.3)
+    assert saved("v2-median-twice", tmp_path).cost() == pytest.approx(median_twice().cost())
+    assert (saved("v2-median-twice", tmp_path) - once).cost() == pytest.approx(once.cost())
 
 
 @pytest.mark.parametrize(
@@ -100,7 +150,6 @@ def test_an_empty_median_sketch_is_saved(tmp_path):
     ("other", "message"),
     [
         (lambda frame: lp.summarize(frame, p=1), "p differs: 2.0 and 1.0"),
-        (lambda frame: lp.summarize(frame, k_max=5), "k_max differs"),
         (lambda frame: lp.summarize(frame, columns=["x"]), "numbers of columns differ"),
         (lambda frame: lp.summarize(frame.rename(columns={"y": "z"})), "'y' and 'z'"),
         (lambda frame: lp.summarize(frame[["y", "x"]]), "in the same order"),
@@ -156,8 +205,8 @@ def test_any_flipped_byte_or_cut_is_refused(content, data):
 
 
 def test_a_newer_version_asks_for_an_upgrade(content):
-    with pytest.raises(lp.InputError, match=r"version 2.*upgrade"):
-        lpc.loads(content[:8] + struct.pack("<I", 2) + content[12:], "a.lpc")
+    with pytest.raises(lp.InputError, match=r"version 3.*upgrade"):
+        lpc.loads(content[:8] + struct.pack("<I", 3) + content[12:], "a.lpc")
 
 
 @pytest.mark.parametrize(

@@ -101,3 +101,31 @@ def test_moments_merge_to_the_weighted_variance(rng, form):
     )
     deviations = np.sqrt(np.cov(rows[:, :2].T, aweights=weights, ddof=0).diagonal())
     assert_allclose(moments.unit_factors(), [*(1 / deviations), 1, 1], rtol=1e-6)
+
+
+def test_a_long_chain_of_merges_does_not_drift(rng):
+    spec, days = summary_spec(eps=0.1, k_max=4), rng.standard_t(2.5, (300, 1200, 3))
+    total = digest_of(days[0], spec)
+    for number, day in enumerate(days[1:], start=1):
+        total = merge([total, digest_of(day, spec, number * len(day))])
+    coreset = total.coreset
+    assert coreset.weights.sum() == pytest.approx(300 * 1200)
+    assert coreset.weights @ (coreset.slots**2).sum(axis=1) == pytest.approx((days**2).sum(), rel=spec.eps)
+
+
+def test_a_rare_cluster_among_many_tight_ones_is_kept(rng):
+    means = 100 * rng.normal(size=(301, 24))
+    labels = np.r_[rng.integers(300, size=100_000), [300] * 3]
+    spec = summary_spec(k_max=400, coreset_size=4000)
+    coreset = digest_of(means[labels] + rng.normal(size=(len(labels), 24)), spec).coreset
+    assert set(labels[coreset.ids]) == set(range(301))
+
+
+def test_a_small_part_of_a_job_keeps_few_rows_and_all_its_far_ones(rng):
+    rows, spec = rng.normal(size=(6000, 380)).astype("f4"), summary_spec()
+    rows[:5] *= 1000
+    built = builder.Builder(spec, Schema(380), share=1 / 100)
+    built.add(rows, None, np.arange(6000, dtype=np.uint64))
+    coreset = built.digest().coreset
+    assert len(coreset) < spec.coreset_size / 5
+    assert coreset.weights[coreset.ids < 5].tolist() == [1] * 5

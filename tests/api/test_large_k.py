@@ -1,0 +1,80 @@
+"""Sweeps that go beyond the ks that are searched one at a time."""
+
+import dask
+import numpy as np
+import pytest
+from exact import allowed_misses, centre_costs, partition_cost
+from numpy.testing import assert_allclose
+
+import lpclust_dask as lp
+from lpclust_dask.solve import sweep
+
+
+def tight(rng, k, d, most=60):
+    labels = np.repeat(np.arange(k), rng.integers(10, most, k))
+    return (30 * rng.normal(size=(k, d))[labels] + rng.normal(size=(len(labels), d))).astype("f4"), labels
+
+
+@pytest.fixture
+def strides_only(monkeypatch):
+    def choose():
+        monkeypatch.setattr(sweep, "_LADDER_TOP", 0)
+        monkeypatch.setattr(sweep, "_LADDER_WORK", 0)
+
+    return choose
+
+
+@pytest.mark.parametrize(("p", "k"), [(2, 600), (1, 300), (1.5, 300)])
+def test_every_planted_cluster_is_found(rng, p, k):
+    rows, labels = tight(rng, k, 12)
+    curve = lp.elbow(rows, [k // 10, k, 2 * k], p)
+    assert sorted(curve.to_dict()["curve"][1]["sizes"]) == sorted(np.bincount(labels))
+    assert centre_costs(rows, curve.centres(k), p).min(axis=1).sum() == pytest.approx(
+        curve.costs[k], rel=1e-3
+    )
+
+
+def test_a_full_range_has_a_real_clustering_at_every_k(rng, strides_only):
+    strides_only()
+    rows, labels = tight(rng, 70, 10)
+    curve = lp.elbow(rows, range(1, 91))
+    assert [len(point["sizes"]) for point in curve.to_dict()["curve"]] == list(range(1, 91))
+    assert curve.costs[70] == pytest.approx(partition_cost(rows, labels, 2))
+    assert curve.suggested_k == 70
+    for k in 7, 44, 90:
+        assert centre_costs(rows, curve.centres(k), 2).min(axis=1).sum() == pytest.approx(
+            curve.costs[k], rel=0.01
+        )
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_strides_come_close_to_the_ladder_on_a_small_table(rng, p, strides_only):
+    rows, ks = rng.lognormal(size=(3000, 3)), [5, 20, 40]
+    ladder = list(lp.elbow(rows, ks, p).costs.values())
+    strides_only()
+    assert_allclose(list(lp.elbow(rows, ks, p).costs.values()), ladder, rtol=0.03)
+
+
+def test_intervals_cover_at_thirty_rows_a_centre(rng, strides_only):
+    strides_only()
+    rows = rng.normal(size=(15_000, 16)).astype("f4")
+    truth = lp.elbow(rows, 60, coreset_size=15_000).costs[60]
+    found = [lp.elbow(rows, 60, seed=seed, coreset_size=1800).to_dict()["curve"][0] for seed in range(12)]
+    assert sum(not x["low"] <= truth <= x["high"] for x in found) <= allowed_misses(12, 0.1)
+    assert abs(np.mean([x["cost"] for x in found]) / truth - 1) < 0.04
+
+
+def test_fewer_distinct_rows_than_centres_cost_nothing(rng):
+    rows = rng.normal(size=(1500, 40))[rng.integers(1500, size=9000)]
+    costs = lp.elbow(rows, [1400, 1500, 10_000]).costs
+    assert costs[1400] > costs[1500] == costs[10_000] == 0
+
+
+def test_any_number_of_threads_gives_the_same_bits_and_progress_is_shown(rng):
+    rows, found, shown = rng.normal(size=(30_000, 24)).astype("f4"), [], []
+    for threads in 1, 3:
+        with dask.config.set(num_workers=threads):
+            found.append(lp.elbow(rows, [20, 150], progress=lambda *step: shown.append(step)).to_dict())
+    assert found[0] == found[1]
+    stage, done, total, _ = shown[-1]
+    assert (stage, done) == ("Solving", total)

@@ -2,6 +2,9 @@
 
 The total is merged afresh from the days' summaries, and each write is atomic. So running a day again
 replaces it and counts nothing twice, and a run that is killed loses nothing that was saved before.
+
+A day whose files have no rows is saved, and adds nothing. A day with no files is an error, since its data
+may only be late.
 """
 
 import argparse
@@ -13,10 +16,11 @@ import fsspec
 import lpclust_dask as lp
 
 
-def add_day(summary: lp.Summary, day: date, store: str) -> lp.Summary:
+def add_day(summary: lp.Summary, day: date, store: str, allow_repeats: bool = False) -> lp.Summary:
     days: dict[str, lp.Summary | str] = {name: f"{store}/days/{name}" for name in saved_days(store)}
     days[f"{day}.lpc"] = summary
-    total = merged([days[name] for name in sorted(days)])  # first, so that a refused day is not saved
+    # First, so that a refused day is not saved.
+    total = merged([days[name] for name in sorted(days)], allow_repeats)
     summary.save(f"{store}/days/{day}.lpc")
     total.save(f"{store}/total.lpc")
     return total
@@ -32,11 +36,15 @@ def saved_days(store: str) -> list[str]:
     return [name.rpartition("/")[2] for name in found if name.endswith(".lpc")]
 
 
-def merged(days: Sequence[lp.Summary | str]) -> lp.Summary:
+def merged(days: Sequence[lp.Summary | str], allow_repeats: bool) -> lp.Summary:
     """Merge by halves: few summaries are in memory, and no row is resampled once for every day."""
     if len(days) == 1:
         return lp.load(days[0]) if isinstance(days[0], str) else days[0]
-    return merged(days[: len(days) // 2]).merge(merged(days[len(days) // 2 :]))
+    half = len(days) // 2
+    early, late = merged(days[:half], allow_repeats), merged(days[half:], allow_repeats)
+    if not (early.n and late.n):  # without rows, a day's columns may be a guess
+        return early if early.n else late
+    return early.merge(late, allow_repeats=allow_repeats)
 
 
 def main() -> None:
@@ -46,10 +54,11 @@ def main() -> None:
     parser.add_argument("--store", required=True, help="the folder of summaries, on disk or on S3")
     parser.add_argument("--scheduler", help="an address or a scheduler file; default: DASK_SCHEDULER_ADDRESS")
     parser.add_argument("--p", type=float, default=2, help="the same on every day")
+    parser.add_argument("--allow-repeats", action="store_true", help="if some days really are identical")
     args = parser.parse_args()
     try:
         summary = lp.summarize(args.data, p=args.p, scheduler=args.scheduler)
-        total = add_day(summary, args.day, args.store.rstrip("/"))
+        total = add_day(summary, args.day, args.store.rstrip("/"), args.allow_repeats)
     except (lp.InputError, lp.ClusterError, OSError) as error:
         parser.exit(2, f"Error: {error}\n")
     print(f"{args.day} has {summary.n:,} rows, and the total has {total.n:,}.")

@@ -28,10 +28,11 @@ def is_saved(data: Any) -> bool:
     return any(saved)
 
 
-def open_saved(data: Any, storage_options: Mapping[str, Any] | None) -> Any:
+def open_saved(data: Any, storage_options: Mapping[str, Any] | None, allow_repeats: bool = False) -> Any:
     """Return all the summaries or sketches merged, by a tree, so that few are in memory at a time."""
     items = data if isinstance(data, list | tuple) else [data]
-    return _merged([found for item in items for found in _expanded(item, storage_options)], storage_options)
+    found = [one for item in items for one in _expanded(item, storage_options)]
+    return _merged(found, storage_options, allow_repeats)
 
 
 def require_kind(found: Any, kind: type[Kind]) -> Kind:
@@ -66,16 +67,16 @@ def _expanded(item: Any, storage_options: Mapping[str, Any] | None) -> list[Any]
     return found
 
 
-def _merged(items: list[Any], storage_options: Mapping[str, Any] | None) -> Any:
+def _merged(items: list[Any], storage_options: Mapping[str, Any] | None, allow_repeats: bool) -> Any:
     if len(items) == 1:
         return load(items[0], storage_options) if isinstance(items[0], str) else items[0]
     step = 1
     while step * FAN_IN < len(items):
         step *= FAN_IN
     groups = [items[start : start + step] for start in range(0, len(items), step)]
-    first, *others = (_merged(group, storage_options) for group in groups)
+    first, *others = (_merged(group, storage_options, allow_repeats) for group in groups)
     try:
-        return first.merge(*others)
+        return first.merge(*others, allow_repeats=allow_repeats)
     except InputError as error:
         names = [shown(item) for item in items if isinstance(item, str)]
         listed = ", ".join(names if len(names) <= FAN_IN else [names[0], "...", names[-1]])

@@ -1,5 +1,6 @@
 """The commands. Each checks its outputs, calls the library, and shows the result."""
 
+import glob
 from collections.abc import Sequence
 from typing import Any
 
@@ -106,14 +107,17 @@ def sketch(data: Sequence[str], output: str, **flags: Any) -> None:
 @lpclust.command()
 @click.argument("files", nargs=-1, required=True)
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
+@click.option("--allow-repeats/--no-allow-repeats", help="Count identical days twice, instead of refusing.")
 @options.common
-def merge(files: Sequence[str], output: str, **flags: Any) -> None:
+def merge(files: Sequence[str], output: str, allow_repeats: bool, **flags: Any) -> None:
     """Combine saved summaries, or saved median sketches."""
     run = Invocation(flags)
     from lpclust_dask.api.saved import open_saved
 
-    run.check_output("--output", output, ["lpc"])
-    _save(run, open_saved(files, run.storage_options), output)
+    # A total may be updated in place. With repeats allowed, a glob that caught it would double it unnoticed.
+    globs = [file for file in files if allow_repeats and glob.has_magic(file)]
+    run.check_output("--output", output, ["lpc"], globs)
+    _save(run, open_saved(files, run.storage_options, allow_repeats), output)
 
 
 @lpclust.command()

@@ -106,6 +106,16 @@ def test_days_are_sketched_merged_inspected_and_swept():
     assert run_json("assign pairs.csv --k 2 --summary both.lpc -o out")["cost"] == 4
 
 
+def test_days_that_really_are_identical_merge_when_told_to():
+    for day in "mon", "tue":
+        run(f"sketch pairs.csv --k-max 2 -o days/{day}.lpc")
+    assert "--allow-repeats" in run("merge days/*.lpc -o days/all.lpc", status=2).stderr
+    assert run_json("merge days/*.lpc -o days/all.lpc --allow-repeats")["n"] == 8
+    assert run_json("elbow days/all.lpc --k 2")["curve"][0]["cost"] == pytest.approx(2 * PAIRS_COSTS[2][1])
+    assert "overwrite" in run("merge days/*.lpc -o days/all.lpc --allow-repeats", status=2).stderr
+    assert run_json("merge days/all.lpc days/mon.lpc -o days/all.lpc --allow-repeats")["n"] == 12
+
+
 def test_median_deletes_files_and_saved_sketches(rng, folder):
     rows = rng.lognormal(size=(2000, 2))
     for day, scale in ("a", 1), ("b", 50):

@@ -61,6 +61,8 @@ class Centres:
     def nearest(self, rows: Rows) -> tuple[Array, Array]:
         """Return each row's cheapest centre, and its exact cost there."""
         rows, outside = self._inside(rows)
+        if not rows.shape[1]:  # every centre is 0
+            return np.zeros(rows.shape[0], np.int32), np.zeros(rows.shape[0]) + outside
         found = [
             (distances.nearest if isinstance(part, np.ndarray) else sparse.nearest)(part, self.values, self.p)
             for _, part in _parts(rows)

@@ -70,6 +70,11 @@ def test_one_cluster_and_rows_of_zeros_have_no_features():
     assert lp.assign(zeros, centres=zeros[:1]).clusters[0]["features"] == []
 
 
+def test_sparse_rows_whose_median_is_zero():
+    fitted = lp.Clusterer(1, p=1, refine=1).fit(rows := csr_array(np.eye(300, 5000)))
+    assert fitted.inertia_ == 300 and (fitted.transform(rows) == 1).all()
+
+
 def test_kept_cells_of_any_type_become_json(tmp_path):
     cells = {
         "when": [datetime.datetime(2025, 1, 2)],

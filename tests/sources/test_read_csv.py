@@ -37,6 +37,8 @@ WITH_NAMES = {
     "UTF-16 without a mark": CSV.encode("utf-16-be"),
     "UTF-32": CSV.encode("utf-32"),
     "title": "Survey 12 of the lake\n" + CSV,
+    "title with a footnote": "Survey [1]\n\n" + CSV,
+    "numbers in a sentence": "a,b,note\n" + BODY.replace("\n", ',"see (1, 2) too"\n'),
     "title with a comma": "Survey, June\n\n" + CSV,
     "padded title": "Survey,\n,\n" + CSV,
     "comments": "# made on 3,4\n# by hand\n" + CSV.replace("30,", "# later\n30,") + "# end\n",

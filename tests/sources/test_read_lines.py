@@ -92,6 +92,11 @@ def test_word_vectors(tmp_path, words, name, counts, ending):
         assert tuple(word for block in found for word in block.kept["word"].to_pylist()) == words
 
 
+def test_word_vectors_in_utf_16(tmp_path):
+    path = write(tmp_path / "t.vec", ("4 2\n" + vectors("é", '"', "#", "d")).encode("utf-16"))
+    assert rows(path, piece_bytes=20) == POINTS
+
+
 def test_words_with_spaces_and_bad_lines(tmp_path):
     start = vectors("a", "b", "c", "d") * 10
     (block,) = blocks(write(tmp_path / "t.txt", start + vectors(". . .", "at x@y", " ", "z")), keep="word")

@@ -124,6 +124,7 @@ UNUSABLE = {
     "decimal commas": (["[1,5; 2,5]"] * 4, "unknown form"),
     "cut short": ([str(np.arange(2000.0))] * 4, "cut short"),
     "one cut short": ([*map(str, VECTORS[:3]), "[1.0, 2.0, 3"], "row 4"),
+    "a row of units": (["metres", *map(str, VECTORS[:3])], "a row of units"),
     "ragged text": ([*map(str, VECTORS[:3]), "[1.0, 2.0]"], "length 2"),
 }
 

@@ -21,7 +21,15 @@ from lpclust_dask.sources import tables
 from lpclust_dask.sources.batches import Batch, Layout, Part, Place
 from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.formats.text import last_line_end, read_lines, read_part, whole_records
+from lpclust_dask.sources.formats.text import (
+    can_seek,
+    detect_encoding,
+    last_line_end,
+    read_head,
+    read_lines,
+    read_part,
+    whole_records,
+)
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables.cells import looks_numeric, to_number
 from lpclust_dask.sources.tables.written import NUMBER
@@ -45,6 +53,8 @@ class WordsReader(Reader):
             or options.delimiter not in (None, " ")
         ):
             return False
+        if (encoding := detect_encoding(head, "utf-8")) != "utf-8":
+            head = head.decode(encoding, "ignore").encode()
         lines = _lines(head[: last_line_end(head)] or head)[:200]
         counts = _COUNTS.fullmatch(lines[0]) if lines else None
         rows = [_ROW.fullmatch(line) for line in lines[bool(counts) :]]
@@ -71,6 +81,9 @@ class WordsReader(Reader):
             raise InputError(f"--keep: only the column 'word' of {file.name} can be kept")
         return cls(options, selection.layout(), selection, width)
 
+    def can_share(self, file: OpenFile) -> bool:
+        return can_seek(file, _encoding(file))
+
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
         width, has_counts, has_rows = _describe(file)
         if has_rows and width != self.width:
@@ -78,7 +91,7 @@ class WordsReader(Reader):
                 f"{file.name} has {width:,} numbers a word, but the data before it has {self.width:,}"
             )
         used = [int(name[1:]) - 2 for name in self.selection.features]
-        place, chunks = read_part(file, part)
+        place, chunks = read_part(file, part, encoding=_encoding(file))
         for number, lines in enumerate(map(_lines, whole_records(chunks, file.name))):
             if has_counts and number == 0 and place.name == file.name:
                 lines = lines[1:]
@@ -138,9 +151,14 @@ def _lines(text: bytes) -> list[bytes]:
     return list(filter(None, map(bytes.rstrip, text.removeprefix(codecs.BOM_UTF8).splitlines())))
 
 
+def _encoding(file: OpenFile) -> str:
+    """Only a byte-order mark counts: broken characters in a word are no sign of another encoding."""
+    return detect_encoding(read_head(file, 4), "utf-8")
+
+
 def _describe(file: OpenFile) -> tuple[int, bool, bool]:
     """Return the numbers a word, whether a line of counts comes first, and whether there are words."""
-    lines = _lines(read_lines(file, 2))
+    lines = _lines(read_lines(file, 2, _encoding(file)))
     counts = _COUNTS.fullmatch(lines[0]) if lines else None
     if counts and (not lines[1:] or len(lines[1].split()) > 2 or counts[1] == b"1"):
         Layout(int(counts[1])).check_width(file.name)

@@ -112,7 +112,13 @@ def _with_python(column: pa.Array, name: str, place: Place) -> pa.Array:
         try:
             vector = parse(cell)
         except ValueError as fault:
-            raise InputError(f"{place.after(row)}, column {name!r}: {cell[:30]!r} {fault}") from None
+            is_title = not place.row + row and not any(map(str.isdigit, cell))
+            why = (
+                "is no vector; if this is a second header row or a row of units, delete it"
+                if is_title
+                else fault
+            )
+            raise InputError(f"{place.after(row)}, column {name!r}: {cell[:30]!r} {why}") from None
         values += vector
         lengths[row] = len(vector)
     starts, flat = offsets(lengths.clip(0)), pa.array(values, pa.float64())

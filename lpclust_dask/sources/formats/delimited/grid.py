@@ -16,6 +16,8 @@ from lpclust_dask.sources.tables.written import starts_like_vector
 HEAD_LINES = 1000
 DELIMITERS = ",\t;| "  # in order of preference
 
+_OPEN_END = re.compile(r"[\[{(](?:[-+.,\s\de]*+|np\.\w++\([-+.\de]++\),?)$")
+
 
 class Line(NamedTuple):
     offset: int
@@ -30,11 +32,11 @@ class Line(NamedTuple):
 
 def best_grid(text: str, decimal: str | None) -> Grid:
     grids = [Grid(text, mark) for mark in DELIMITERS if mark in text and mark != decimal]
-    best = max((grid for grid in grids if grid.width > 1), key=Grid.plausibility, default=None)
-    if best and (best.has_vectors or not any(grid.has_vectors for grid in grids)):
-        return best
+    if any(grid.has_vectors for grid in grids):
+        grids = [grid for grid in grids if not grid.cuts_vectors()] or grids
+    grids = [grid for grid in grids if grid.width > 1]
     # With one column the delimiter is a formality. A comma makes "1,5" an error, not a guess.
-    return Grid(text, ";" if decimal == "," else ",")
+    return max(grids, key=Grid.plausibility) if grids else Grid(text, ";" if decimal == "," else ",")
 
 
 class Grid:
@@ -66,11 +68,16 @@ class Grid:
     def fits(self, line: Line) -> bool:
         return len(line.cells) == self.width and not is_blank(line.cells)
 
-    def plausibility(self) -> tuple[bool, bool, bool, float]:
-        """Rank delimiters: vectors stay whole, a row has numbers, the line above fits, few cells are text."""
+    def cuts_vectors(self) -> bool:
+        """Whether a cell ends inside brackets, after a number."""
+        cells = (cell for line in self.lines[:50] if not line.is_comment for cell in line.cells)
+        return any(_OPEN_END.search(cell) for cell in cells)
+
+    def plausibility(self) -> tuple[bool, bool, float]:
+        """Rank delimiters: there is a row of numbers, the line above it fits, and few cells are text."""
         first = self._first_numbers()
         share = sum(sum(row.numeric) for row in self.rows) / max(len(self.lines) * self.width, 1)
-        return self.has_vectors, first is not None, self._misfit_above(first) is None, share
+        return first is not None, self._misfit_above(first) is None, share
 
     def find_header(self, has_header: bool | None, name: str) -> tuple[Line | None, int]:
         """Return the header, if there is one, and the index of the first line of data."""
@@ -189,7 +196,8 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_whole_vector(cell: str) -> bool:
-    return cell.endswith(("]", "}", ")")) and starts_like_vector(cell)
+    is_footnote = len(cell) < 6 and cell[1:-1].isdigit()
+    return cell.endswith(("]", "}", ")")) and not is_footnote and starts_like_vector(cell)
 
 
 def column_kind(cells: list[str], is_number: Callable[[str], bool] = looks_numeric) -> Kind:

@@ -63,8 +63,9 @@ def before_open_vector(text: bytes) -> bytes:
 def _vector_pattern(delimiter: str) -> re.Pattern[str]:
     marks = r" \t" if delimiter == " " else re.escape(delimiter)
     padding, inside_cell = "" if delimiter == " " else " *+", rf"[^{marks}\r\n]"
+    last = r"(?=[\r\n])" if delimiter == " " else ""  # elsewhere, parentheses are likely in a sentence
     items = rf"\s*+{NUMBER}[,\s][-+.,\s\w]*+"
-    vector = rf"(?:ARRAY)?\[{items}\]|\[\[{items}\]\]|\{{{items}\}}|\({items}\)"
+    vector = rf"(?:ARRAY)?\[{items}\]|\[\[{items}\]\]|\{{{items}\}}|\({items}\){last}"
     # The first alternative steps over a cell that has quotes.
     return re.compile(
         rf'(?<!{inside_cell})(?:"(?:[^"]++|"")*+"|{padding}({vector}){padding}(?!{inside_cell}))'

@@ -48,5 +48,11 @@ def test_zarr_and_options(tmp_path):
 def test_arrays_and_frames():
     for array in NOTHING, sp.csr_array(NOTHING), da.from_array(NOTHING):
         assert described(array) == described(array, []) == (2, None)
-    for frame in FRAME, pd.DataFrame(columns=["a", "b"]), dd.from_pandas(FRAME):
+    for frame in (
+        FRAME,
+        pd.DataFrame(columns=["a", "b"]),
+        dd.from_pandas(FRAME),
+        pa.table(FRAME),
+        pa.table(FRAME).to_reader(),
+    ):
         assert described(frame) == (2, ("a", "b"))

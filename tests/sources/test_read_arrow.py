@@ -114,10 +114,12 @@ def test_a_reader_is_streamed_once():
 
 
 def test_a_reader_can_be_sent_to_a_worker():
-    dataset = plan(counting_reader([]), ReadOptions())
+    table = pa.table({"v": np.arange(20_000.0).reshape(-1, 4).tolist(), "text": ["x" * 99] * 5000})
+    dataset = plan(table.to_reader(500), ReadOptions())
     for _ in range(2):  # Dask may try more than one pickler
-        (payload,) = pickle.loads(pickle.dumps(dataset.payloads))
-    assert dataset.pieces[0].count(payload) == 1000
+        sent = pickle.dumps(dataset.payloads[0])
+    assert len(sent) < 1.2 * table["v"].nbytes
+    assert joined(list(dataset.pieces[0].blocks(pickle.loads(sent))), "rows") == table["v"].to_pylist()
 
 
 def test_one_pass_works_and_two_say_why_not():

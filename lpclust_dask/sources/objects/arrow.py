@@ -65,6 +65,7 @@ class Stream:
         self.schema, self._source = reader.schema, source
         self._unread: Iterator[pa.RecordBatch] | None = iter(reader)
         self._peeked: list[pa.RecordBatch] = []
+        self.needed: list[str] = self.schema.names
         self.origins: list[int] | None = None  # of the first pass
 
     def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
@@ -85,8 +86,14 @@ class Stream:
     def __reduce__(self) -> tuple[Any, ...]:
         """A stream cannot leave its process, so for a cluster it is read into memory."""
         if not isinstance(self._source, pa.Table):
-            self._source = pa.Table.from_batches(list(self), self.schema)
-        return Stream, (self._source,)
+            schema = self.schema.empty_table().select(self.needed).schema
+            self._source = pa.Table.from_batches([table.select(self.needed) for table in self], schema)
+        tables = [Slice(pa.table(table)) for table in self._source.to_batches()]
+        return _stream_of, (tables or [Slice(self._source)],)
+
+
+def _stream_of(slices: list[Slice]) -> Stream:
+    return Stream(pa.concat_tables(rows.table for rows in slices))
 
 
 @dataclass(frozen=True)
@@ -138,6 +145,7 @@ def plan_arrow(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     stream = Stream(data)
     has_rows = any(table.num_rows for table in stream.heads([]))
     extractor = Extractor.inspect(stream.schema, stream.heads, options, NAME, has_rows)
+    stream.needed = extractor.selection.needed
     segment = StreamSegment(options.piece_bytes, extractor, _step(extractor, options))
     return assemble([segment], extractor.layout, options, [stream])
 

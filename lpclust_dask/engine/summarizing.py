@@ -12,6 +12,8 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine.passes import Job, Outcome, Pass, Reading
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.sweep import check_enumerable
+from lpclust_dask.sources import Dataset
+from lpclust_dask.sources.batches import listed
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.access import read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
@@ -62,7 +64,7 @@ def summarize(
         raise InputError("checkpoint needs data in files, because a change to an array cannot be noticed")
 
     outcome = job.run(Pass("Summarizing", partial(_read_digest, spec, schema, checkpoint, solver), merge))
-    _refuse_lost_rows(outcome.value)
+    _refuse_lost_rows(outcome.value, job.dataset)
     return replace(outcome, value=replace(outcome.value, share=1.0))
 
 
@@ -96,11 +98,13 @@ def _read_digest(
     return digest
 
 
-def _refuse_lost_rows(digest: Digest) -> None:
+def _refuse_lost_rows(digest: Digest, dataset: Dataset) -> None:
     """Data with no rows has an empty summary, but losing all the rows of some is taken for a mistake."""
     if digest.dropped and not digest.rows:
+        empty = listed(dataset.empty_columns())
         raise InputError(
-            f"no rows are left: {digest.dropped:,} had missing values; --exclude the empty columns"
+            f"no rows are left: {digest.dropped:,} had missing values; "
+            + (f"no value was found in {empty}; see --exclude" if empty else "--exclude the empty columns")
         )
     if len(digest.ledger.origins) and not digest.rows:
         raise InputError("the data has no rows with a weight above 0")

@@ -125,7 +125,7 @@ class Dataset:
         empty = np.flatnonzero(~np.isfinite(batch.rows).any(axis=0))
         names = [piece.cleaner.column(index) for index in empty.tolist()]
         if batch.weights is not None and not np.isfinite(batch.weights).any():
-            names.append("the weight")
+            names.append(f"the weights {piece.cleaner.options.weights or ''}".strip())
         return list(dict.fromkeys(names))
 
     def scaled(self, factors: Array) -> Dataset:

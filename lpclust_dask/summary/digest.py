@@ -88,6 +88,7 @@ class Digest:
 
 def merge(parts: Sequence[Digest], allow_repeats: bool = False) -> Digest:
     """Return the digest of all the parts' rows, for the smallest of their k_max and coreset sizes."""
+    parts = _without_guesses(parts)
     schema, (first, *others) = _shared_schema(parts), parts
     spec = replace(
         first.spec, **{name: min(getattr(part.spec, name) for part in parts) for name in _MAY_DIFFER}
@@ -136,6 +137,19 @@ def subtract(whole: Digest, part: Digest) -> Digest:
         bytes_read=whole.bytes_read - part.bytes_read,
         by_id=whole.by_id - part.by_id,
     )
+
+
+def _without_guesses(parts: Sequence[Digest]) -> Sequence[Digest]:
+    """Leave out empty digests with other columns: a header alone tells neither types nor a vector's width."""
+
+    def is_empty(part: Digest) -> bool:
+        return not (part.rows or part.dropped or part.by_id or len(part.ledger.origins))
+
+    def columns(part: Digest) -> tuple[object, ...]:
+        return part.schema.d, part.schema.columns, part.schema.vector
+
+    model = columns(next((part for part in parts if not is_empty(part)), parts[0]))
+    return [part for part in parts if not is_empty(part) or columns(part) == model]
 
 
 def _shared_schema(parts: Sequence[Digest]) -> Schema:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import zarr
 from reading import blocks_of, parquet, saved, write
 
+import lpclust_dask as lp
 from lpclust_dask.sources import ReadOptions, plan
 
 NOTHING = np.zeros((0, 2))
@@ -56,3 +57,23 @@ def test_arrays_and_frames():
         pa.table(FRAME).to_reader(),
     ):
         assert described(frame) == (2, ("a", "b"))
+
+
+@pytest.mark.parametrize(
+    ("name", "quiet", "busy"),
+    [
+        ("t.csv", "who,a,b\n", "who,a,b\nx,1,2\n"),
+        ("t.parquet", parquet({"v": pa.array([], pa.list_(pa.float64()))}), parquet({"v": [[1.0, 2.0]]})),
+    ],
+    ids=["text", "width"],
+)
+def test_a_day_merges_although_its_columns_were_a_guess(tmp_path, name, quiet, busy):
+    empty, full = (lp.summarize(write(tmp_path / name, content), k_max=1) for content in (quiet, busy))
+    assert [(total.n, total.d) for total in (empty + full, full + empty)] == [(1, 2)] * 2
+
+
+def test_a_column_that_is_wholly_missing_is_named(tmp_path):
+    path = write(tmp_path / "t.csv", "a,depth\n1,NA\n2,NA\n")
+    for data in path, pd.read_csv(path):
+        with pytest.raises(lp.InputError, match=r"no rows are left.* column 'depth'"):
+            lp.summarize(data, k_max=1, missing="drop")

@@ -82,6 +82,8 @@ def test_delta_renames_and_new_columns(tmp_path):
     write_deltalake(tmp_path / "wider", pa.table({"a": [2], "b": [3]}), mode="append", schema_mode="merge")
     assert "column 'b': the value is missing" in refusal(tmp_path / "wider")
     assert rows(tmp_path / "wider", missing="drop") == [[2, 3]]
+    write_deltalake(tmp_path / "wider", pa.table({"v": POINTS}), mode="append", schema_mode="merge")
+    assert rows(tmp_path / "wider", missing="drop") == POINTS
 
 
 def delete_with_vector(root, positions):
@@ -112,6 +114,9 @@ def test_delta_deletion_vectors(root):
     for piece_bytes in 5000, 1 << 20:
         assert rows(root, piece_bytes=piece_bytes) == [[a] for a in range(3000) if a not in gone]
     assert plan(root, ReadOptions()).pieces[0].identity != before  # or a checkpoint would bring them back
+    commit(root, {"metaData": first_action(root, "metaData") | {"configuration": {}}})
+    DeltaTable(root, storage_options=delta_settings(root)).create_checkpoint()
+    assert len(rows(root)) == 3000 - len(gone)
 
 
 def test_delta_faults(tmp_path):

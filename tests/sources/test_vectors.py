@@ -169,6 +169,16 @@ def test_vectors_that_only_a_later_file_has(tmp_path):
     assert "2.csv has a column 'v'" in refusal(tmp_path)
 
 
+@pytest.mark.parametrize(
+    "content",
+    ["a,1.5 2.0 3\nb,4.5 5.0 6\n", "a\t1.5,2.0,3\nb\t4.5,5.0,6\n", '"[None, 1]"\n"[1, 2]"\n"[3, 4]"\n'],
+)
+def test_a_first_vector_is_not_taken_for_a_header(tmp_path, content):
+    path = write(tmp_path / "t.csv", content)
+    assert "--no-header" in refusal(path)
+    assert len(rows(path, header=False, missing="drop")) == 2
+
+
 def test_a_printed_matrix_does_not_lose_its_edges(tmp_path):
     assert "is not a list of numbers" in refusal(
         write(tmp_path / "t.txt", str(np.arange(10, 50.0).reshape(10, 4)))

@@ -66,21 +66,26 @@ def _files(table: Any, root: str) -> list[LiveFile]:
     count = "deletion_vector.cardinality"
     wanted = ["path", *(f"partition.{key}" for key in keys), *{count}.intersection(actions.column_names)]
     entries = actions.select(wanted).to_pylist()
-    deleted = _deleted_rows(table) if any(entry.get(count) for entry in entries) else {}
-    files = []
+    # Vectors stay in force after the table's setting for writing them is turned off.
+    deleted = _deleted_rows(table) if "deletionVectors" in (table.protocol().reader_features or ()) else {}
+    files, folder = [], unquote(table.table_uri).rstrip("/")
     for entry in entries:
         path = unquote(entry["path"])
         is_absolute = "://" in path or path.startswith(("/", "file:/"))  # as in a shallow clone
-        positions = deleted.get(
-            _place(path if is_absolute else unquote(table.table_uri).rstrip("/") + f"/{path}")
-        )
-        if (entry.get(count) or 0) != (positions[0] if positions else 0):
-            raise InputError(f"the deletion vector of {path} in the Delta table {shown(root)} cannot be read")
+        found, positions = deleted.pop(_place(path if is_absolute else f"{folder}/{path}"), (0, b""))
+        if found != (entry.get(count, found) or 0):
+            raise _lost_vector(path, root)
         partition = {key: entry[f"partition.{key}"] for key in keys}
-        files.append(
-            LiveFile(path if is_absolute else f"{root}/{path}", partition, positions[1] if positions else b"")
-        )
+        files.append(LiveFile(path if is_absolute else f"{root}/{path}", partition, positions))
+    for path in deleted:
+        raise _lost_vector(path, root)
     return files
+
+
+def _lost_vector(path: str, root: str) -> InputError:
+    return InputError(
+        f"the deletion vector of {shown(path)} in the Delta table {shown(root)} does not match its log"
+    )
 
 
 def _deleted_rows(table: Any) -> dict[str, tuple[int, bytes]]:

@@ -109,13 +109,7 @@ class SnapshotReader(Reader):
 
     @property
     def identity(self) -> str:
-        return str(
-            stable_hash(
-                repr([(str(c.field), *c[1:]) for c in self.columns]),
-                repr(self.live.partition),
-                self.live.deleted,
-            )
-        )
+        return str(stable_hash(repr(self.columns), repr(self.live.partition), self.live.deleted))
 
     def count(self, file: OpenFile, part: Part) -> int:
         deleted = self.live.deleted_rows()
@@ -139,9 +133,8 @@ class View:
     def __init__(self, live: LiveFile, columns: list[TableColumn], schema: pa.Schema, source: str) -> None:
         self._live, self._columns, self.deleted = live, columns, live.deleted_rows()
         by_id = {_field_id(stored): stored for stored in schema if _field_id(stored) is not None}
-        by_name = {stored.name.lower(): stored for stored in schema} | {
-            stored.name: stored for stored in schema
-        }
+        by_name = {stored.name.lower(): stored for stored in schema}
+        by_name |= {stored.name: stored for stored in schema}
         self._sources: dict[str, str] = {}
         for column in columns:
             if by_id and column.id is not None:
@@ -171,15 +164,9 @@ class View:
         name, kind = column.field.name, column.field.type
         if name in self._sources:
             stored = table.column(self._sources[name])
-            return (
-                stored if (plain := without_views(stored.type)) == stored.type else converted(stored, plain)
-            )
+            return converted(stored, without_views(stored.type)) if self._live.deleted else stored
         value = self._live.partition.get(name, column.default)
-        return (
-            pa.nulls(table.num_rows, kind)
-            if value is None
-            else pa.repeat(pa.scalar(value, kind), table.num_rows)
-        )
+        return pa.repeat(pa.scalar(value, kind), table.num_rows)
 
 
 def _field_id(stored: pa.Field) -> int | None:

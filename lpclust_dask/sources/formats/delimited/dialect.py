@@ -68,6 +68,11 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
     if stray := next((line for line in titles if all(line.numeric)), None):
         raise grid.misfit(stray, file.name)
     names = header.cells if header else grid.names_in_comment(above) if options.header is None else None
+    columns = _columns(names, kinds, by_column)
+    if header and options.header is None and any(map(_is_named_by_vector, columns)):
+        raise InputError(
+            f"{file.name}: {header.text[:40]!r} looks like a row of data; pass --header or --no-header"
+        )
     guesses = []
     if titles:
         guesses.append(f"skipped {len(titles)} line{'s' * (len(titles) > 1)} of text above the table")
@@ -98,7 +103,7 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
         grid.delimiter,
         decimal,
         is_certain,
-        _columns(names, kinds, by_column),
+        columns,
         {i for i, cells in enumerate(by_column) if cells and cells[0] in BOOLEANS},
         len(before.encode(encoding, "surrogateescape")) if rows else None,
         any("\n" in line.text or "\r" in line.text for line in rows),
@@ -129,6 +134,11 @@ def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
         if rows >= 6 or size > 2 * MAX_LINE:
             return text, encoding
         size *= 4
+
+
+def _is_named_by_vector(column: Column) -> bool:
+    is_vector = column.kind in (Kind.VECTOR, Kind.LISTS)
+    return is_vector and re.match(r"[\[{(]|[-+]?[\d.]+[\s,;|]", column.name) is not None
 
 
 def _decimal_mark(cells: list[str], delimiter: str, name: str) -> tuple[str, bool]:

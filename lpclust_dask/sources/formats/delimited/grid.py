@@ -11,11 +11,12 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources.features import Kind
 from lpclust_dask.sources.formats.delimited.records import is_blank, quote_vectors, records
 from lpclust_dask.sources.tables.cells import MISSING, looks_numeric
-from lpclust_dask.sources.tables.written import starts_like_vector
+from lpclust_dask.sources.tables.written import NUMBER, starts_like_vector
 
 HEAD_LINES = 1000
 DELIMITERS = ",\t;| "  # in order of preference
 
+_RUN = re.compile(rf"{NUMBER}([,;|] ?| ){NUMBER}(?:\1{NUMBER})++")
 _OPEN_END = re.compile(r"[\[{(](?:[-+.,\s\de]*+|np\.\w++\([-+.\de]++\),?)$")
 
 
@@ -35,6 +36,8 @@ def best_grid(text: str, decimal: str | None) -> Grid:
     if any(grid.has_vectors for grid in grids):
         grids = [grid for grid in grids if not grid.cuts_vectors()] or grids
     grids = [grid for grid in grids if grid.width > 1]
+    inner = {mark for grid in grids for mark in grid.marks_inside_vectors()}
+    grids = [grid for grid in grids if grid.delimiter not in inner] or grids
     # With one column the delimiter is a formality. A comma makes "1,5" an error, not a guess.
     return max(grids, key=Grid.plausibility) if grids else Grid(text, ";" if decimal == "," else ",")
 
@@ -72,6 +75,14 @@ class Grid:
         """Whether a cell ends inside brackets, after a number."""
         cells = (cell for line in self.lines[:50] if not line.is_comment for cell in line.cells)
         return any(_OPEN_END.search(cell) for cell in cells)
+
+    def marks_inside_vectors(self) -> set[str]:
+        """Return what separates the numbers of vectors without brackets, as in `a<tab>0.5,1.5,2`."""
+        if self.delimiter == " " or not self.rows:
+            return set()
+        runs = (_RUN.fullmatch(cell) for cell in self.rows[-1].cells if cell.count(".") > 1)
+        marks = {mark for run in runs if run for mark in run[1]}
+        return marks - {" "} if self.delimiter == "\t" else marks  # blanks of either kind align columns
 
     def plausibility(self) -> tuple[bool, bool, float]:
         """Rank delimiters: there is a row of numbers, the line above it fits, and few cells are text."""

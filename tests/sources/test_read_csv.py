@@ -39,6 +39,7 @@ WITH_NAMES = {
     "title": "Survey 12 of the lake\n" + CSV,
     "title with a footnote": "Survey [1]\n\n" + CSV,
     "numbers in a sentence": "a,b,note\n" + BODY.replace("\n", ',"see (1, 2) too"\n'),
+    "a bar in a label": "pair,a,b\n" + "".join(f"7|8,{float(a)},{float(b)}\n" for a, b in POINTS),
     "title with a comma": "Survey, June\n\n" + CSV,
     "padded title": "Survey,\n,\n" + CSV,
     "comments": "# made on 3,4\n# by hand\n" + CSV.replace("30,", "# later\n30,") + "# end\n",

@@ -78,7 +78,7 @@ class Grid:
 
     def marks_inside_vectors(self) -> set[str]:
         """Return what separates the numbers of vectors without brackets, as in `a<tab>0.5,1.5,2`."""
-        if self.delimiter == " " or not self.rows:
+        if self.delimiter == " " or not self.rows or self._misfit_above(self._first_numbers()):
             return set()
         runs = (_RUN.fullmatch(cell) for cell in self.rows[-1].cells if cell.count(".") > 1)
         marks = {mark for run in runs if run for mark in run[1]}

@@ -79,9 +79,11 @@ def verdict(result: dict[str, Any]) -> str:
         step = math.ceil((high - low) / _NEXT_KS)
         ks = f"{low}:{high}" + (f":{step}" if step > 1 else "")
         said.append(f"The ks are too far apart to tell more. Look from {low} to {high} next: --k {ks}.")
+    last = result["curve"][-1]["k"]
     if result["range_too_short"]:
-        last = result["curve"][-1]["k"]
         said.append(f"The range may be too short: there are signs of clusters past k={last}. Try a larger k.")
+    elif result["look_next"] and result["candidates"][:1] == [last]:
+        said.append("The best candidate is the last k, so a larger one may be better still.")
     return "\n".join(said)
 
 

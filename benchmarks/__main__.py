@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 from dask.system import CPU_COUNT
 
-from benchmarks import accuracy, peers, scale, spark, speed
+from benchmarks import accuracy, embeddings, peers, scale, spark, speed
 from benchmarks.measure import Table
 
 GROUPS: dict[str, list[Callable[[Path], Table]]] = {
@@ -24,12 +24,15 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
         speed.large_k,
         speed.startup,
     ],
-    "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
+    "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream, scale.huge_k],
+    "embeddings": [embeddings.grid, embeddings.ranges, embeddings.labelling],
     "spark": [spark.spark],
     "accuracy": [
         accuracy.shapes,
         accuracy.eps,
         accuracy.depth,
+        accuracy.chains,
+        accuracy.many_centres,
         accuracy.columns,
         accuracy.constructions,
         accuracy.medians,
@@ -40,7 +43,8 @@ BY_NAME = GROUPS | {run.__name__: [run] for group in GROUPS.values() for run in 
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, required=True, type=click.Choice(list(BY_NAME)))
-def main(names: tuple[str, ...]) -> None:
+@click.option("--data", type=click.Path(exists=True, file_okay=False), help="The folder of real embeddings.")
+def main(names: tuple[str, ...], data: str | None) -> None:
     print(f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}")
     for run in (run for name in names for run in BY_NAME[name]):
         print(f"\n## {run.__name__}: {inspect.getdoc(run)}\n")

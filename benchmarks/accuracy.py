@@ -7,7 +7,7 @@ sampling and no sketch, in two runs. So these tables measure what summarizing co
 import logging
 import multiprocessing
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
@@ -42,7 +42,10 @@ def reference(rows: Any, p: float, ks: range = KS) -> Array:
 
 
 def study(rows: Any, p: float, truth: Array, ks: range = KS, **options: Any) -> dict[str, object]:
-    curves = _for_each_seed(partial(_curve, rows, ks, p, options))
+    return _judged(_for_each_seed(partial(_curve, rows, ks, p, options)), truth)
+
+
+def _judged(curves: list[lp.Curve], truth: Array) -> dict[str, object]:
     costs, lows, highs = np.stack([_columns(curve) for curve in curves], axis=1)
     return {
         **_quantiles(costs / truth - 1),
@@ -93,6 +96,31 @@ def depth(_: Path) -> Table:
     for levels in range(5):
         found = study(rows, 2, truth, FEW_KS, eps=0.1, piece_bytes=rows.nbytes // 4**levels)
         yield {"Pieces": 4**levels, "Depth": levels, **found, **sampled}
+
+
+def chains(_: Path) -> Table:
+    """total = total + day: 6 clusters with Student's t(3) noise, 1,200 x 8 a day, p=2, eps=0.1, k = 1..6."""
+    rng, ks = np.random.default_rng(0), range(1, 7)
+    year = 10 * rng.standard_normal((6, 8))[rng.integers(6, size=(365, 1200))] + rng.standard_t(
+        3, (365, 1200, 8)
+    )
+    for days in year[:30].astype(np.float32), year.astype(np.float32):
+        truth = reference(np.vstack(days), 2, ks)
+        yield {"Days": len(days), **_judged(_for_each_seed(partial(_chain, days, ks)), truth)}
+
+
+def many_centres(_: Path) -> Table:
+    """k = 200, p=2, with few rows a centre in the coreset. The reference is the same search on all rows."""
+    sets = {
+        "one Gaussian, 60,000 x 32": data.blobs(60_000, 32, 1, 0),
+        "500 blobs that touch, 60,000 x 32": data.blobs(60_000, 32, 500, 0.7),
+        "log-normal, 60,000 x 4": data.heavy_tails(60_000, 4),
+    }
+    ks = range(200, 201)
+    for name, rows in sets.items():
+        truth = reference(rows, 2, ks)
+        for each in 32, 100:
+            yield {"Data": name, "Rows a centre": each, **study(rows, 2, truth, ks, coreset_size=200 * each)}
 
 
 def columns(_: Path) -> Table:
@@ -156,6 +184,16 @@ def _curve(rows: Any, ks: range, p: float, options: dict[str, Any], seed: int) -
     logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
     with dask.config.set(num_workers=1):  # the other cores have seeds of their own
         return lp.elbow(rows, ks, p, seed=seed, **options)
+
+
+def _chain(days: Array, ks: range, seed: int) -> lp.Curve:
+    def summary(rows: Array) -> lp.Summary:
+        stream = lp.Stream(max(ks), eps=0.1, seed=seed)
+        stream.update(rows)
+        return stream.summary()
+
+    with dask.config.set(num_workers=1):
+        return lp.elbow(reduce(lp.Summary.merge, map(summary, days)), ks)
 
 
 def _sample_curve(rows: Any, ks: range, p: float, size: int, axis: int, seed: int) -> lp.Curve:

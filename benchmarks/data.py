@@ -68,12 +68,14 @@ def uneven_columns(n: int, d: int) -> Array:
     return (rows * scales).astype(np.float32)
 
 
-def write_parquet(folder: Path, files: int, rows: int, d: int = 128, one_column: bool = True) -> int:
-    """Write 12 planted clusters with pyarrow's defaults, in row groups of 32,768. Return the bytes."""
+def write_parquet(
+    folder: Path, files: int, rows: int, d: int = 128, one_column: bool = True, k: int = 12
+) -> int:
+    """Write k planted clusters with pyarrow's defaults, in row groups of 32,768. Return the bytes."""
     folder.mkdir(parents=True)
 
     def write(part: int) -> None:
-        values = blobs(rows, d, 12, 1, part)
+        values = blobs(rows, d, k, 1, part)
         if one_column:
             table = pa.table({"embedding": pa.FixedSizeListArray.from_arrays(values.ravel(), d)})
         else:

@@ -3,6 +3,7 @@
 Every method's centres are priced again on all rows, outside its time.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ def scikit_learn(rows: Any, ks: range, n_init: int = 1, max_iter: int = 300) -> 
     }
 
 
-def faiss_sweep(rows: Array, ks: range) -> Centres:
+def faiss_sweep(rows: Array, ks: Sequence[int]) -> Centres:
     """faiss trains on a sample, so a curve needs one more pass for each k."""
     import faiss
 

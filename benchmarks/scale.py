@@ -110,6 +110,33 @@ def sweep_pieces(folder: str) -> dict[str, object]:
         }
 
 
+def huge_k(scratch: Path) -> Table:
+    """2,000,000 x 768 float32 in Parquet, with 2,000 planted clusters, on two fresh workers."""
+    data.write_parquet(scratch / "data", 100, 20_000, d=768, k=2000)
+    for ks in "1:20", "10:10000:log":
+        yield {"k": ks, **_in_new_process("sweep_wide_rows", (str(scratch / "data"), ks))}
+
+
+def sweep_wide_rows(arguments: tuple[str, str]) -> dict[str, object]:
+    from distributed import get_task_stream
+
+    from lpclust_dask.cli.options import Ks
+
+    folder, ks, marks = arguments[0], Ks().convert(arguments[1], None, None), {}
+    with cluster(2) as client, get_task_stream(client) as tasks:
+        started = time.perf_counter()
+        curve = lp.elbow(folder, ks, progress=lambda stage, *_: marks.setdefault(stage, time.perf_counter()))
+        seconds, peak = time.perf_counter() - started, max(client.run(peak_megabytes).values())
+    returned = sum(task["nbytes"] for task in tasks.data) / curve.to_dict()["bytes_read"]
+    return {
+        "Time": f"{seconds:.0f} s",
+        "Of which the final stage": f"{started + seconds - marks['Solving']:.0f} s",
+        "Peak of a worker": f"{peak / 1e3:.1f} GB",
+        "Peak of the client": f"{peak_megabytes() / 1e3:.1f} GB",
+        "Tasks return, of the bytes read": f"{returned:.1%}",
+    }
+
+
 def stream(_: Path) -> Table:
     """A Stream at p=1 fed batches of 10,000 x 32 float32, with the time to generate them."""
     for count in 10**6, 10**7, 10**8:

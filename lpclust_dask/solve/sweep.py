@@ -59,6 +59,7 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
     spec, coreset, sketch = digest.spec, digest.coreset, digest.sketch
     if solver == "exhaustive":
         check_enumerable(coreset)
+    on_work(0, 1)
     few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
     enumerated = few or solver == "exhaustive"
     top = max(

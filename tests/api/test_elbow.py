@@ -285,7 +285,7 @@ def test_a_curve_shows_itself_as_json_a_frame_text_html_and_a_plot():
         ({"sketch": "other"}, "fold, paper"),
         ({"solver": "other"}, "auto, exhaustive"),
         ({"coreset_size": 4}, "coreset_size must be"),
-        ({"eps": 0.005, "sketch": "paper"}, "the limit is 2 GiB"),
+        ({"eps": 0.005, "sketch": "paper"}, "the limit is 8 GiB"),
         ({"normalize": True, "standardize": True}, "not both"),
         ({"weights": [0, 0, 0, 0]}, "no rows with a weight above 0"),
         ({"checkpoint": "folder"}, "needs data in files"),

@@ -1,0 +1,101 @@
+"""Large k on real text embeddings, beside faiss and SuperKMeans. These need the `bench` extra.
+
+They read dictionary.npy from the folder given with --data. A peer pays one pass for each k to get its
+cost. Every method's centres are priced again on all rows, outside its time.
+"""
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import click
+import numpy as np
+
+import lpclust_dask as lp
+from benchmarks.measure import Table, in_turns, timed, warm
+from benchmarks.peers import Centres, faiss_sweep, kmeans_cost
+from lpclust_dask.arrays import Array
+
+GRID = 10, 30, 100, 300, 1000
+
+
+def _rows() -> Array:
+    folder = click.get_current_context().params["data"]
+    if folder is None:
+        raise click.UsageError("give the folder that holds dictionary.npy with --data")
+    logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
+    return np.load(Path(folder) / "dictionary.npy")
+
+
+def super_sweep(rows: Array, ks: Sequence[int]) -> Centres:
+    from superkmeans import SuperKMeans
+
+    centres = {}
+    for k in ks:
+        model = SuperKMeans(k, rows.shape[1])
+        centres[k] = model.train(rows)
+        model.assign(rows, centres[k])
+    return centres
+
+
+def grid(_: Path) -> Table:
+    """k = 10, 30, 100, 300 and 1,000."""
+    rows = _rows()
+    ours, curve = warm(partial(lp.elbow, rows, GRID), 3)
+    runs = {
+        "lpclust, its centres": (ours, {k: curve.centres(k) for k in GRID}),
+        "faiss": timed(partial(faiss_sweep, rows, GRID)),
+        "SuperKMeans": timed(partial(super_sweep, rows, GRID)),
+    }
+    costs = {name: np.array([kmeans_cost(rows, found[k]) for k in GRID]) for name, (_, found) in runs.items()}
+    best = np.min(list(costs.values()), axis=0)
+
+    def row(name: str, seconds: float, found: Array | None) -> dict[str, object]:
+        errors = [""] * len(GRID) if found is None else [f"{error:+.1%}" for error in found / best - 1]
+        times = {"Time": f"{seconds:.1f} s", "Against our p=2": f"{seconds / ours:.1f}x"}
+        return {"Method": name, **times, **{f"k={k:,}": error for k, error in zip(GRID, errors, strict=True)}}
+
+    yield row("lpclust, as reported", ours, np.array(list(curve.costs.values())))
+    for name, (seconds, _centres) in runs.items():
+        yield row(name, seconds, costs[name])
+    yield row("lpclust, p=1", warm(partial(lp.elbow, rows, GRID, 1), 1)[0], None)
+
+
+def ranges(_: Path) -> Table:
+    """Other sets of ks."""
+    rows = _rows()
+    for label, ks, repeats in ("10, 30, 100", GRID[:3], 3), ("1..100", range(1, 101), 1):
+        ours = warm(partial(lp.elbow, rows, ks), 3)[0]
+        theirs = timed(partial(faiss_sweep, rows, ks), repeats)[0]
+        yield {
+            "k": label,
+            "lpclust": f"{ours:.1f} s",
+            "faiss": f"{theirs:.1f} s",
+            "Ratio": f"{theirs / ours:.1f}x",
+        }
+
+
+def labelling(_: Path) -> Table:
+    """`assign` at k = 1,000, with the labels in memory, against a faiss search of the same centres."""
+    import faiss
+
+    rows = _rows()
+    summary = lp.summarize(rows, 1000)
+    centres, index = lp.elbow(summary, 1000).centres(1000), faiss.IndexFlatL2(rows.shape[1])
+    index.add(centres.astype(np.float32))
+    theirs, *ours = in_turns(
+        partial(index.search, rows, 1),
+        partial(lp.assign, rows, centres=centres),
+        partial(lp.assign, rows, 1000, summary=summary),
+        partial(lp.assign, rows, 1000, summary=summary, refine=1),
+        repeats=3,
+    )
+    names = (
+        "faiss search",
+        "given centres",
+        "from a summary, with the search",
+        "the same, and one refining pass",
+    )
+    for name, seconds in zip(names, [theirs, *ours], strict=True):
+        yield {"Labels": name, "Time": f"{seconds:.1f} s", "Against faiss": f"{seconds / theirs:.2f}x"}

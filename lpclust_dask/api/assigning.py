@@ -19,14 +19,14 @@ from lpclust_dask.api.session import Session
 from lpclust_dask.engine import labelling
 from lpclust_dask.engine.label_tally import own_columns
 from lpclust_dask.engine.labelling import Labelled
+from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.spec import whole
 from lpclust_dask.store import results
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.writing import refuse_replacing
 from lpclust_dask.summary.schema import Schema
-
-_DENSE_CENTRE_VALUES = 2**24
 
 
 def assign(
@@ -53,13 +53,18 @@ def assign(
     earlier result, its folder, or an array, in one pass.
 
     With `output`, write centres.npy, clusters.json and labels/*.parquet (row, cluster, distance and the
-    `keep` columns) there. Without it, return the labels in memory. A `summary` of the data, or its .lpc
+    `keep` columns) there. Without it, return the labels in memory, or as a lazy frame on Spark.
+    A `summary` of the data, or its .lpc
     files, saves the first pass and brings its own settings. `refine` adds that many Lloyd passes.
     """
     session, refine = Session(options, keep), whole("refine", refine, 0, 1000)
     if is_saved(data):
         raise InputError("assign needs the data itself; give a saved summary beside it, with --summary")
     own_columns(session.reading.keep)  # refuses a clash before any pass
+    if on_spark := is_spark(data):
+        from lpclust_dask.engine.spark import labels as lazy
+
+        lazy.check(data, output)
     source: Fitted | Given
     if centres is None:
         settings = given(p=p, eps=eps, seed=seed, width=width, coreset_size=coreset_size)
@@ -77,8 +82,10 @@ def assign(
                 read = planned_files(job.dataset).union(source.files if isinstance(source, Given) else ())
                 refuse_replacing(folder.replaces, read, storage)
             chosen = source.choose(session, job, schema)
-            done = labelling.label(job, chosen.centres, folder)
+            done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
         result, fitted = _assignment(source, chosen, schema, done)
+        if on_spark:
+            result = replace(result, labels=lazy.labelled(job, chosen.centres))
         if folder:
             model.publish(folder, fitted, result.to_dict(), done.files)
     _warn(source, done)
@@ -98,9 +105,7 @@ def _assignment(
         schema = replace(saved if saved.columns or saved.vector else schema, factors=schema.factors)
         fitted = replace(source.model, schema=schema)
     else:
-        matrix = schema.unscaled(chosen.centres.matrix(schema.d))
-        if not isinstance(matrix, np.ndarray) and chosen.k * schema.d <= _DENSE_CENTRE_VALUES:
-            matrix = matrix.toarray()
+        matrix = dense_if_small(schema.unscaled(chosen.centres.matrix(schema.d)))
         fitted = Model(matrix, source.spec.p, schema, cost / weight if weight else None)
     points = chosen.curve.to_dict()["curve"] if chosen.curve else []
     point: dict[str, Any] = next((point for point in points if point["k"] == chosen.k), {})

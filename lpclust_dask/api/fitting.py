@@ -87,7 +87,7 @@ class Fitted:
 def _suggested(curve: Curve, k_max: int) -> int:
     result = curve.to_dict()
     if curve.suggested_k is None:
-        near = " or ".join(map(str, result["runners_up"]))
+        near = " or ".join(map(str, result["candidates"]))
         raise InputError(
             f"there is no clear k up to {k_max}, so none is suggested; pass a number with --k"
             + (f", such as {near}" if near else "")

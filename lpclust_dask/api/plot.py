@@ -57,9 +57,9 @@ def overview(result: dict[str, Any], projection: Projection | None) -> Figure:
     return figure
 
 
-def rendered(picture: Figure | dict[str, Any], file_format: str) -> bytes:
-    """Return a PNG, SVG or PDF file's bytes, of a figure or of a curve's `to_dict()`."""
-    figure, file = picture if isinstance(picture, Figure) else overview(picture, None), io.BytesIO()
+def rendered(figure: Figure, file_format: str) -> bytes:
+    """Return a PNG, SVG or PDF file's bytes."""
+    file = io.BytesIO()
     figure.savefig(file, format=file_format, dpi=150)
     return file.getvalue()
 

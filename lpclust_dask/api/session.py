@@ -14,6 +14,8 @@ from lpclust_dask.api.options import Options, given, log
 from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Dataset, ReadOptions, plan
+from lpclust_dask.sources.lakehouse.opening import is_table_object
+from lpclust_dask.sources.objects.arrays import speaks_arrow
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.access import for_workers
 from lpclust_dask.summary.builder import check_sizes
@@ -73,7 +75,7 @@ class Session:
         try:
             schema = like.joined(schema)
         except InputError as error:
-            raise InputError(f"the data does not match what was summarized: {error}") from None
+            raise InputError(f"the data does not match what was summarized or fitted: {error}") from None
         return dataset if like.factors is None else dataset.scaled(like.factors), schema
 
     @contextmanager
@@ -147,4 +149,6 @@ class Session:
 
 def _may_name_columns(data: Any) -> bool:
     paths = data if isinstance(data, list | tuple) else [data]
-    return hasattr(data, "columns") or all(isinstance(path, str | os.PathLike) for path in paths)
+    if hasattr(data, "columns") or speaks_arrow(data) or is_table_object(data):
+        return True
+    return all(isinstance(path, str | os.PathLike) for path in paths)

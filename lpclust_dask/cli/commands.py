@@ -50,10 +50,11 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
 
     run.check_output("--output", output, outputs.TABLES, data)
     run.check_output("--plot", plot, outputs.PICTURES, data)
-    result = run.call(lp.elbow, data).to_dict()
+    curve = run.call(lp.elbow, data)
+    result = curve.to_dict()
     try:
         for url in filter(None, [output, plot]):
-            write_bytes(url, outputs.as_file(result, outputs.ending(url)), run.storage_options)
+            write_bytes(url, outputs.as_file(curve, outputs.ending(url)), run.storage_options)
     finally:  # neither a failed file nor a closed stdout may lose the other
         run.show(result, lambda: tables.print_curve(result, run.seconds))
 

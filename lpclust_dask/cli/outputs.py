@@ -6,6 +6,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from lpclust_dask.api.curve import Curve
 from lpclust_dask.store.access import shown
 
 TABLES, PICTURES = ("json", "csv"), ("png", "svg", "pdf")
@@ -19,12 +20,13 @@ def as_json(result: Mapping[str, Any]) -> str:
     return json.dumps(result, indent=2, allow_nan=False)
 
 
-def as_file(result: dict[str, Any], kind: str) -> bytes:
+def as_file(curve: Curve, kind: str) -> bytes:
     """Return a curve as a table or a picture. The CSV holds no text of the user's."""
     if kind in PICTURES:
         from lpclust_dask.api.plot import rendered
 
-        return rendered(result, kind)
+        return rendered(curve.figure(), kind)
+    result = curve.to_dict()
     if kind == "json":
         return as_json(result).encode() + b"\n"
     text = io.StringIO()
@@ -33,7 +35,8 @@ def as_file(result: dict[str, Any], kind: str) -> bytes:
         | {"sizes": " ".join(map(repr, point["sizes"])), "suggested": point["k"] == result["suggested_k"]}
         for point in result["curve"]
     ]
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    names = sorted(rows[0], key=lambda name: name == "silhouette")  # programs may read the others by position
+    writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue().encode()

@@ -26,7 +26,8 @@ _FEWEST_ROWS = 4096
 _LADDER_WORK = 5e6
 _SPARE_WORK = 1e7  # rows x columns; a problem smaller than this gets more steps and more swaps
 _TOLERANCE = 3e-4
-_WORTH_SWAPPING = 2e-3
+_WORTH_SWAPPING = 2e-3  # of the cost
+_CLOSE_LOOK = 2e7  # rows x columns up to which smaller gains are worth the time too
 _SURPRISE = 1.1  # all rows cost this much more than a sample did only if it missed something
 
 
@@ -159,12 +160,15 @@ class Strides:
         """Count the splits that gain more than a drop loses. Only an unusually costly cluster has one."""
         totals, weights = (np.bincount(now.labels, now.space.weights * each) for each in (now.costs, 1))
         spreads = totals / weights
-        unusual = (spreads > 1.3 * np.median(spreads)) | (totals > 4 * np.median(totals))
+        # In high dimension, a small cluster that hides in another widens it by a few percent only.
+        closely = now.space.points.size <= _CLOSE_LOOK
+        wide, worth = (1.05, min(_WORTH_SWAPPING, 0.03 / now.k)) if closely else (1.3, _WORTH_SWAPPING)
+        unusual = (spreads > wide * np.median(spreads)) | (totals > 4 * np.median(totals))
         gains = np.sort(now.halves(self._rng, unusual | (_effort(now.space) > 1))[1])[::-1]
-        if gains.sum() <= _WORTH_SWAPPING * now.cost:
+        if gains.sum() <= worth * now.cost:
             return 0
         profits = np.maximum(gains - np.sort(now.losses()), 0)
-        return int(np.count_nonzero(profits)) if profits.sum() > _WORTH_SWAPPING * now.cost else 0
+        return int(np.count_nonzero(profits)) if profits.sum() > worth * now.cost else 0
 
     def _resettled(self, now: Batched) -> Batched:
         return self._refined(now.relisted(everyone=_effort(now.space) > 1), 2)

@@ -32,6 +32,7 @@ _ENUMERATED_SKETCHED_ROWS = 8
 _LADDER_TOP, _LADDER_WORK = 32, 1.5e8  # within either, the ladder goes all the way
 _SEARCHES = 2
 _WORK_AT_ANY_K = 100  # for progress, beside a unit for each centre
+_WORTH_SHOWING = 5e7  # rows x columns x k; a smaller search is over in a second or two
 _PRICED_AT_ONCE = 16
 _SUBSETS_AT_ONCE = 1024
 
@@ -59,7 +60,6 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
     spec, coreset, sketch = digest.spec, digest.coreset, digest.sketch
     if solver == "exhaustive":
         check_enumerable(coreset)
-    on_work(0, 1)
     few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
     enumerated = few or solver == "exhaustive"
     top = max(
@@ -106,7 +106,10 @@ def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
         *(partial(search, problem.space, top, problem.generator(1, lane)) for lane in range(_SEARCHES)),
         *(partial(_cross_fit, problem, top, last, half) for half in range(2)),
     ]
+    on_work = problem.on_work if problem.space.points.size * top > _WORTH_SHOWING else lambda *_: None
+    on_work(0, 2)
     done = problem.crew.map(lambda job: job(), jobs)
+    on_work(1, 2)
     searches, gains, p = done[:_SEARCHES], np.mean(done[_SEARCHES:], axis=0), problem.digest.spec.p
     space, polish = problem.space.with_p(p), (20, 1e-5) if p == problem.space.p else (8, 5e-4)
 
@@ -114,7 +117,9 @@ def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
         best = min((found[k - 1] for found in searches), key=lambda found: found.cost)
         return _described(problem, Clustering(space, best.labels, k).refine(*polish), gains[k - 1])
 
-    return dict(enumerate(problem.crew.map(polished, range(1, top + 1)), start=1))
+    found = dict(enumerate(problem.crew.map(polished, range(1, top + 1)), start=1))
+    on_work(2, 2)
+    return found
 
 
 def _described(problem: Problem, clustering: Clustering, gain: float) -> Partition:

@@ -49,7 +49,7 @@ def test_a_saved_sketch_gives_the_curve_of_the_data(stored, cluster, command):
     again = invoke("elbow", saved, "--config", stored.config, "--scheduler", cluster.address, "--json")
     assert answer(again)["curve"] == stored.curve["curve"]
     contents = [stored.s3.cat(path) for path in stored.files("saved")]
-    assert len(contents) == PIECES + 1
+    assert len(contents) == PIECES + 2
     assert not any(SECRET.encode() in content for content in contents)
 
 
@@ -71,7 +71,7 @@ def test_assign_writes_centres_and_a_label_for_each_row(stored, command):
     result = command("assign", "--k", CLUSTERS, "--refine", 1, "--output", folder)
     centres = np.load(io.BytesIO(stored.s3.cat(f"{folder}/centres.npy")))
     labels = pq.read_table(stored.files("out/labels"), filesystem=stored.s3).to_pydict()
-    assert len(stored.files("out")) == PIECES + 1
+    assert len(stored.files("out")) == PIECES + 2
     assert labels["row"] == list(range(ROWS))
     assert len(set(zip(labels["cluster"], PLANTED, strict=True))) == CLUSTERS
     assert result["cost"] == pytest.approx(cost_about(centres[labels["cluster"]]), rel=1e-5)
@@ -79,7 +79,7 @@ def test_assign_writes_centres_and_a_label_for_each_row(stored, command):
 
 def test_assign_replaces_a_result_only_when_told_to(stored, command):
     flags = "--k", 2, "--output", f"{stored.root}/out"
-    stored.s3.pipe_file(f"{stored.root}/out/labels/old.parquet", b"old")
+    stored.s3.pipe_file(f"{stored.root}/out/labels/part-0000099.parquet", b"old")
     assert "--overwrite" in refusal(invoke(*stored.words("assign", *flags)))
     command("assign", *flags, "--overwrite")
     assert [path.rpartition("/")[2][:5] for path in stored.files("out/labels")] == ["part-"] * PIECES

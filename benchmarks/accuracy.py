@@ -105,7 +105,7 @@ def chains(_: Path) -> Table:
         3, (365, 1200, 8)
     )
     for days in year[:30].astype(np.float32), year.astype(np.float32):
-        truth = reference(np.vstack(days), 2, ks)
+        truth = reference(days.reshape(-1, 8), 2, ks)
         yield {"Days": len(days), **_judged(_for_each_seed(partial(_chain, days, ks)), truth)}
 
 

@@ -122,7 +122,8 @@ def sweep_wide_rows(arguments: tuple[str, str]) -> dict[str, object]:
 
     from lpclust_dask.cli.options import Ks
 
-    folder, ks, marks = arguments[0], Ks().convert(arguments[1], None, None), {}
+    folder, ks = arguments[0], Ks().convert(arguments[1], None, None)
+    marks: dict[str, float] = {}
     with cluster(2) as client, get_task_stream(client) as tasks:
         started = time.perf_counter()
         curve = lp.elbow(folder, ks, progress=lambda stage, *_: marks.setdefault(stage, time.perf_counter()))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpclust_dask.api.session import Session
+from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Block
 from lpclust_dask.sources.lakehouse.opening import is_table_object
@@ -21,8 +22,8 @@ def checked_blocks(
 
     A one-dimensional batch is one row.
     """
-    if hasattr(rows, "dask") or isinstance(rows, str) or is_table_object(rows):
-        raise InputError("rows must be in memory; use summarize or median_sketch for files and Dask data")
+    if hasattr(rows, "dask") or is_spark(rows) or isinstance(rows, str) or is_table_object(rows):
+        raise InputError("rows must be in memory; use summarize or median_sketch for files, Dask and Spark")
     if speaks_arrow(rows):
         from lpclust_dask.sources.objects.arrow import as_table
 

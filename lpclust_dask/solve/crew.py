@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -29,6 +29,9 @@ class Crew:
         finally:
             for future in futures:
                 future.cancel()
+
+    def run(self, *jobs: Callable[[], Any]) -> list[Any]:
+        return self.map(lambda job: job(), jobs)
 
 
 def blocks(count: int, size: int) -> list[slice]:

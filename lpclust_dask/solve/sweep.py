@@ -70,13 +70,14 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
         digest, search_space(coordinates, coreset.weights, spec.p, spec.anchors, top, rng), crew, on_work
     )
     if enumerated:
-        found = _by_enumeration(problem, top, max(ks))
+        find = partial(_by_enumeration, problem, top, max(ks))
     elif max(ks) <= _LADDER_TOP or top <= affordable_top(problem.space, _LADDER_WORK):
-        found = _by_ladder(problem, top, max(ks))
+        find = partial(_by_ladder, problem, top, max(ks))
     else:
         beyond = range(max(ks), top + 1) if max(ks) - 1 in ks else ()
-        found = _by_strides(problem, sorted(k for k in {1, *ks, *beyond} if k <= top))
-    priced, linear = _priced(problem, found, enumerated), digest.linear_cost()
+        find = partial(_by_strides, problem, sorted(k for k in {1, *ks, *beyond} if k <= top))
+    found, linear = crew.run(find, digest.linear_cost)
+    priced = _priced(problem, found, enumerated)
     return report(digest, priced, enumerated, linear, ks, problem.space.points)
 
 
@@ -108,7 +109,7 @@ def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
     ]
     on_work = problem.on_work if problem.space.points.size * top > _WORTH_SHOWING else lambda *_: None
     on_work(0, 2)
-    done = problem.crew.map(lambda job: job(), jobs)
+    done = problem.crew.run(*jobs)
     on_work(1, 2)
     searches, gains, p = done[:_SEARCHES], np.mean(done[_SEARCHES:], axis=0), problem.digest.spec.p
     space, polish = problem.space.with_p(p), (20, 1e-5) if p == problem.space.p else (8, 5e-4)

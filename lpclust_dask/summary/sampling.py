@@ -59,10 +59,11 @@ def sample(
     wanted = size - count - size // 256
     while True:
         key = rng.integers(2**63, dtype=np.uint64)
-        rows, raised = _duel(weights, scores, strata, count, _scale_for(scores, wanted, size), key)
-        if len(rows) <= size:
+        kept = _duel(weights, scores, strata, count, _scale_for(scores, wanted, size), key)
+        if len(rows := np.flatnonzero(kept > 0)) <= size:
             break
         wanted = max(1, wanted - (len(rows) - size))
+    raised = kept[rows]
     chances = np.minimum(weights[rows] / raised, raised / weights[rows])
     return Sample(rows, raised, 1 - (1 - variances[rows]) * chances)
 
@@ -221,40 +222,46 @@ def sensitivities(groups: Array, costs: Array, weights: Array, count: int) -> tu
 
 
 @kernel
-def _duel(
-    weights: Array, scores: Array, strata: Array, count: int, scale: float, key: np.uint64
-) -> tuple[Array, Array]:
-    """Pivotal sampling that keeps the sum of the weights. Return the survivors, and their weights.
+def _duel(weights: Array, scores: Array, strata: Array, count: int, scale: float, key: np.uint64) -> Array:
+    """Pivotal sampling that keeps the sum of the weights. Return the new weights.
 
     A row is done when its weight is 0, or its own divided by its chance. Each stratum has one row that
     is not, which meets the stratum's next. Those that are left meet within their group, costliest first.
     Rescaling a sample to the right total would be simpler, but is biased, and a chain of merges adds that up.
     """
-    held, full, waiting = weights.copy(), np.empty(len(weights)), np.full(count * _BANDS, -1)
+    kept, waiting = np.zeros(len(weights)), np.zeros((count * _BANDS, 3))
     for i in range(len(weights)):
-        if weights[i] > 0 and scores[i] * scale < 1:
-            full[i] = weights[i] / (scores[i] * scale)
-            waiting[strata[i]] = _meet(waiting[strata[i]], i, held, full, mix(key, i))
+        chance = scores[i] * scale
+        if chance < 1 and chance > 0:
+            _meet(waiting, strata[i], i, weights[i], weights[i] / chance, mix(key, i), kept)
+        else:
+            kept[i] = weights[i]
     for group in range(count):
-        last = -1
-        for stratum in range((group + 1) * _BANDS - 1, group * _BANDS - 1, -1):
-            if waiting[stratum] >= 0:
-                last = _meet(last, waiting[stratum], held, full, mix(~key, stratum))
-    rows, kept = np.empty(len(weights), np.int64), 0
-    for i in range(len(weights)):
-        rows[kept], held[kept] = i, held[i]
-        kept += held[i] > 0
-    return rows[:kept].copy(), held[:kept].copy()
+        top = np.uint32((group + 1) * _BANDS - 1)
+        for stratum in range(top - 1, group * _BANDS - 1, -1):
+            row, held, full = waiting[stratum, 0], waiting[stratum, 1], waiting[stratum, 2]
+            if held > 0:
+                _meet(waiting, top, int(row), held, full, mix(~key, stratum), kept)
+        kept[int(waiting[top, 0])] += waiting[top, 1]
+    return kept
 
 
 @helper
-def _meet(a: int, b: int, held: Array, full: Array, luck: np.uint64) -> int:
-    """Move weight between two rows, in a fair game, until one is done. Return the other."""
-    if a < 0:
-        return b
-    x, y = np.uint64(a), np.uint64(b)
-    to_a, to_b = min(full[x] - held[x], held[y]), min(full[y] - held[y], held[x])
-    a_gains = np.int64(luck >> np.uint64(11)) * 2.0**-53 * (to_a + to_b) < to_b
-    gainer, loser, moved = (x, y, to_a) if a_gains else (y, x, to_b)
-    held[gainer], held[loser] = held[gainer] + moved, held[loser] - moved
-    return np.int64(loser if held[loser] > 0 else gainer)  # type: ignore[return-value]
+def _meet(waiting: Array, at: int, row: int, held: float, full: float, luck: np.uint64, kept: Array) -> None:
+    """Move weight between a row and the one that waits, in a fair game, until one is done.
+
+    An entry of `waiting` is a row, the weight that it holds, and the weight at which it is done.
+    """
+    other, its_held, its_full = waiting[at, 0], waiting[at, 1], waiting[at, 2]
+    to_other, to_row = min(its_full - its_held, held), min(full - held, its_held)
+    if its_held > 0 and np.int64(luck >> np.uint64(11)) * 2.0**-53 * (to_other + to_row) < to_row:
+        if to_other == held:
+            waiting[at, 1] = its_held + held
+            return
+        kept[int(other)], held = its_full, held - to_other
+    elif to_row < its_held:
+        kept[row], waiting[at, 1] = full, its_held - to_row
+        return
+    else:
+        held += its_held
+    waiting[at, 0], waiting[at, 1], waiting[at, 2] = row, held, full

@@ -230,7 +230,7 @@ def test_closed_pipes_lose_no_file(folder):
 
 
 def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
-    monkeypatch.setattr(labelling, "label", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(labelling, "label", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     assert run("assign pairs.csv --k 2 -o out -q", status=143).stderr == "Cancelled.\n"
     assert not (folder / "out").exists()
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

@@ -49,7 +49,7 @@ def test_a_saved_sketch_gives_the_curve_of_the_data(stored, cluster, command):
     again = invoke("elbow", saved, "--config", stored.config, "--scheduler", cluster.address, "--json")
     assert answer(again)["curve"] == stored.curve["curve"]
     contents = [stored.s3.cat(path) for path in stored.files("saved")]
-    assert len(contents) == PIECES + 2
+    assert len(contents) == PIECES + 1
     assert not any(SECRET.encode() in content for content in contents)
 
 

@@ -124,9 +124,13 @@ def sweep_wide_rows(arguments: tuple[str, str]) -> dict[str, object]:
 
     folder, ks = arguments[0], Ks().convert(arguments[1], None, None)
     marks: dict[str, float] = {}
+
+    def mark(stage: str, *_: int) -> None:
+        marks.setdefault(stage, time.perf_counter())
+
     with cluster(2) as client, get_task_stream(client) as tasks:
         started = time.perf_counter()
-        curve = lp.elbow(folder, ks, progress=lambda stage, *_: marks.setdefault(stage, time.perf_counter()))
+        curve = lp.elbow(folder, ks, progress=mark)
         seconds, peak = time.perf_counter() - started, max(client.run(peak_megabytes).values())
     returned = sum(task["nbytes"] for task in tasks.data) / curve.to_dict()["bytes_read"]
     return {

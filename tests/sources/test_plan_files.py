@@ -213,3 +213,21 @@ def test_writes_are_atomic(tmp_path, monkeypatch):
 )
 def test_urls_are_shown_without_secrets(url, expected):
     assert shown(url) == expected
+
+
+def test_no_garbage_is_collected_while_h5py_waits_for_a_store(s3, bucket, tmp_path, monkeypatch):
+    """A collection in fsspec's thread would wait for the lock that h5py holds, for ever."""
+    import gc
+
+    import h5py
+
+    from lpclust_dask.sources import ReadOptions, plan
+
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = [[1.0, 2.0], [3.0, 4.0]]
+    s3.put_file(tmp_path / "a.h5", f"{bucket}/a.h5")
+    collecting, opened = [], h5py.File
+    monkeypatch.setattr(h5py, "File", lambda *words: collecting.append(gc.isenabled()) or opened(*words))
+    assert plan(f"s3://{bucket}/a.h5", ReadOptions()).d == 2
+    assert collecting and not any(collecting)
+    assert gc.isenabled()

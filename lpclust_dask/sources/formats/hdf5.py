@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import posixpath
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -151,11 +153,42 @@ class Matrix:
         return node
 
 
+class _GarbagePause:
+    """Keeps the garbage collector out of fsspec's thread while any remote file is open.
+
+    h5py holds a global lock while it waits for that thread's bytes, and freeing one of its objects takes
+    the same lock. So a collection that starts there would never end.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._was_on = threading.RLock(), 0, False
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._was_on = gc.isenabled()
+                gc.disable()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        gc.collect(0)  # here it is safe, and files whose reading overlaps leave no garbage to pile up
+        with self._lock:
+            self._users -= 1
+            if not self._users and self._was_on:
+                gc.enable()
+
+
+_garbage_pause = _GarbagePause()
+
+
 @contextmanager
 def _open(file: OpenFile) -> Iterator[Any]:
     h5py = require("h5py", "hdf5", file.name)
     try:
-        with h5py.File(io.BufferedReader(file.stream(), BUFFER_BYTES), "r") as root:
+        with (
+            _garbage_pause if file.remote else nullcontext(),
+            h5py.File(io.BufferedReader(file.stream(), BUFFER_BYTES), "r") as root,
+        ):
             yield root
     except (KeyError, OverflowError, RuntimeError, TypeError) as error:  # as h5py reports some damage
         raise damaged(file.name, one_line(error)) from error

@@ -14,7 +14,7 @@ import numpy as np
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, cluster, peak_megabytes, python, s3_server, timed, warm
+from benchmarks.measure import Table, cluster, in_turns, peak_megabytes, python, s3_server, timed, warm
 from benchmarks.speed import decode
 
 
@@ -65,28 +65,44 @@ def _map_seconds(folder: Path, environment: dict[str, str], count: int) -> float
 
 
 def s3(scratch: Path) -> Table:
-    """The sweep over 4 GB of Parquet on moto, on two workers, with bytes counted at a proxy."""
+    """The sweep over Parquet on S3, on two workers, with and without 50 ms before every answer.
+
+    moto is slow and shares the cores, which would hide the waits. So a proxy replays its answers from memory.
+    """
     import s3fs
 
-    from tests.flaky_proxy import flaky_proxy
+    from tests.flaky_proxy import Handler, flaky_proxy
 
-    size = data.write_parquet(scratch / "data", 32, 2**18)
+    answers: dict[tuple[str, ...], Any] = {}
+
+    def replay(request: Any, content: bytes, ask: Any = Handler.forward) -> Any:
+        key = request.command, request.path, request.headers.get("Range")
+        return answers.get(key) or answers.setdefault(key, ask(request, content))
+
+    def sweep(url: str, delay: float) -> None:
+        proxy.fault = lambda *_: time.sleep(delay)
+        proxy.requests.clear()
+        lp.elbow(url, storage_options={"endpoint_url": proxy.endpoint})
+
     with s3_server() as endpoint, flaky_proxy(endpoint) as proxy, cluster(2):
         fs = s3fs.S3FileSystem(endpoint_url=endpoint)
         fs.mkdir("points")
-        for file in (scratch / "data").iterdir():
-            fs.pipe_file(f"points/data/{file.name}", file.read_bytes(), chunksize=2**28)
-            file.unlink()
-        seconds, _ = timed(
-            partial(lp.elbow, "s3://points/data", storage_options={"endpoint_url": proxy.endpoint})
-        )
-        fetched = sum(proxy.downloads)
-    yield {
-        "Objects": f"{size / 1e9:.2f} GB",
-        "Fetched": f"{fetched / size:.3f}x",
-        "Requests for data": len(proxy.downloads),
-        "Time": f"{seconds:.0f} s",
-    }
+        for files, count in (16, 2**18), (500, 2**12):
+            size, url = data.write_parquet(scratch / str(files), files, count), f"s3://points/{files}"
+            for file in (scratch / str(files)).iterdir():
+                fs.pipe_file(f"{url}/{file.name}", file.read_bytes(), chunksize=2**28)
+                file.unlink()
+            with mock.patch.object(Handler, "forward", replay):
+                prompt, late = in_turns(partial(sweep, url, 0), partial(sweep, url, 0.05), repeats=3)
+            answers.clear()
+            yield {
+                "Objects": f"{files} of {size / files / 1e6:.0f} MB",
+                "Fetched": f"{sum(proxy.downloads) / size:.3f}x",
+                "Requests": len(proxy.requests),
+                "No delay": f"{prompt:.1f} s",
+                "50 ms": f"{late:.1f} s",
+                "Ratio": f"{late / prompt:.2f}x",
+            }
 
 
 def pieces(scratch: Path) -> Table:

@@ -1,5 +1,6 @@
 """The whole command's time, against the least that the same work could take."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -16,28 +17,46 @@ lpclust = partial(python, "-m", "lpclust_dask")
 
 
 def decode(folder: Path, threads: int = CPU_COUNT) -> None:
-    """Decode every file and keep nothing, with one file on each thread."""
+    """Decode every file with pyarrow and keep nothing, with one file on each thread."""
 
     def one(path: Path) -> None:
-        for _ in pq.ParquetFile(path).iter_batches(8192, use_threads=False):
+        file = pq.ParquetFile(path)
+        group = file.metadata.row_group(0)
+        d = sum(group.column(at).num_values for at in range(group.num_columns)) // group.num_rows
+        for _ in file.iter_batches(2**20 // d, use_threads=False):
             pass
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(one, folder.iterdir()))
 
 
+def decode_with_polars(folder: Path) -> None:
+    import polars
+
+    with ThreadPoolExecutor(CPU_COUNT) as pool:
+        list(pool.map(lambda path: polars.read_parquet(path).height, folder.iterdir()))
+
+
 def parquet(scratch: Path) -> Table:
-    """`lpclust elbow` on Snappy Parquet in the page cache, against only decoding it with pyarrow."""
-    for label, files, one_column in ("one list column of 128", 32, True), ("128 float columns", 24, False):
-        folder = scratch / str(files)
-        size = data.write_parquet(folder, files, 2**18, one_column=one_column)
-        theirs, ours = in_turns(partial(decode, folder), partial(lpclust, "elbow", folder))
+    """`lpclust elbow` on 4 GB of Snappy Parquet in the page cache, against only decoding it."""
+    for d, one_column in (128, True), (768, True), (1536, True), (3072, True), (128, False):
+        folder = scratch / "data"
+        size = data.write_parquet(folder, 30 if one_column else 21, 2**25 // d, d, one_column)
+        arrow, polars, ours = in_turns(
+            partial(decode, folder),
+            partial(decode_with_polars, folder),
+            partial(lpclust, "elbow", folder),
+            repeats=3,
+        )
+        shutil.rmtree(folder)
         yield {
-            "Layout": label,
+            "Columns": f"A list of {d:,}" if one_column else f"{d} floats",
             "Size": f"{size / 1e9:.1f} GB",
-            "Whole command": f"{ours:.1f} s",
-            "Decoding": f"{theirs:.1f} s",
-            "Ratio": f"{ours / theirs:.1f}x",
+            "`lpclust elbow`": f"{ours:.1f} s",
+            "pyarrow": f"{arrow:.1f} s",
+            "Against it": f"{ours / arrow:.2f}x",
+            "Polars": f"{polars:.1f} s",
+            "Against that": f"{ours / polars:.1f}x",
         }
 
 

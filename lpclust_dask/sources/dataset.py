@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 MAX_SEGMENTS = 128  # in one piece: on an object store, each costs a round trip however small it is
+_SEGMENTS_AHEAD = 8
 
 
 class Segment(Protocol):
@@ -76,9 +78,9 @@ class Piece:
     def blocks(self, payload: Any = None) -> Iterator[Block]:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
         position = 0
-        for segment, content in self.contents(payload):
+        for batches in self._opened_ahead(payload):
             starts: dict[int, int] = {}
-            for origin, stored in segment.read(content):
+            for origin, stored in batches:
                 start = starts.setdefault(origin, position)
                 for batch in stored.split():
                     yield self._block(batch, origin, position - start, position)
@@ -91,6 +93,16 @@ class Piece:
     def contents(self, payload: Any) -> Iterator[tuple[Segment, Any]]:
         contents = payload if isinstance(payload, list) else [payload] * len(self.segments)
         return zip(self.segments, contents, strict=True)
+
+    def _opened_ahead(self, payload: Any) -> Iterator[Iterator[tuple[int, Batch]]]:
+        """Yield each segment's batches. The next few segments start to fetch their bytes meanwhile."""
+        waiting: deque[Iterator[tuple[int, Batch]]] = deque()
+        for segment, content in self.contents(payload):
+            waiting.append(segment.read(content))
+            if len(waiting) > _SEGMENTS_AHEAD:
+                yield waiting.popleft()
+        while waiting:
+            yield waiting.popleft()
 
     def _block(self, batch: Batch, origin: int, in_segment: int, in_piece: int) -> Block:
         rows, weights, positions = self.cleaner.clean(batch)

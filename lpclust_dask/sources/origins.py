@@ -9,6 +9,7 @@ from hashlib import blake2b
 import numpy as np
 
 from lpclust_dask.arrays import Rows
+from lpclust_dask.store.ahead import Range
 from lpclust_dask.store.files import OpenFile
 
 SAMPLE_BYTES = 8 << 10
@@ -26,9 +27,13 @@ def stable_hash(*fields: bytes | str | int) -> int:
 
 def fingerprint(file: OpenFile) -> int:
     """Hash the name, the size and three samples: nothing that depends on where the file is kept."""
-    last = max(file.size - SAMPLE_BYTES, 0)
-    samples = (bytes(file.read(start, start + SAMPLE_BYTES)) for start in (0, last // 2, last))
-    return stable_hash(file.base_name, file.size, *samples)
+    file.expect(ranges := sampled_ranges(file.size))
+    return stable_hash(file.base_name, file.size, *(bytes(file.read(*one)) for one in ranges))
+
+
+def sampled_ranges(size: int) -> list[Range]:
+    last = max(size - SAMPLE_BYTES, 0)
+    return [(start, start + SAMPLE_BYTES) for start in (0, last // 2, last)]
 
 
 def values_origin(index: int, shape: Sequence[int], rows: Rows) -> int:

@@ -6,6 +6,7 @@ import logging
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -21,14 +22,15 @@ from lpclust_dask.sources.lakehouse.logs import refuse_table_files
 from lpclust_dask.sources.lakehouse.opening import is_table_object, snapshot_at, snapshot_of
 from lpclust_dask.sources.objects import arrays
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import fingerprint, stable_hash
+from lpclust_dask.sources.origins import fingerprint, sampled_ranges, stable_hash
 from lpclust_dask.store.access import filesystem, is_local, shown
-from lpclust_dask.store.files import SMALL_FILE, StoredFile, open_file
+from lpclust_dask.store.files import StoredFile, open_file
 from lpclust_dask.store.listing import concurrently, list_files
 
 if TYPE_CHECKING:
     from lpclust_dask.sources.lakehouse.snapshot import Snapshot
 
+SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
 MAX_PARTS = 1 << 20
 MANY_LOOKALIKES = 1000
 
@@ -79,12 +81,21 @@ class FileSegment:
         return state if version else None
 
     def read(self, payload: None) -> Iterator[tuple[int, Batch]]:
-        with opened(self.file, self.reader.options) as file:
-            if self.part.count == 1 and file.size <= SMALL_FILE:
-                file.hold([(0, file.size)])
-            origin = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
-            for batch in self.reader.batches(file, self.part):
-                yield origin, batch
+        """The first bytes are asked for by this call, and waited for by the first batch."""
+        opening, size = ExitStack(), self.file.size
+        file = opening.enter_context(opened(self.file, self.reader.options))
+        if self.part.count == 1 and size <= SMALL_FILE:
+            file.expect([(0, size)])
+        else:
+            file.expect([*sampled_ranges(size), (size - self.reader.footer_bytes, size)])
+
+        def batches() -> Iterator[tuple[int, Batch]]:
+            with opening:
+                origin = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
+                for batch in self.reader.batches(file, self.part):
+                    yield origin, batch
+
+        return batches()
 
     def count(self, payload: None) -> int:
         with opened(self.file, self.reader.options) as file:

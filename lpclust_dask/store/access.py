@@ -22,6 +22,7 @@ StorageOptions: TypeAlias = "Mapping[str, Any] | None"
 
 RETRY_WAITS = (0.25, 0.5, 1.0, 2.0)
 RETRY_SECONDS = 30  # no new attempt starts after this long
+S3_CONNECTIONS = 64  # for all threads of a process, each of which has several requests under way
 
 # A secret key may hold slashes; a host with a port has no login.
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/@\s:]*:(?!\d+/)\S*@|[^/@\s]*@)")
@@ -73,7 +74,7 @@ def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
 
         _notice_new_credentials()
         # botocore's retries multiply with those of s3fs and ours, into minutes of silence.
-        merged = {"retries": {"total_max_attempts": 2}}
+        merged = {"retries": {"total_max_attempts": 2}, "max_pool_connections": S3_CONNECTIONS}
         for source in conf.get("s3", {}), conf.get("s3a", {}), settings:  # ours would hide fsspec's own
             if isinstance(source.get("config_kwargs"), Mapping):
                 merged |= source["config_kwargs"]

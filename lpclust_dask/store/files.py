@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import io
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
-from lpclust_dask.store.access import StorageOptions, attempt, changed, filesystem, is_local, is_s3, shown
+from lpclust_dask.store.access import (
+    StorageOptions,
+    attempt,
+    changed,
+    filesystem,
+    http_status,
+    is_local,
+    is_s3,
+    shown,
+)
+from lpclust_dask.store.ahead import Range, ReadAhead
 
-SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
-BRIDGED_GAP = 8 << 10
 POOLED_BYTES = 128 << 10  # from here on, a Dask worker's malloc maps fresh pages; Arrow's pool reuses them
 _STAMPS = "ETag", "etag", "mtime", "LastModified", "last_modified", "Last-Modified"
 
@@ -33,61 +42,50 @@ def version_of(info: Mapping[str, Any]) -> str:
 
 @contextmanager
 def open_file(stored: StoredFile, storage_options: StorageOptions) -> Iterator[OpenFile]:
+    """Opening waits for nothing: the store is first asked by a read."""
+    from fsspec.asyn import sync
+
     fs, path = filesystem(stored.url, storage_options)
-
-    def verify(info: Mapping[str, Any]) -> None:
-        if (info["size"], version_of(info)) != (stored.size, stored.version):
-            raise changed(stored.url)
-
-    def verify_again() -> None:
-        verify(attempt(lambda: fs.info(path), stored.url, storage_options))
-
-    # Without "none", s3fs reads 50 MiB ahead of every request.
-    with attempt(lambda: fs.open(path, "rb", cache_type="none"), stored.url, storage_options) as handle:
-        guarded = is_s3(fs)  # s3fs makes each read conditional on the ETag that it opened
-        if guarded:
-            verify(handle.details)
-        else:
-            verify_again()
-        yield OpenFile(stored, handle, storage_options)
-        if not guarded:
-            verify_again()
+    if is_s3(fs) and stored.size:
+        fetch = partial(sync, fs.loop, _get_object, fs, path, stored)
+        with closing(OpenFile(stored, fetch, storage_options)) as file:
+            yield file
+        return
+    with closing(_Handle(fs, path, stored)) as handle:
+        with closing(OpenFile(stored, handle.fetch, storage_options)) as file:
+            yield file
+        attempt(handle.verify, stored.url, storage_options)
 
 
 class OpenFile:
     """Byte ranges of a file, from the store or from ranges fetched ahead."""
 
-    def __init__(self, stored: StoredFile, handle: Any, storage_options: StorageOptions) -> None:
+    def __init__(
+        self, stored: StoredFile, fetch: Callable[[int, int], Any], storage_options: StorageOptions
+    ) -> None:
         self.name, self.size, self.remote = shown(stored.url), stored.size, not is_local(stored.url)
         self.base_name = stored.base_name
-        self._stored, self._handle, self._storage_options = stored, handle, storage_options
-        self._held: list[tuple[int, memoryview]] = []
+        self._url, self._fetch_once, self._storage_options = stored.url, fetch, storage_options
+        self._ahead: ReadAhead | None = None
 
     def read(self, start: int, stop: int) -> memoryview:
         """Return a range, cut short at the end of the file."""
         stop = min(stop, self.size)
         if not 0 <= start < stop:
             return memoryview(b"")
-        held = self._from_memory(start, stop)
-        if held is not None:
-            return held
-        content = attempt(lambda: self._fetch(start, stop), self._stored.url, self._storage_options)
-        if len(content) != stop - start:
-            raise changed(self._stored.url)
-        return memoryview(content)
+        if self._ahead and self._ahead.covers(start, stop):
+            return self._ahead.read(start, stop)
+        return self._fetch(start, stop)
 
-    def hold(self, ranges: Iterable[tuple[int, int]]) -> None:
-        """Fetch ranges in as few requests as possible, in place of those held before."""
-        if self._from_memory(0, self.size) is not None:
+    def expect(self, ranges: Iterable[Range]) -> None:
+        """Say which ranges will be read next, in place of those named before. A store is asked at once."""
+        if not self.remote:
             return
-        merged: list[list[int]] = []
-        for start, stop in sorted(ranges):
-            if merged and start <= merged[-1][1] + BRIDGED_GAP:
-                merged[-1][1] = max(merged[-1][1], stop)
-            else:
-                merged.append([start, stop])
-        self._held = []
-        self._held = [(start, self.read(start, stop)) for start, stop in merged]
+        inside = [(max(start, 0), min(stop, self.size)) for start, stop in ranges]
+        if self._ahead and all(self._ahead.covers(start, stop) for start, stop in inside if start < stop):
+            return
+        self.close()
+        self._ahead = ReadAhead(self._fetch, inside)
 
     def stream(self) -> Any:
         """Return a new unbuffered file object, for libraries that want one."""
@@ -97,21 +95,64 @@ class OpenFile:
         """Return a file object whose reads are views. pyarrow accepts those, which saves a copy."""
         return _ArrowCursor(self)
 
-    def _fetch(self, start: int, stop: int) -> bytes | memoryview:
-        self._handle.seek(start)
-        if self.remote or stop - start < POOLED_BYTES:
-            return self._handle.read(stop - start)
-        import pyarrow as pa
+    def close(self) -> None:
+        if self._ahead:
+            self._ahead.close()
+        self._ahead = None
 
-        buffer = memoryview(pa.allocate_buffer(stop - start)).cast("B")
-        return buffer[: self._handle.readinto(buffer)].toreadonly()
+    def _fetch(self, start: int, stop: int) -> memoryview:
+        content = attempt(partial(self._fetch_once, start, stop), self._url, self._storage_options)
+        if len(content) != stop - start:
+            raise changed(self._url)
+        return memoryview(content)
 
-    def _from_memory(self, start: int, stop: int) -> memoryview | None:
-        index = bisect_right(self._held, start, key=lambda held: held[0])
-        if not index:
-            return None
-        low, content = self._held[index - 1]
-        return content[start - low : stop - low] if stop <= low + len(content) else None
+
+async def _get_object(fs: Any, path: str, stored: StoredFile, start: int, stop: int) -> bytes:
+    """Each answer says which object it came from. A file of s3fs would spend a round trip on asking first."""
+    bucket, key, version = fs.split_path(path)
+    request = {"Bucket": bucket, "Key": key, "Range": f"bytes={start}-{stop - 1}", **fs.req_kw}
+    try:
+        answer = await fs._call_s3("get_object", **request, **({"VersionId": version} if version else {}))
+    except OSError as error:
+        if http_status(error) == 416:  # the object now ends before the range
+            raise changed(stored.url) from None
+        raise
+    with closing(answer["Body"]) as body:
+        size = str(answer.get("ContentRange") or answer["ContentLength"]).rpartition("/")[2]
+        if size != str(stored.size) or (stored.version and version_of(answer) != stored.version):
+            raise changed(stored.url)
+        return await body.read()
+
+
+class _Handle:
+    """A file of fsspec's, which is opened by the first read. Threads take turns at it."""
+
+    def __init__(self, fs: Any, path: str, stored: StoredFile) -> None:
+        self._fs, self._path, self._stored = fs, path, stored
+        self._lock, self._closing = threading.Lock(), ExitStack()
+        self._file: Any = None
+
+    def verify(self) -> None:
+        info = self._fs.info(self._path)
+        if (info["size"], version_of(info)) != (self._stored.size, self._stored.version):
+            raise changed(self._stored.url)
+
+    def fetch(self, start: int, stop: int) -> bytes | memoryview:
+        with self._lock:
+            if self._file is None:  # without "none", fsspec reads far beyond every request
+                file = self._closing.enter_context(self._fs.open(self._path, "rb", cache_type="none"))
+                self.verify()
+                self._file = file
+            self._file.seek(start)
+            if stop - start < POOLED_BYTES or not is_local(self._stored.url):
+                return self._file.read(stop - start)
+            import pyarrow as pa
+
+            buffer = memoryview(pa.allocate_buffer(stop - start)).cast("B")
+            return buffer[: self._file.readinto(buffer)].toreadonly()
+
+    def close(self) -> None:
+        self._closing.close()
 
 
 class _Cursor(io.RawIOBase):

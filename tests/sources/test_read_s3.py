@@ -10,7 +10,7 @@ from servers import free_port
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import ReadOptions, plan, planning
-from lpclust_dask.store import access
+from lpclust_dask.store import access, ahead
 from lpclust_dask.store.access import read_bytes, write_bytes
 
 NO_CLIENT_RETRIES = {"config_kwargs": {"retries": {"total_max_attempts": 1}}}
@@ -116,6 +116,8 @@ def test_an_object_that_changes_is_an_error(s3, bucket, monkeypatch):
     points = np.zeros((3 << 18, 2), np.float32)
     s3.pipe_file(f"{bucket}/p.npy", saved(np.save, points))
     monkeypatch.setattr(planning, "SMALL_FILE", 0)
+    monkeypatch.setattr(ahead, "REQUEST_BYTES", 1 << 20)
+    monkeypatch.setattr(ahead, "_AHEAD_BYTES", 0)
     (piece,) = plan(f"s3://{bucket}", ReadOptions()).pieces
     midway = piece.blocks()
     next(midway)

@@ -162,7 +162,8 @@ def test_fsspecs_own_configuration_is_kept(monkeypatch):
         fsspec.config.conf, "s3", {"config_kwargs": {"read_timeout": 7, "connect_timeout": 8}}
     )
     fs = access.filesystem("s3://bucket", {"config_kwargs": {"connect_timeout": 9}})[0]
-    assert fs.config_kwargs == {"read_timeout": 7, "connect_timeout": 9, "retries": {"total_max_attempts": 2}}
+    ours = {"retries": {"total_max_attempts": 2}, "max_pool_connections": access.S3_CONNECTIONS}
+    assert fs.config_kwargs == {"read_timeout": 7, "connect_timeout": 9, **ours}
 
 
 def test_a_web_file_that_changes_is_noticed_by_its_date(disk):

@@ -80,6 +80,9 @@ class NpyReader(Reader):
                 file.read(header.start + start * size, header.start + stop * size), header.dtype
             )
 
+        if not header.column_major:
+            first, last = (header.start + row * d * header.dtype.itemsize for row in part.of(n))
+            file.expect([(first, last)])
         slab = COLUMN_MAJOR_VALUES if header.column_major else BLOCK_VALUES
         for start, stop in even_ranges(*part.of(n), slab // self.layout.d):
             if not header.column_major:

@@ -31,6 +31,7 @@ class Reader(ABC):
     layout: Layout
 
     splits: ClassVar[bool] = True  # whether the format ever lets several tasks share a file
+    footer_bytes: ClassVar[int] = 0  # read from the end of a file before anything else
 
     @classmethod
     @abstractmethod

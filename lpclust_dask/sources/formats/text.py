@@ -130,17 +130,32 @@ def read_part(
         if part.index:
             return place, iter(())
         part = Part()
-    chunks: Iterator[bytes]
     if decompress:
-        stream = decompress(io.BufferedReader(file.stream(), CHUNK_BYTES))
-        stream.read(skip)
-        chunks = iter(lambda: stream.read(CHUNK_BYTES), b"")
+        chunks = _decompressed(file, decompress, skip)
     else:
         start, stop = (skip if offset <= skip else _next_line(file, offset) for offset in part.of(file.size))
         if start > skip:  # the rows before it are another task's, and have not been counted
             place = Place(f"{file.name} after byte {start:,}")
-        chunks = (bytes(file.read(low, high)) for low, high in even_ranges(start, stop, CHUNK_BYTES))
+        chunks = _plain(file, start, stop)
     return place, chunks if encoding == "utf-8" else _to_utf8(chunks, encoding)
+
+
+def _plain(file: OpenFile, start: int, stop: int) -> Iterator[bytes]:
+    """Reading ahead starts at the second chunk, since whoever inspects a file seldom needs that."""
+    for low, high in even_ranges(start, stop, CHUNK_BYTES):
+        if low == start + CHUNK_BYTES:
+            file.expect([(low, stop)])
+        yield bytes(file.read(low, high))
+
+
+def _decompressed(file: OpenFile, decompress: Callable[[IO[bytes]], Any], skip: int) -> Iterator[bytes]:
+    stored = file.stream()
+    stream = decompress(io.BufferedReader(stored, CHUNK_BYTES))
+    stream.read(skip)
+    if first := stream.read(CHUNK_BYTES):
+        yield first
+        file.expect([(stored.tell(), file.size)])
+        yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
 
 
 def _to_utf8(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:

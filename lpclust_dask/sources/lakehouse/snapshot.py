@@ -14,7 +14,7 @@ import pyarrow as pa
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Batch, Layout, Part, Place
-from lpclust_dask.sources.formats.parquet import ParquetFile
+from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
 from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import stable_hash
@@ -102,6 +102,8 @@ class SnapshotReader(Reader):
     extractor: Extractor
     columns: list[TableColumn]
     live: LiveFile
+
+    footer_bytes = FOOTER_BYTES
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> None:

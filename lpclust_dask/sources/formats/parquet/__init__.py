@@ -1,0 +1,43 @@
+"""Parquet. A part of a file is the row groups whose midpoints fall in its range of bytes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from lpclust_dask.sources.batches import Batch, Part, Place
+from lpclust_dask.sources.formats.foreign import BINARY_STARTS
+from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
+from lpclust_dask.sources.formats.reader import Reader
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.tables import Extractor, describe
+from lpclust_dask.store.files import OpenFile
+
+
+@dataclass(frozen=True)
+class ParquetReader(Reader):
+    extractor: Extractor
+
+    footer_bytes = FOOTER_BYTES
+
+    @classmethod
+    def recognises(cls, head: bytes, options: ReadOptions) -> bool:
+        return head.startswith(BINARY_STARTS["parquet"])
+
+    @classmethod
+    def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
+        parquet = ParquetFile(file)
+        if not parquet.groups and not or_empty:
+            return None
+        extractor = Extractor.inspect(parquet.schema, parquet.heads, options, file.name, bool(parquet.groups))
+        return cls(options, extractor.layout, extractor)
+
+    def count(self, file: OpenFile, part: Part) -> int:
+        return sum(group.rows for group in ParquetFile(file, part).groups)
+
+    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+        parquet, selection = ParquetFile(file, part), self.extractor.selection
+        if parquet.groups:
+            selection.check(describe(parquet.schema), self.options, file.name)
+            for row, table in parquet.tables(selection.needed, self.layout):
+                yield self.extractor.extract(table, Place(file.name, row))

@@ -1,0 +1,150 @@
+"""Stream the columns of a Parquet file in bounded memory, fetching each byte once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lpclust_dask.sources.batches import BLOCK_VALUES, WHOLE, Layout, Part
+from lpclust_dask.sources.dataset import pack
+from lpclust_dask.sources.formats.parquet.pages import Unusual, byte_range
+from lpclust_dask.sources.formats.parquet.vectors import VectorColumn, VectorStream
+from lpclust_dask.sources.formats.reader import damaged
+from lpclust_dask.sources.tables import MIN_BATCH_ROWS, SAMPLE_VALUES
+from lpclust_dask.store.ahead import KEPT_BYTES, Range
+from lpclust_dask.store.files import OpenFile
+
+FOOTER_BYTES = 64 << 10  # what pyarrow reads first
+
+
+class RowGroup(NamedTuple):
+    number: int
+    first_row: int
+    rows: int
+
+
+class ParquetFile:
+    """The row groups of one part. They are trusted over the footer's total, which some writers leave at 0."""
+
+    def __init__(self, file: OpenFile, part: Part = WHOLE) -> None:
+        parquet = _open(file)
+        self._file, self._metadata = file, parquet.metadata
+        self.schema, self.groups = parquet.schema_arrow, _row_groups(parquet.metadata, part)
+
+    def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        """Yield the rows a few at a time, for a reader that will stop early."""
+        parquet = _open(self._file, self._metadata, buffer_size=1 << 16)
+        return parquet.iter_batches(SAMPLE_VALUES, columns=names, use_threads=False)
+
+    def tables(self, names: list[str], layout: Layout) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Yield the columns about a block at a time, each with the number of its first row."""
+        chunks, vectors = self._chunks(self.groups, names), self._vectors(names, layout)
+        sizes = [sum(chunk.total_compressed_size for chunk in group) for group in chunks]
+        self._file.expect(one for group in chunks for one in _read_in_order(group))
+        for run in pack(sizes, KEPT_BYTES, len(self.groups)):
+            yield from self._numbered(self.groups[run], names, layout, vectors)
+
+    def _numbered(
+        self, groups: list[RowGroup], names: list[str], layout: Layout, vectors: VectorColumn | None
+    ) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Wherever the shortcut meets something unusual, pyarrow takes over. So every error is pyarrow's."""
+        row = seen = groups[0].first_row
+        size = self._batch_rows(groups, names, layout)
+        if vectors and all(vectors.fits(self._metadata.row_group(group.number)) for group in groups):
+            with suppress(Unusual):
+                for table in self._by_shortcut(groups, names, size, vectors):
+                    yield row, table
+                    row += table.num_rows
+                return
+        for table in self._by_arrow(groups, names, size):
+            seen += table.num_rows
+            if seen > row:
+                yield row, table.slice(table.num_rows - (seen - row))
+                row = seen
+        if seen != groups[0].first_row + sum(group.rows for group in groups):
+            raise damaged(self._file.name, "it has fewer rows than its footer says")
+
+    def _batch_rows(self, groups: list[RowGroup], names: list[str], layout: Layout) -> int:
+        rows = sum(group.rows for group in groups)
+        values = sum(chunk.num_values for group in self._chunks(groups, names) for chunk in group)
+        values = max(values, rows * (1 if layout.sparse else layout.d))  # nulls take room too
+        return max(BLOCK_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
+
+    def _by_arrow(self, groups: list[RowGroup], names: list[str], size: int) -> Iterator[pa.RecordBatch]:
+        parquet = _open(
+            self._file, self._metadata, _buffer_size(self._chunks(groups, names), self._file.remote)
+        )
+        return parquet.iter_batches(size, [group.number for group in groups], names, use_threads=False)
+
+    def _by_shortcut(
+        self, groups: list[RowGroup], names: list[str], size: int, vectors: VectorColumn
+    ) -> Iterator[pa.RecordBatch]:
+        """The other columns, such as weights and ids, still come from pyarrow."""
+        stream = VectorStream(self._file, vectors, [self._metadata.row_group(x.number) for x in groups])
+        others = [name for name in names if name != vectors.field.name]
+        tables, left = self._by_arrow(groups, others, size) if others else None, sum(x.rows for x in groups)
+        while left:
+            if tables is None:
+                table = pa.record_batch([stream.take(min(size, left))], schema=pa.schema([vectors.field]))
+            elif table := next(tables, None):
+                table = table.append_column(vectors.field, stream.take(table.num_rows))
+            else:
+                raise Unusual
+            yield table
+            left -= table.num_rows
+
+    def _vectors(self, names: list[str], layout: Layout) -> VectorColumn | None:
+        if not layout.vector or not self.groups:
+            return None
+        first = self._metadata.row_group(self.groups[0].number)
+        found = (VectorColumn.find(self._metadata, x, layout.d) for x in self.schema if x.name in names)
+        return next((column for column in found if column and column.fits(first)), None)
+
+    def _chunks(self, groups: list[RowGroup], names: list[str]) -> list[list[pq.ColumnChunkMetaData]]:
+        metadata, roots = self._metadata, {name.partition(".")[0] for name in names}
+        paths = (metadata.schema.column(index).path for index in range(metadata.num_columns))
+        leaves = [index for index, path in enumerate(paths) if path.partition(".")[0] in roots]
+        return [list(map(metadata.row_group(group.number).column, leaves)) for group in groups]
+
+
+def _open(file: OpenFile, metadata: pq.FileMetaData | None = None, buffer_size: int = 0) -> pq.ParquetFile:
+    # Arrow's own pre-buffering would call back into Python from its threads.
+    return pq.ParquetFile(
+        file.arrow_stream(),
+        metadata=metadata,
+        buffer_size=buffer_size,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    )
+
+
+def _row_groups(metadata: pq.FileMetaData, part: Part) -> list[RowGroup]:
+    """Deal out the row groups by their sizes, since some writers record their offsets wrongly."""
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    sizes = [max(group.total_byte_size, group.num_rows, 1) for group in groups]
+    start, stop = part.of(sum(sizes))
+    chosen, offset, row = [], 0, 0
+    for number, (group, size) in enumerate(zip(groups, sizes, strict=True)):
+        if group.num_rows > 0 and start <= offset + size // 2 < stop:
+            chosen.append(RowGroup(number, row, group.num_rows))
+        offset, row = offset + size, row + group.num_rows
+    return chosen
+
+
+def _read_in_order(group: list[pq.ColumnChunkMetaData]) -> list[Range]:
+    """Return what can be fetched ahead. A huge row group's columns are read in turns, a little of each."""
+    sizes = [chunk.total_compressed_size for chunk in group]
+    if sum(sizes) <= KEPT_BYTES:
+        return list(map(byte_range, group))
+    return [byte_range(chunk) for chunk, size in zip(group, sizes, strict=True) if 2 * size > sum(sizes)]
+
+
+def _buffer_size(groups: list[list[pq.ColumnChunkMetaData]], remote: bool) -> int:
+    """Return how much of a column to read at a time. 0 means all of its chunk, which saves a copy."""
+    sizes = [chunk.total_compressed_size for group in groups for chunk in group]
+    size = max(min(KEPT_BYTES // max(len(groups[0]), 1), 8 << 20 if remote else 1 << 20), 1 << 12)
+    return size if max(sizes, default=0) > size else 0

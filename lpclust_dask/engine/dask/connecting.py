@@ -11,14 +11,13 @@ from typing import Any
 import dask
 from distributed import Client, LocalCluster
 
+from lpclust_dask import malloc
 from lpclust_dask.engine.dask.watch import in_background
 from lpclust_dask.errors import ClusterError, InputError
 from lpclust_dask.store.access import shown
 
 GRACE_SECONDS = 3  # for tidying up on a cluster that may be frozen
 
-# Dask's default makes glibc hand freed memory back at once, and every block then faults it in again.
-_MALLOC = {"MALLOC_MMAP_THRESHOLD_": 32 << 20, "MALLOC_TRIM_THRESHOLD_": 256 << 20}
 _WORKER_VARIABLES = "distributed.nanny.pre-spawn-environ"
 
 
@@ -54,7 +53,7 @@ def _without_client_errors() -> Iterator[None]:
 def _local_cluster() -> Iterator[LocalCluster]:
     if multiprocessing.current_process().daemon:
         raise InputError("--scheduler local cannot start workers from inside another worker; use threads")
-    variables = dask.config.get(_WORKER_VARIABLES) | _MALLOC
+    variables = dask.config.get(_WORKER_VARIABLES) | malloc.VARIABLES
     names = [*variables, "PYTHONHASHSEED", "__DASK_PARENT_PID"]
     with _restoring(names), dask.config.set({_WORKER_VARIABLES: variables}):
         cluster = LocalCluster(

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power, vector_power
 
@@ -87,17 +88,17 @@ def _sorted_columns(points: Array) -> Array:
 def members_of(labels: Array, weights: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """Return the wanted clusters' rows, where each cluster starts, and each row's share of its weight."""
     k = len(wanted)
-    starts, totals = np.zeros(k + 1, np.int64), np.zeros(k)
+    starts, totals = zeros(k + 1, np.int64), zeros(k, np.float64)
     for i in range(len(labels)):
         c = labels[i]
         if c >= 0 and wanted[c]:
             starts[c + 1] += 1
             totals[c] += weights[i]
-    filled = np.zeros(k, np.int64)
+    filled = zeros(k, np.int64)
     for c in range(k):
         filled[c] = starts[c]
         starts[c + 1] += starts[c]
-    members, shares = np.empty(starts[k], np.uint32), np.empty(starts[k])
+    members, shares = empty(starts[k], np.uint32), empty(starts[k], np.float64)
     for i in range(len(labels)):
         c = labels[i]
         if c >= 0 and wanted[c]:
@@ -113,7 +114,7 @@ def _means(points: Array, members: Array, starts: Array, shares: Array, centres:
     for c in range(len(centres)):
         if starts[c] == starts[c + 1]:
             continue
-        first, total = members[starts[c]], np.zeros(width)
+        first, total = members[starts[c]], zeros(width, np.float64)
         for at in range(starts[c] + 1, starts[c + 1]):
             i, share = members[at], shares[at]
             for j in range(width):
@@ -128,8 +129,8 @@ def _medians(
 ) -> None:
     """Find the weighted medians. One pass shows where the present centre is one, as 0 is in sparse data."""
     width, zero = points.shape[1], shares.dtype.type(0)
-    present, below, above = np.empty((3, width), points.dtype)
-    moving = np.empty(width, np.uint32)
+    present, below, above = empty((3, width), points.dtype)
+    moving = empty(width, np.uint32)
     for c in range(len(centres)):
         rows, weights = members[starts[c] : starts[c + 1]], shares[starts[c] : starts[c + 1]]
         for j in range(width):
@@ -156,7 +157,7 @@ def _medians(
 def _bisect(points: Array, ordered: Array, rows: Array, shares: Array, columns: Array, centre: Array) -> None:
     """Set each centre to its column's largest value with under half the weight below, a bit at a time."""
     width, zero = len(columns), shares.dtype.type(0)
-    strip = np.empty((len(rows), width), points.dtype)
+    strip = empty((len(rows), width), points.dtype)
     if columns[-1] - columns[0] == width - 1:
         for at in range(len(rows)):
             for j in range(width):
@@ -165,8 +166,8 @@ def _bisect(points: Array, ordered: Array, rows: Array, shares: Array, columns: 
         for at in range(len(rows)):
             for j in range(width):
                 strip[at, j] = points[rows[at], columns[j]]
-    ranks, last = np.zeros(width, np.int64), len(points) - 1
-    trial, below = np.empty((2, width), points.dtype)
+    ranks, last = zeros(width, np.int64), len(points) - 1
+    trial, below = empty((2, width), points.dtype)
     bit = 1
     while 2 * bit <= last:
         bit *= 2
@@ -202,7 +203,7 @@ def _descend(
     that many rows share, they fall back on halving a bracket. The cost is convex, so the slope times
     the bracket's length bounds what is left to gain.
     """
-    z, low, high, cost, slope, last_z, last_slope, lowest = np.empty((8, _STRIP))
+    z, low, high, cost, slope, last_z, last_slope, lowest = empty((8, _STRIP), np.float64)
     for left in range(0, points.shape[1], _STRIP):
         width = min(_STRIP, points.shape[1] - left)
         for c in range(len(centres)):

@@ -5,11 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 
 _TILE = 64  # rows in one product: few enough for BLAS to use them in place, and to stay in cache
-_SCORES = 2**18  # held at a time
+_CACHED = 5 * 2**15  # values of rows and of their table, held at a time
 _FRAME_CENTRES = 64  # whose medians are the origin
 _FLOAT32_REACH = 1e14  # in units of a typical centre; squares of more could overflow
 
@@ -28,48 +29,58 @@ def own_costs(points: Array, centres: Array, labels: Array, p: float) -> Array:
 
 def nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
     """Return each row's cheapest centre, and its exact cost there."""
-    return _screened(points, centres, p, 2 if p == 2 else 1)
+    return Screen(centres, p).nearest(points)
 
 
-def roughly_nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
-    """Return each row's nearest centre in l_2, which is the fastest to find, and its l_p cost there."""
-    return _screened(points, centres, p, 2)
+class Screen:
+    """Measures in float64 only the centres that a table in float32 cannot rule out.
 
-
-def _screened(points: Array, centres: Array, p: float, order: int) -> tuple[Array, Array]:
-    """Measure in float64 only the centres that a table in float32 cannot rule out.
-
-    At order 2 the table is a matrix product. Its origin and unit are medians over the centres, so a few
-    huge ones blur nothing but their own rows, and those are measured against every centre.
+    At p = 2 the table is a matrix product. `roughly` uses that at any p, and finds the nearest in l_2.
+    Its origin and unit are medians over the centres, so a few huge ones blur nothing but their own rows,
+    and those are measured against every centre.
     """
-    centres, (count, width) = np.ascontiguousarray(centres, np.float64), points.shape
-    origin = np.median(centres[:: len(centres) // _FRAME_CENTRES + 1], axis=0)
-    peaks = np.abs(centres - origin).max(axis=1, initial=0)
-    unit = float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0
-    in_place = points.dtype == np.float32 and 1e-9 < unit < 1e9 and np.abs(origin).max(initial=0) < 4 * unit
-    if in_place:
-        origin, unit = np.zeros(width), 1.0
-    usable = peaks < _FLOAT32_REACH * unit
-    with np.errstate(over="ignore"):
-        framed = np.where(usable[:, None], (centres - origin) / unit, 0).astype(np.float32)
-    slack = (4 + width**0.5) * 2.0**-22
-    lengths = (np.abs(framed) ** order).sum(axis=1, dtype=np.float64)
-    levels = np.where(usable, (order - 1 - slack) * lengths, np.inf).astype(np.float32)
-    framed = np.asfortranarray(-2 * framed) if order == 2 else framed
 
-    labels, costs = np.empty(count, np.int32), np.empty(count)
-    height = _TILE * (1 if len(centres) <= 2 * _TILE else 4)
-    step = height * max(1, _SCORES // (height * max(len(centres), 0 if in_place else width)))
-    tiled = count - count % height
-    for start, stop in pairwise(sorted({*range(0, tiled, step), tiled, count})):
-        rows = points[start:stop]
-        tiles = rows if in_place else _in_frame(rows, origin, 1 / unit)
-        tiles = tiles.reshape(-1, min(height, stop - start), width)
-        with np.errstate(all="ignore"):
-            table = framed @ tiles.mT if order == 2 else l1_table(framed[None], tiles)
-        found = labels[start:stop], costs[start:stop]
-        _choose(rows, tiles, table, levels, centres, exponent(p), order == 2, slack, *found)
-    return labels, costs
+    def __init__(self, centres: Array, p: float, roughly: bool = False) -> None:
+        order = 2 if p == 2 or roughly else 1
+        self._centres, self._exponent, self._order = np.ascontiguousarray(centres, float), exponent(p), order
+        some = np.sort(self._centres[:: len(centres) // _FRAME_CENTRES + 1].T)
+        origin = some[:, some.shape[1] // 2].copy()
+        peaks = np.abs(self._centres - origin).max(axis=1, initial=0)
+        unit = float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0
+        self._needs_frame = not (1e-9 < unit < 1e9 and np.abs(origin).max(initial=0) < 4 * unit)
+        self._origin: Array = origin if self._needs_frame else np.zeros(len(origin))
+        self._unit = unit if self._needs_frame else 1.0
+        usable = peaks < _FLOAT32_REACH * self._unit
+        with np.errstate(over="ignore"):
+            moved = np.where(usable[:, None], (self._centres - self._origin) / self._unit, 0).astype("f4")
+        self._slack = (4 + len(origin) ** 0.5) * 2.0**-22
+        lengths = (np.abs(moved) ** order).sum(axis=1, dtype=np.float64)
+        self._levels = np.where(usable, (order - 1 - self._slack) * lengths, np.inf).astype(np.float32)
+        self._framed = np.asfortranarray(-2 * moved) if order == 2 else moved
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        """Return each row's nearest centre, and its exact cost there."""
+        (count, width), k, squared = points.shape, len(self._centres), self._order == 2
+        labels, costs = np.empty(count, np.int32), np.empty(count)
+        height = _TILE * (1 if k <= 2 * _TILE else 4)
+        step, tiled = height * max(1, _CACHED // (height * (k + width))), count - count % height
+        for start, stop in pairwise(sorted({*range(0, tiled, step), tiled, count})):
+            tiles = rows = points[start:stop]
+            if self._needs_frame or rows.dtype != np.float32:
+                tiles = framed(rows, self._origin, self._unit, np.float32)
+            tiles = tiles.reshape(-1, min(height, stop - start), width)
+            with np.errstate(all="ignore"):
+                table = self._framed @ tiles.mT if squared else l1_table(self._framed[None], tiles)
+            centres, found = (self._levels, self._centres), (labels[start:stop], costs[start:stop])
+            _choose(rows, tiles, table, *centres, self._exponent, squared, self._slack, *found)
+        return labels, costs
+
+
+def framed(rows: Array, origin: Array, unit: float, dtype: type) -> Array:
+    """Return (rows - origin) / unit, which is taken in float64 and then rounded."""
+    result: Array = np.empty(rows.shape, dtype)
+    _frame(rows, origin, 1 / max(unit, 1e-300), result)
+    return result
 
 
 @helper
@@ -87,19 +98,17 @@ def _own_costs(points: Array, centres: Array, labels: Array, exponent: Exponent,
 
 
 @kernel
-def _in_frame(rows: Array, origin: Array, factor: float) -> Array:
-    framed = np.empty(rows.shape, np.float32)
+def _frame(rows: Array, origin: Array, factor: float, result: Array) -> None:
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
-            framed[i, j] = (rows[i, j] - origin[j]) * factor
-    return framed
+            result[i, j] = (rows[i, j] - origin[j]) * factor
 
 
 @kernel
 def l1_table(centres: Array, tiles: Array) -> Array:
     """Return what `centres @ tiles.mT` would, with |a - b| in place of a * b."""
     count, height, width = tiles.shape
-    table, zero = np.empty((count, centres.shape[1], height), tiles.dtype), tiles.dtype.type(0)
+    table, zero = empty((count, centres.shape[1], height), tiles.dtype), tiles.dtype.type(0)
     for t in range(count):
         own, last = centres[min(t, len(centres) - 1)], centres.shape[1] - 1
         for c in range(0, last + 1, 2):  # two centres by four rows share their loads
@@ -141,9 +150,9 @@ def _choose(
     height, width = tiles.shape[1:]
     leeway = 1.0 if squared else width ** abs(1 - 1 / exponent.p)  # between l_p and l_1 distances
     best, second, found = (
-        np.empty(height, np.float32),
-        np.empty(height, np.float32),
-        np.empty(height, np.int32),
+        empty(height, np.float32),
+        empty(height, np.float32),
+        empty(height, np.int32),
     )
     for t in range(len(tiles)):
         for i in range(height):

@@ -12,6 +12,8 @@ from numba.extending import overload
 
 from lpclust_dask.geometry.jit import helper
 
+_INLINED: Any = {"forceinline": True, "no_cfunc_wrapper": True}
+
 
 class One(NamedTuple):
     p: float = 1.0
@@ -42,7 +44,7 @@ def root(x: float, exponent: Exponent) -> float:
     return x ** (1 / exponent.p)
 
 
-@overload(power, jit_options={"forceinline": True, "fastmath": {"contract"}})
+@overload(power, jit_options={**_INLINED, "fastmath": {"contract"}})
 def _compiled_power(x: Any, exponent: Any) -> Callable[..., Any]:
     def one(x: Any, exponent: Any) -> Any:
         return abs(x)
@@ -56,7 +58,7 @@ def _compiled_power(x: Any, exponent: Any) -> Callable[..., Any]:
     return {One: one, Two: two, Other: other}[exponent.instance_class]
 
 
-@overload(root, jit_options={"forceinline": True})
+@overload(root, jit_options=_INLINED)
 def _compiled_root(x: Any, exponent: Any) -> Callable[..., Any]:
     def one(x: Any, exponent: Any) -> Any:
         return np.float64(x)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty
 from lpclust_dask.geometry.distances import row_cost
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent
@@ -40,7 +41,7 @@ def _seed(
     labels: Array,
     costs: Array,
 ) -> int:
-    masses, centre = weights.copy(), np.empty((1, points.shape[1]))
+    masses, centre = weights.copy(), empty((1, points.shape[1]), np.float64)
     for c in range(len(chosen)):
         left, row = 0.0, -1
         for i in range(len(points)):

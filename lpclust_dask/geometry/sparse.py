@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.geometry.allocation import empty
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 
@@ -76,7 +77,7 @@ def _nearest(
     costs: Array,
 ) -> None:
     """Correct the cost of a row of zeros for each stored entry. `centres` has a row for each column."""
-    inside, covered = np.empty((2, len(lengths)))
+    inside, covered = empty((2, len(lengths)), np.float64)
     for i in range(len(labels)):
         for c in range(len(lengths)):
             inside[c], covered[c] = 0, 0

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power, vector_power
 
@@ -53,7 +54,7 @@ class SparseCentreFinder:
 def _fit(
     values: Array, weights: Array, bounds: Array, at_zero: Array, exponent: Exponent
 ) -> tuple[Array, Array]:
-    centres, costs = np.empty(len(at_zero)), np.empty(len(at_zero))
+    centres, costs = empty(len(at_zero), np.float64), empty(len(at_zero), np.float64)
     for cell in range(len(at_zero)):
         x, w = values[bounds[cell] : bounds[cell + 1]], weights[bounds[cell] : bounds[cell + 1]]
         centres[cell] = z = _centre(x, w, at_zero[cell], exponent.p)

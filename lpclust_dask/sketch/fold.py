@@ -12,6 +12,7 @@ bits of r, and leaf 0 feeds slot L. With b_l for slot l and a_l for the sum of t
 a_l and b_l each hold 2^(L-l-1) random leaves, so the expected losses telescope to the exact cost.
 """
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.centres import CentreFinder, column_costs
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.seeding import seed_centres
@@ -111,7 +113,7 @@ class Fold:
             return rows if isinstance(rows, np.ndarray) else rows.toarray()
         slots = np.empty((rows.shape[0], self.width), rows.dtype)
         if isinstance(rows, np.ndarray):
-            _scatter_dense(rows, *self._all_places, slots)
+            _gather_dense(rows, *self._by_slot, slots)
         else:
             _scatter_sparse(rows.data, rows.indptr, *self.places(rows.indices), slots)
         return slots
@@ -128,15 +130,18 @@ class Fold:
         return slots, _signs(self._key, columns)
 
     @cached_property
-    def _all_places(self) -> tuple[Array, Array]:
-        return self.places(np.arange(self.d))
+    def _by_slot(self) -> tuple[Array, Array, Array]:
+        """All columns in the order of their slots; those slots, and one more as a stop; their signs."""
+        places, signs = self.places(np.arange(self.d))
+        columns = np.argsort(places, kind="stable").astype(np.uint32)
+        return columns, np.append(places[columns], np.uint32(self.width)), signs[columns].astype(np.float64)
 
     def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         chosen, _, costs = seed_centres(slots, weights, count, self.p, rng)
         return slots[chosen], costs
 
-    def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
-        return distances.roughly_nearest(slots, anchors, self.p)
+    def group(self, blocks: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
+        return map(distances.Screen(anchors, self.p, roughly=True).nearest, blocks)
 
     def search_space(self, slots: Array) -> Array:
         return slots
@@ -203,7 +208,7 @@ def _deal(key: np.uint64, columns: Array, leaves: int) -> Array:
     bits = 1
     while 1 << bits < leaves:
         bits += 1
-    dealt, waiting = np.empty(len(columns), np.uint32), np.empty(len(columns), np.uint32)
+    dealt, waiting = empty(len(columns), np.uint32), empty(len(columns), np.uint32)
     for i in range(len(columns)):
         dealt[i] = shuffle(key, np.uint64(columns[i]), bits)
     count = 0
@@ -232,25 +237,37 @@ def _leaves_to_slots(leaves: Array, deep: int, shallow: int, depth: int) -> None
 
 @kernel
 def _signs(key: np.uint64, columns: Array) -> Array:
-    signs = np.empty(len(columns), np.float32)
+    signs = empty(len(columns), np.float32)
     for i in range(len(columns)):
         signs[i] = 1 if mix(key, columns[i]) >> np.uint64(63) else -1
     return signs
 
 
 @kernel
-def _scatter_dense(rows: Array, places: Array, signs: Array, slots: Array) -> None:
-    totals = np.zeros(slots.shape[1])
-    for i in range(len(rows)):
-        for j in range(rows.shape[1]):
-            totals[places[j]] += signs[j] * rows[i, j]
-        for s in range(len(totals)):
-            slots[i, s], totals[s] = totals[s], 0
+def _gather_dense(rows: Array, columns: Array, places: Array, signs: Array, slots: Array) -> None:
+    """Sum each slot's columns, which come sorted by slot, for four rows at a time.
+
+    The rows are copied first: memory is fast only when it is read in order.
+    """
+    last, tile = len(rows) - 1, empty((4, rows.shape[1] + 16), rows.dtype)
+    a, b, c, d = tile[0], tile[1], tile[2], tile[3]
+    for i in range(0, len(rows), 4):
+        i1, i2, i3, at = min(i + 1, last), min(i + 2, last), min(i + 3, last), np.uint64(0)
+        for r in range(4):
+            row = min(i + r, last)
+            for column in range(rows.shape[1]):
+                tile[r, column] = rows[row, column]
+        for s in range(slots.shape[1]):
+            w = x = y = z = 0.0
+            while places[at] == s:
+                j, sign, at = columns[at], signs[at], at + np.uint64(1)
+                w, x, y, z = w + sign * a[j], x + sign * b[j], y + sign * c[j], z + sign * d[j]
+            slots[i, s], slots[i1, s], slots[i2, s], slots[i3, s] = w, x, y, z
 
 
 @kernel
 def _scatter_sparse(values: Array, starts: Array, places: Array, signs: Array, slots: Array) -> None:
-    totals = np.zeros(slots.shape[1])
+    totals = zeros(slots.shape[1], np.float64)
     for i in range(len(slots)):
         for at in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             totals[places[at]] += signs[at] * values[at]

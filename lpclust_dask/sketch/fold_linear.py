@@ -4,6 +4,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 from lpclust_dask.sketch.fold import Fold
@@ -61,7 +62,7 @@ class FoldScheme:
 def _tree_costs(terms: Array, ones: Array, z: Array, exponent: Exponent) -> Array:
     """Apply the fold's estimate along the levels of each tree, with f(v) = |v - z * ones|^p."""
     trees, levels, width = terms.shape
-    costs, deeper = np.zeros((trees, width)), np.empty(width)
+    costs, deeper = zeros((trees, width), np.float64), empty(width, np.float64)
     for t in range(trees):
         for j in range(width):
             deeper[j] = terms[t, levels - 1, j] - z[j] * ones[t, levels - 1]

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -55,7 +56,7 @@ def shuffle(key: np.uint64, value: np.uint64, bits: int) -> np.uint64:
 @kernel
 def hashes(key: np.uint64, items: Array, count: int) -> Array:
     """Return `count` independent 64-bit hashes for each item."""
-    out = np.empty((len(items), count), np.uint64)
+    out = empty((len(items), count), np.uint64)
     for i in range(len(items)):
         stream = mix(key, items[i])
         for j in range(count):
@@ -95,7 +96,7 @@ def row_hashes(points: Rows) -> Array:
 
 @kernel
 def _dense_hashes(points: Array) -> Array:
-    out = np.zeros(len(points), np.uint64)
+    out = zeros(len(points), np.uint64)
     for i in range(len(points)):
         total = np.uint64(0)
         for j in range(points.shape[1]):

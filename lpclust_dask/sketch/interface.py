@@ -1,5 +1,6 @@
 """What the job needs from a construction. Nothing above this package knows which one it has."""
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -33,8 +34,8 @@ class RowMap(Protocol):
     def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Choose up to `count` rows by D^p sampling. Return them, and each row's cost at the nearest."""
 
-    def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
-        """Return a near anchor for each row, and the row's cost there, well enough to sample by."""
+    def group(self, blocks: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield for each block a near anchor for each row, and its cost there, well enough to sample by."""
 
 
 class Pricer(Protocol):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.hashing import mix, trailing_zeros
@@ -88,7 +89,7 @@ class RowFolder:
 
 @kernel
 def _places(key: np.uint64, ids: Array, trees: int) -> tuple[Array, Array, int]:
-    places, signs, deepest = np.empty(len(ids), np.uint32), np.empty(len(ids)), 0
+    places, signs, deepest = empty(len(ids), np.uint32), empty(len(ids), np.float64), 0
     for i in range(len(ids)):
         first = mix(key, ids[i])
         second = mix(first, 1)
@@ -102,8 +103,8 @@ def _places(key: np.uint64, ids: Array, trees: int) -> tuple[Array, Array, int]:
 @kernel
 def _add(slots: Array, weights: Array, places: Array, factors: Array, table: Array, totals: Array) -> Array:
     width = slots.shape[1]
-    signed = np.zeros(width)
-    sums, weight = np.zeros(width), 0.0  # summed apart from the running totals, to keep their digits
+    signed = zeros(width, np.float64)
+    sums, weight = zeros(width, np.float64), 0.0  # summed apart from the running totals, to keep their digits
     for i in range(len(slots)):
         place, factor, w = places[i], factors[i], weights[i]
         for j in range(width):

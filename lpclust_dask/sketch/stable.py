@@ -4,7 +4,7 @@ Each projection of x is distributed as ||x||_p times a standard p-stable number.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,10 @@ class Projections:
         chosen, _, sums = seed_centres(few, weights, count, rough.order, rng, rough.lift)
         return slots[chosen], rough.from_sums(sums)
 
-    def group(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
+    def group(self, blocks: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
+        return (self._nearest(slots, anchors) for slots in blocks)
+
+    def _nearest(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
         slots, anchors = (np.ascontiguousarray(x[:, :_DISTANCE_PROJECTIONS]) for x in (slots, anchors))
         labels, sums = distances.nearest(slots, anchors, self._rough.order)
         return labels, self._rough.from_sums(sums)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import zeros
 from lpclust_dask.geometry.centres import members_of
 from lpclust_dask.geometry.distances import nearest
 from lpclust_dask.geometry.jit import kernel
@@ -174,7 +175,7 @@ def _move(
     `Clustering`. So a batch of moves cannot raise the cost.
     """
     k, hartigan = len(centres), exponent.p == 2
-    totals, counts, changed = np.zeros(k), np.zeros(k, np.int64), np.zeros(k, np.bool_)
+    totals, counts, changed = zeros(k, np.float64), zeros(k, np.int64), zeros(k, np.bool_)
     for i in range(len(points)):
         totals[np.uint32(labels[i])] += weights[i]
         counts[np.uint32(labels[i])] += 1

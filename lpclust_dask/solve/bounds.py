@@ -5,6 +5,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.clustering import Clustering
+from lpclust_dask.solve.narrowing import is_worth_narrowing, narrowed
 from lpclust_dask.solve.search import quick_search
 from lpclust_dask.solve.space import Space
 
@@ -33,7 +34,8 @@ def optimism(space: Space, variances: Array, k_top: int, half: int, rng: np.rand
     signs[by_group] = np.resize([1, -1] if half else [-1, 1], len(signs))
     shift = space.weights * np.sqrt(variances) * signs * 0.999  # no cluster may lose all of its weight
     own = space.with_weights(space.weights + shift)
-    found = enumerate(quick_search(own, k_top, rng), start=1)
+    searched = narrowed(own, rng) if is_worth_narrowing(own, variances, k_top) else own
+    found = enumerate(quick_search(searched, k_top, rng), start=1)
     costs = (Clustering(own, labels, k).costs for k, labels in found)
     return np.array([-shift @ _residuals(space, each, variances) / 2 for each in costs])
 

@@ -11,6 +11,7 @@ import copy
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power, root
 from lpclust_dask.solve.space import Space
@@ -148,7 +149,7 @@ def _measure(
 
 @kernel
 def _savings(points: Array, costs: Array, rows: Array, exponent: Exponent) -> Array:
-    savings = np.empty((len(rows), len(points)))
+    savings = empty((len(rows), len(points)), np.float64)
     for i in range(len(points)):
         for at in range(len(rows)):
             savings[at, i] = max(0.0, costs[i] - quick_cost(points, i, points, np.uint32(rows[at]), exponent))
@@ -158,7 +159,7 @@ def _savings(points: Array, costs: Array, rows: Array, exponent: Exponent) -> Ar
 @helper
 def _rivals(labels: Array, bounds: Array, drift: Array, reach: Array) -> Array:
     """Count, for each row, the other centres that may lie within its reach."""
-    counts = np.zeros(len(labels), np.int32)
+    counts = zeros(len(labels), np.int32)
     for c in range(len(drift)):
         label, moved = np.int32(c), drift[c]
         for i in range(len(labels)):
@@ -184,8 +185,8 @@ def _sweep(
     Bounds ignore the shifts within a sweep, which can hide a move but cannot falsify a cost.
     """
     k, hartigan = len(centres), exponent.p == 2
-    totals, counts, changed = np.zeros(k), np.zeros(k, np.int64), np.zeros(k, np.bool_)
-    reach, lightest = np.empty(len(points), points.dtype), np.inf
+    totals, counts, changed = zeros(k, np.float64), zeros(k, np.int64), zeros(k, np.bool_)
+    reach, lightest = empty(len(points), points.dtype), np.inf
     for i in range(len(points)):
         totals[np.uint32(labels[i])] += weights[i]
         counts[np.uint32(labels[i])] += 1
@@ -228,7 +229,9 @@ def _runners_up(
 ) -> tuple[Array, Array]:
     """Measure the centre with the lowest bound first, which puts most others out of reach."""
     rows, k = len(points), len(centres)
-    others, costs, reach = np.zeros(rows, np.int32), np.empty(rows), np.full(rows, np.inf, points.dtype)
+    others, costs, reach = zeros(rows, np.int32), empty(rows, np.float64), empty(rows, points.dtype)
+    for i in range(rows):
+        reach[i] = np.inf
     for c in range(k):
         label, moved = np.int32(c), drift[c]
         for i in range(rows):

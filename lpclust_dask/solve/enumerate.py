@@ -3,6 +3,7 @@
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import zeros
 from lpclust_dask.geometry.jit import kernel
 
 
@@ -32,7 +33,7 @@ def best_partitions(subset_costs: Array, k_top: int) -> list[Array]:
 @kernel
 def _first_parts(costs: Array, k_top: int) -> Array:
     """Return, at [k - 1, s], the part that holds the lowest item in the best k-partition of s."""
-    parts, best = np.zeros((k_top, len(costs)), np.int64), np.zeros((k_top, len(costs)))
+    parts, best = zeros((k_top, len(costs)), np.int64), zeros((k_top, len(costs)), np.float64)
     for k in range(k_top):
         for s in range(1, len(costs)):
             parts[k, s], best[k, s] = s, costs[s]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.centres import members_of
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.solve.crew import Crew, blocks
@@ -52,8 +53,8 @@ def _halve(
     Both sum the rows by a score to get a direction, then score the rows along it. `shares` gets the part
     of each cluster's variance that its cut removes.
     """
-    width, factor = points.shape[1], np.zeros(1, points.dtype)
-    direction = np.empty(width, points.dtype)
+    width, factor = points.shape[1], zeros(1, points.dtype)
+    direction = empty(width, points.dtype)
     for c in range(len(centres)):
         rows, centre = members[starts[c] : starts[c + 1]], centres[c]
         total, squares = 1e-300, 1e-300

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.geometry.allocation import empty
 from lpclust_dask.geometry.centres import candidate_costs
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
@@ -93,7 +94,7 @@ def _look_up(
     weight: float,
     exponent: Exponent,
 ) -> Array:
-    costs = np.empty(terms.shape)
+    costs = empty(terms.shape, np.float64)
     for i in range(len(terms)):
         for j in range(terms.shape[1]):
             offset = terms[i, j] - centres[j]

@@ -25,9 +25,10 @@ def split_cluster(clustering: Clustering, rng: np.random.Generator, explore: boo
     In high dimension a centre placed on one row attracts no others, so adding centres is not enough.
     """
     space, labels, k = clustering.space, clustering.labels, clustering.k
-    sides = halve(space, clustering.centres, labels, clustering.costs, rng, Crew())[0]
-    halves = Clustering(space, 2 * labels + sides, 2 * k)
-    gains = np.bincount(labels, space.weights * (clustering.costs - halves.costs), k)
+    sides, gains = halve(space, clustering.centres, labels, clustering.costs, rng, Crew())
+    if space.p < 2:  # where those gains are rough
+        halves = Clustering(space, 2 * labels + sides, 2 * k)
+        gains = np.bincount(labels, space.weights * (clustering.costs - halves.costs), k)
     chosen = draw(np.maximum(gains, 0), 1, rng)[0] if explore else gains.argmax()
     members = sides & (labels == chosen)
     return clustering.with_new_cluster(members) if members.any() else None

@@ -37,13 +37,20 @@ class Found(NamedTuple):
     labels: Array
 
 
-def search(space: Space, k_top: int, rng: np.random.Generator) -> list[Found]:
+def search(space: Space, k_top: int, rounds: int, rng: np.random.Generator) -> list[Found]:
     """Return the best partition found for each k from 1 to k_top, which is below the number of rows."""
     rows, width = space.points.shape
-    ladder, size = _Ladder(space, min(k_top + 1, rows), rng), rows * (width + 32)
-    with _one_at_a_time if size < _SMALL else nullcontext():
-        ladder.run(rounds=int(np.clip(_WORK / (size * k_top), 1, _MAX_ROUNDS)))
+    ladder = _Ladder(space, min(k_top + 1, rows), rng)
+    with _one_at_a_time if rows * (width + 32) < _SMALL else nullcontext():
+        ladder.run(rounds)
     return [ladder.best[k] for k in range(1, k_top + 1)]
+
+
+def affordable_rounds(space: Space, k_top: int) -> int:
+    """Where only a second round fits, the problem is large, and that gains under 0.1% on average."""
+    rows, width = space.points.shape
+    rounds = min(int(_WORK / (rows * (width + 32) * k_top)), _MAX_ROUNDS)
+    return rounds if rounds > 2 else 1
 
 
 def affordable_top(space: Space, work: float) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 from lpclust_dask.solve.clustering import quick_cost
@@ -67,8 +68,8 @@ def _lowest(products: Array, levels: Array, lists: Array) -> None:
 
     The first on a list is exact. A later one is passed over if a better one shares its lane.
     """
-    k, best = len(levels), np.empty(lists.shape[1])
-    scores, labels = np.empty(_LANES, products.dtype), np.empty(_LANES, np.int32)
+    k, best = len(levels), empty(lists.shape[1], np.float64)
+    scores, labels = empty(_LANES, products.dtype), empty(_LANES, np.int32)
     for i in range(len(products)):
         found = lists[i]
         for lane in range(_LANES):
@@ -88,7 +89,7 @@ def _lowest(products: Array, levels: Array, lists: Array) -> None:
 
 @kernel
 def _closeness(points: Array, centres: Array, exponent: Exponent) -> Array:
-    table = np.empty((len(points), len(centres)))
+    table = empty((len(points), len(centres)), np.float64)
     for i in range(len(points)):
         for c in range(len(centres)):
             table[i, c] = -quick_cost(points, i, centres, c, exponent)
@@ -107,8 +108,8 @@ def _measure(
     rival_costs: Array,
     ranked: Array,
 ) -> None:
-    best, zero = np.empty(ranked.shape[1]), points.dtype.type(0)
-    tried, measured = np.zeros(lists.shape[1] + 5, np.uint32), np.empty(lists.shape[1] + 5)
+    best, zero = empty(ranked.shape[1], np.float64), points.dtype.type(0)
+    tried, measured = zeros(lists.shape[1] + 5, np.uint32), empty(lists.shape[1] + 5, np.float64)
     for i in range(len(points)):
         row, found, count = points[i], ranked[i], 1
         tried[0] = home = labels[i]

@@ -8,8 +8,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import CentreFinder
-from lpclust_dask.geometry.distances import costs_to
-from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.distances import costs_to, framed
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.summary.sampling import grouped, sensitivities
 
@@ -59,19 +58,11 @@ def search_space(
     )
     peak = float((highs - lows).max())
     if groups > k_top and spread < _FLOAT32_RANGE * radius and peak < _FLOAT32_RANGE**2 * radius:
-        points: Array = np.empty(coordinates.shape, np.float32)
+        dtype: type = np.float32
     else:
         # A huge value would erase the rest of its column, so only columns that lose no digit are shifted.
         origin = np.where(2 * (highs - lows) < np.abs(lows), lows, 0)
-        points = np.empty(coordinates.shape)
-    _shift(coordinates, origin, max(radius, 1e-140 * peak) if radius else peak or 1.0, points)
-    importance = sensitivities(labels, costs, weights, labels.max() + 1)[0]
+        dtype = np.float64
+    points = framed(coordinates, origin, max(radius, 1e-140 * peak) if radius else peak or 1.0, dtype)
+    importance = sensitivities(labels, costs, weights, int(labels.max()) + 1)[0]
     return Space(points, weights, labels, CentreFinder(points, weights, p), importance)
-
-
-@kernel
-def _shift(coordinates: Array, origin: Array, unit: float, points: Array) -> None:
-    factor = 1 / max(unit, 1e-300)
-    for i in range(len(points)):
-        for j in range(points.shape[1]):
-            points[i, j] = (coordinates[i, j] - origin[j]) * factor

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.distances import nearest
+from lpclust_dask.geometry.distances import Screen
 from lpclust_dask.solve.batched import Batched
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.crew import Crew, blocks
@@ -29,6 +29,11 @@ _TOLERANCE = 3e-4
 _WORTH_SWAPPING = 2e-3  # of the cost
 _CLOSE_LOOK = 2e7  # rows x columns up to which smaller gains are worth the time too
 _SURPRISE = 1.1  # all rows cost this much more than a sample did only if it missed something
+_NEARLY_ALL = 0.8  # a sample with this share of the rows that are wanted will do, or is not worth drawing
+_WORTH_SPLITTING = 0.2  # of the mean gain of the splits that are made together
+_WIDE, _WIDE_CLOSELY = 1.3, 1.05  # times the median cost of a row, above which a cluster may hide another
+_HEAVY = 4  # the same, times the median cost of a cluster
+_WORTH_CLOSELY = 0.03  # of an average cluster's cost
 
 
 class Labelled(NamedTuple):
@@ -76,14 +81,14 @@ class Strides:
     def _sample(self, count: int) -> Space:
         """Return a priority sample, or all rows if it would hold most. Each holds the smaller ones."""
         count = max(_FEWEST_ROWS, count)
-        if count >= 0.8 * np.count_nonzero(self._priorities):
+        if count >= _NEARLY_ALL * np.count_nonzero(self._priorities):
             return self._space
         rows = np.sort(self._order[:count])
         chances = np.minimum(1, self._space.importance[rows] / self._priorities[count])
         return self._space.subset(rows, self._space.weights[rows] / chances)
 
     def _widened(self, now: Batched, rows: int) -> Batched:
-        if now.space is self._space or len(now.labels) >= 0.8 * rows:
+        if now.space is self._space or len(now.labels) >= _NEARLY_ALL * rows:
             return now
         return Batched.around(self._sample(rows), now.centres, self._crew)
 
@@ -108,30 +113,31 @@ class Strides:
         return self._swapped(self._refined(now, min(2 + spare, 8)), min(spare // 2, 4))
 
     def _on_all_rows(self, now: Batched, k: int) -> Labelled:
-        space, crew = self._space, self._crew
+        space, is_small = self._space, _effort(self._space) > 1
         if now.space is not space:
-            expected = now.cost / now.space.weights.sum() * space.weights.sum()
-            if _effort(space) == 1 and self._true_space is space:
-                found = crew.map(
-                    lambda at: nearest(space.points[at], now.centres, space.p),
-                    blocks(len(self._order), _FEWEST_ROWS),
-                )
-                labels, costs = map(np.concatenate, zip(*found, strict=True))
-                if space.weights @ costs <= _SURPRISE * expected:
-                    return Labelled(k, labels, costs, now.centres)
-            now = self._split_to(Batched.around(space, now.centres, crew), now.k)
-            if _effort(space) > 1 or now.cost > _SURPRISE * expected:
+            most = _SURPRISE * now.cost / now.space.weights.sum() * space.weights.sum()
+            labelled = None if is_small or self._true_space is not space else self._labelled(now.centres, k)
+            if labelled and space.weights @ labelled.costs <= most:
+                return labelled
+            now = self._split_to(Batched.around(space, now.centres, self._crew), now.k)
+            if is_small or now.cost > most:
                 now = self._swapped(self._refined(now, 2))
         if self._true_space is not space:
             now = self._refined(now.in_space(self._true_space), 1)
         return Labelled(k, now.labels, now.costs, now.centres)
+
+    def _labelled(self, centres: Array, k: int) -> Labelled:
+        points, screen = self._space.points, Screen(centres, self._space.p)
+        found = self._crew.map(lambda at: screen.nearest(points[at]), blocks(len(points), _FEWEST_ROWS))
+        labels, costs = map(np.concatenate, zip(*found, strict=True))
+        return Labelled(k, labels, costs, centres)
 
     def _split_to(self, now: Batched, k: int) -> Batched:
         """Split the clusters that gain most, but none that gains far less than those beside it."""
         while now.k < k:
             sides, gains = now.halves(self._rng)
             best = np.argsort(-gains, kind="stable")[: k - now.k]
-            if not len(best := best[gains[best] > 0.2 * gains[best].mean()]):
+            if not len(best := best[gains[best] > _WORTH_SPLITTING * gains[best].mean()]):
                 break
             now = self._resettled(now.split(best, sides))
         return now
@@ -161,9 +167,10 @@ class Strides:
         totals, weights = (np.bincount(now.labels, now.space.weights * each) for each in (now.costs, 1))
         spreads = totals / weights
         # In high dimension, a small cluster that hides in another widens it by a few percent only.
-        closely = now.space.points.size <= _CLOSE_LOOK
-        wide, worth = (1.05, min(_WORTH_SWAPPING, 0.03 / now.k)) if closely else (1.3, _WORTH_SWAPPING)
-        unusual = (spreads > wide * np.median(spreads)) | (totals > 4 * np.median(totals))
+        wide, worth = _WIDE, _WORTH_SWAPPING
+        if now.space.points.size <= _CLOSE_LOOK:
+            wide, worth = _WIDE_CLOSELY, min(_WORTH_SWAPPING, _WORTH_CLOSELY / now.k)
+        unusual = (spreads > wide * np.median(spreads)) | (totals > _HEAVY * np.median(totals))
         gains = np.sort(now.halves(self._rng, unusual | (_effort(now.space) > 1))[1])[::-1]
         if gains.sum() <= worth * now.cost:
             return 0

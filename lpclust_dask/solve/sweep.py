@@ -6,7 +6,7 @@ Its steps and their seeds are fixed, so the curve does not depend on how many co
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from lpclust_dask.solve.bounds import HeldOut, optimism, spread
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.crew import Crew
 from lpclust_dask.solve.enumerate import best_partitions, subsets
+from lpclust_dask.solve.narrowing import is_worth_narrowing, narrowed
 from lpclust_dask.solve.report import Priced, Report, report
-from lpclust_dask.solve.search import affordable_top, search
+from lpclust_dask.solve.search import Found, affordable_rounds, affordable_top, search
 from lpclust_dask.solve.silhouette import Probe, silhouette
 from lpclust_dask.solve.space import Space, search_space
 from lpclust_dask.solve.strides import Strides
@@ -31,6 +32,8 @@ _ENUMERATED_ROWS = 14  # without being asked, where the answer is then exact
 _ENUMERATED_SKETCHED_ROWS = 8
 _LADDER_TOP, _LADDER_WORK = 32, 1.5e8  # within either, the ladder goes all the way
 _SEARCHES = 2
+# Steps and tolerance: where the search ran, after a narrowed search, and at another p than the search's.
+_POLISH, _POLISH_WIDENED, _POLISH_ELSEWHERE = (20, 1e-5), (2, 3e-4), (8, 5e-4)
 _WORK_AT_ANY_K = 100  # for progress, beside a unit for each centre
 _WORTH_SHOWING = 5e7  # rows x columns x k; a smaller search is over in a second or two
 _PRICED_AT_ONCE = 16
@@ -62,9 +65,8 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
         check_enumerable(coreset)
     few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
     enumerated = few or solver == "exhaustive"
-    top = max(
-        1, min(max(ks) + LOOK_AHEAD, len(coreset) - 1)
-    )  # from the number of distinct rows on, the cost is 0
+    # From the number of distinct rows on, the cost is 0.
+    top = max(1, min(max(ks) + LOOK_AHEAD, len(coreset) - 1))
     coordinates, rng = sketch.search_space(coreset.slots), np.random.default_rng(spec.seed)
     problem = Problem(
         digest, search_space(coordinates, coreset.weights, spec.p, spec.anchors, top, rng), crew, on_work
@@ -102,25 +104,35 @@ def _by_enumeration(problem: Problem, top: int, last: int) -> dict[int, Partitio
 
 
 def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
-    """Search twice, cross-fit, and polish the better partition for each k at the true p."""
-    jobs: list[Callable[[], Any]] = [
-        *(partial(search, problem.space, top, problem.generator(1, lane)) for lane in range(_SEARCHES)),
-        *(partial(_cross_fit, problem, top, last, half) for half in range(2)),
-    ]
-    on_work = problem.on_work if problem.space.points.size * top > _WORTH_SHOWING else lambda *_: None
+    """Search twice, cross-fit, and polish the better partition for each k, in all columns at the true p."""
+    digest, space, crew, on_work = problem
+    narrow, rounds = is_worth_narrowing(space, digest.coreset.variances, top), affordable_rounds(space, top)
+
+    def searches() -> list[list[Found]]:
+        searched = narrowed(space, problem.generator(6)) if narrow else space
+        return crew.map(
+            lambda lane: search(searched, top, rounds, problem.generator(1, lane)), range(_SEARCHES)
+        )
+
+    if space.points.size * top <= _WORTH_SHOWING:
+        on_work = _silently
     on_work(0, 2)
-    done = problem.crew.run(*jobs)
+    lanes, *halves = crew.run(searches, *(partial(_cross_fit, problem, top, last, half) for half in range(2)))
     on_work(1, 2)
-    searches, gains, p = done[:_SEARCHES], np.mean(done[_SEARCHES:], axis=0), problem.digest.spec.p
-    space, polish = problem.space.with_p(p), (20, 1e-5) if p == problem.space.p else (8, 5e-4)
+    gains, true_space = np.mean(halves, axis=0), space.with_p(digest.spec.p)
+    polish = _POLISH_ELSEWHERE if true_space is not space else _POLISH_WIDENED if narrow else _POLISH
 
     def polished(k: int) -> Partition:
-        best = min((found[k - 1] for found in searches), key=lambda found: found.cost)
-        return _described(problem, Clustering(space, best.labels, k).refine(*polish), gains[k - 1])
+        best = min((found[k - 1] for found in lanes), key=lambda found: found.cost)
+        return _described(problem, Clustering(true_space, best.labels, k).refine(*polish), gains[k - 1])
 
-    found = dict(enumerate(problem.crew.map(polished, range(1, top + 1)), start=1))
+    found = dict(enumerate(crew.map(polished, range(1, top + 1)), start=1))
     on_work(2, 2)
     return found
+
+
+def _silently(done: int, total: int) -> None:
+    pass
 
 
 def _described(problem: Problem, clustering: Clustering, gain: float) -> Partition:

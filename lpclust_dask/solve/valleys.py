@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import zeros
 from lpclust_dask.geometry.centres import CentreFinder
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.solve.lattice import column_steps, spreading
@@ -134,7 +135,7 @@ def _window_counts(costs: Array, weights: Array, gaps: Array, pairs: Array) -> A
     those between the centres. A row is in the prism if, moved along the line to halfway, it is no
     nearer to a third centre than to these two.
     """
-    sums = np.zeros((2, len(pairs), len(_HALF_WIDTHS), len(_PLACES)))
+    sums = zeros((2, len(pairs), len(_HALF_WIDTHS), len(_PLACES)), np.float64)
     for i in range(len(costs)):
         home = 0
         for c in range(len(gaps)):

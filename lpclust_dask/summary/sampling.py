@@ -6,12 +6,13 @@ weight, so the sample is unbiased and yet each group keeps its exact weight.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.seeding import draw
 from lpclust_dask.sketch.hashing import mix
@@ -123,8 +124,9 @@ def _anchored(
         expected = stands_for @ pilot_costs
         if expected > total / 2:
             break
-        for block, end in zip(blocks, accumulate(map(len, blocks)), strict=True):
-            groups[end - len(block) : end], costs[end - len(block) : end] = metric.group(block, anchors)
+        ends = pairwise(accumulate(map(len, blocks), initial=0))
+        for (start, stop), found in zip(ends, metric.group(blocks, anchors), strict=True):
+            groups[start:stop], costs[start:stop] = found
         total = float(weights @ costs)
         if total <= 2 * expected:
             break
@@ -197,7 +199,7 @@ def _merge_into_anchors(groups: Array, costs: Array, weights: Array, variances: 
 @kernel
 def sensitivities(groups: Array, costs: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """Return each row's sensitivity bound and stratum."""
-    totals, means = np.zeros(count), np.zeros(count)
+    totals, means = zeros(count, np.float64), zeros(count, np.float64)
     for i in range(len(groups)):
         totals[np.uint32(groups[i])] += weights[i]
         means[np.uint32(groups[i])] += weights[i] * costs[i]
@@ -206,12 +208,12 @@ def sensitivities(groups: Array, costs: Array, weights: Array, count: int) -> tu
         total_cost += means[g]
         used += totals[g] > 0
     per_cost = 1 / total_cost if total_cost > 1e-300 else 0.0
-    floors = np.zeros(count)
+    floors = zeros(count, np.float64)
     for g in range(count):
         if totals[g] > 0:
             means[g] /= totals[g]
             floors[g] = means[g] * per_cost + 0.5 / (used * totals[g])
-    scores, strata = np.empty(len(groups)), np.empty(len(groups), np.uint32)
+    scores, strata = empty(len(groups), np.float64), empty(len(groups), np.uint32)
     for i in range(len(groups)):
         group = np.uint32(groups[i])
         scores[i] = weights[i] * (costs[i] * per_cost + floors[group])
@@ -229,7 +231,7 @@ def _duel(weights: Array, scores: Array, strata: Array, count: int, scale: float
     is not, which meets the stratum's next. Those that are left meet within their group, costliest first.
     Rescaling a sample to the right total would be simpler, but is biased, and a chain of merges adds that up.
     """
-    kept, waiting = np.zeros(len(weights)), np.zeros((count * _BANDS, 3))
+    kept, waiting = zeros(len(weights), np.float64), zeros((count * _BANDS, 3), np.float64)
     for i in range(len(weights)):
         chance = scores[i] * scale
         if chance < 1 and chance > 0:

@@ -35,7 +35,7 @@ def test_nearest_centres_and_their_costs(rng, p, dtype):
 def test_the_matrix_product_finds_near_centres_at_a_large_offset(rng, dtype, offset):
     points = (rng.normal(size=(9000, 12)) + offset).astype(dtype)
     table = centre_costs(points, points[:40], 2)
-    labels, costs = distances.roughly_nearest(points, points[:40], 2)
+    labels, costs = distances.nearest(points, points[:40], 2)
     assert_allclose(costs, table[np.arange(len(points)), labels], rtol=1e-12)
     assert_allclose(costs, table.min(axis=1), rtol=2e-3)
 
@@ -45,7 +45,7 @@ def test_the_matrix_product_finds_near_centres_at_a_large_offset(rng, dtype, off
 def test_the_matrix_product_covers_every_row_whatever_the_tiling(rng, rows, k):
     points, centres = rng.normal(size=(rows, 3)), rng.normal(size=(k, 3))
     table = centre_costs(points, centres, 2)
-    assert_array_equal(distances.roughly_nearest(points, centres, 2)[0], table.argmin(axis=1))
+    assert_array_equal(distances.nearest(points, centres, 2)[0], table.argmin(axis=1))
 
 
 @pytest.mark.parametrize("p", [1, 1.05, 1.5, 2])

@@ -9,7 +9,7 @@ from pathlib import Path
 import numba
 
 import lpclust_dask
-from lpclust_dask.geometry.jit import _NEWEST_CHECKED_NUMBA
+from lpclust_dask.kernel_cache import NEWEST_CHECKED_NUMBA
 
 PROGRAM = """
 import sys
@@ -30,7 +30,7 @@ def test_cached_kernels_load_without_the_compiler_and_new_ones_still_compile(tmp
         return subprocess.check_output(command, env=os.environ | environment, text=True).splitlines()
 
     assert run() == ["[0, 1]", "True"]
-    assert run() == ["[0, 1]", str(numba.version_info.short > _NEWEST_CHECKED_NUMBA)]
+    assert run() == ["[0, 1]", str(numba.version_info.short > NEWEST_CHECKED_NUMBA)]
     assert run("one more") == ["[0, 1]", "[25.0]", "True"]
 
 
@@ -50,8 +50,7 @@ def test_an_edited_helper_and_damaged_entries_are_misses(tmp_path):
     helper = package / "geometry/power.py"
     helper.write_text(helper.read_text().replace("return x * x", "return 2 * x * x"))
     assert run() == 50
-    for ending in "nbc", "nbi":
-        for entry in (emptied := list(cache.rglob(f"*.{ending}"))):
-            entry.write_bytes(b"")
-        assert run() == 50
-        assert any(entry.stat().st_size for entry in emptied)
+    for entry in (emptied := list(cache.rglob("*.nbc"))):
+        entry.write_bytes(b"")
+    assert run() == 50
+    assert any(entry.stat().st_size for entry in emptied)

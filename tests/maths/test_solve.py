@@ -63,7 +63,7 @@ def test_the_search_matches_the_optimum_on_a_line(rng, p):
     values = rng.lognormal(size=120)
     found = [
         partition_cost(values[:, None], best.labels, p)
-        for best in search(space_of(values[:, None], p, rng), 10, rng)
+        for best in search(space_of(values[:, None], p, rng), 10, 12, rng)
     ]
     assert_allclose(found, best_on_a_line(values, 10, p), rtol=0.01)
 
@@ -73,7 +73,7 @@ def test_the_search_matches_brute_force(rng, p):
     rows, weights = rng.normal(size=(9, 2)), rng.lognormal(size=9)
     found = [
         partition_cost(rows, best.labels, p, weights)
-        for best in search(space_of(rows, p, rng, weights), 3, rng)
+        for best in search(space_of(rows, p, rng, weights), 3, 12, rng)
     ]
     assert_allclose(found, [optimum(rows, k, p, weights) for k in (1, 2, 3)], rtol=0.01)
 
@@ -81,7 +81,7 @@ def test_the_search_matches_brute_force(rng, p):
 @pytest.mark.parametrize("p", [1, 2])
 def test_splitting_finds_clusters_that_no_single_row_attracts(rng, p):
     rows, labels = planted(rng, 300, 1500, 4, gap=1.2)
-    found = search(space_of(rows, p, rng), 5, rng)[3].labels
+    found = search(space_of(rows, p, rng), 5, 12, rng)[3].labels
     assert len(set(zip(found, labels, strict=True))) == 4
 
 

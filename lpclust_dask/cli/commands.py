@@ -9,6 +9,7 @@ import click
 import lpclust_dask as lp
 from lpclust_dask.cli import options
 from lpclust_dask.cli.invocation import Commands, Invocation
+from lpclust_dask.cli.text import say
 from lpclust_dask.spec import SOLVERS
 
 
@@ -186,6 +187,22 @@ def medoid(data: Sequence[str], **flags: Any) -> None:
     result = run.call(lp.medoid, data).to_dict()
     point = result["point"] if isinstance(result["point"], dict) else {"point": result["point"]}
     run.show(result, lambda: tables.print_fields({"cost": result["cost"], "row": result["row"], **point}))
+
+
+@lpclust.command("compile")
+@click.option(
+    "--p", type=click.FloatRange(1, 2), multiple=True, help="Only for this exponent.  [default: all]"
+)
+def compile_kernels(p: Sequence[float]) -> None:
+    """Compile all that a first run would, as when building an image."""
+    from lpclust_dask import kernel_cache
+    from lpclust_dask.api.compiling import EXPONENTS, rehearse
+
+    folder = kernel_cache.writable_folder()
+    for one in p or EXPONENTS:
+        say(f"Compiling for p={one:g}")
+        rehearse(one)
+    say(f"The kernels are in {folder}")
 
 
 def _save(run: Invocation, summary: Any, url: str) -> None:

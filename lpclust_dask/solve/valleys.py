@@ -69,7 +69,7 @@ class ValleyTest:
         else:
             labels, pairs, walls = self._probes(labels, k, rng)
             halves = self._halves(labels, pairs.max() + 1)
-        pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+        pairs = np.unique(np.sort(pairs, axis=1), axis=0).astype(np.int64)
         first, second = (
             self._counts(half, np.vstack([other.centres, walls]), pairs, rng)
             for half, other in (halves, halves[::-1])

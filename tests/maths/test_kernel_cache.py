@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 import numba
+from click.testing import CliRunner
 
 import lpclust_dask
+from lpclust_dask.cli import lpclust
 from lpclust_dask.kernel_cache import NEWEST_CHECKED_NUMBA
 
 PROGRAM = """
@@ -54,3 +56,42 @@ def test_an_edited_helper_and_damaged_entries_are_misses(tmp_path):
         entry.write_bytes(b"")
     assert run() == 50
     assert any(entry.stat().st_size for entry in emptied)
+
+
+AFTER_COMPILING = """
+import gc
+import numba, numpy as np, pyarrow as pa, pyarrow.parquet as pq, scipy.sparse
+import lpclust_dask as lp
+from lpclust_dask.cli import lpclust
+
+def compiled():
+    kernels = (one for one in gc.get_objects() if type(one) is numba.core.registry.CPUDispatcher)
+    return {(one.__name__, str(types)) for one in kernels for types in one.signatures}
+
+lpclust(["compile", "--p", "2"], standalone_mode=False)
+before, rng = compiled(), np.random.default_rng(0)
+rows = rng.standard_normal((20_000, 200), np.float32)
+rows[np.arange(20_000), rng.integers(5, size=20_000)] += 3
+pq.write_table(pa.table({"vector": pa.FixedSizeListArray.from_arrays(rows.ravel(), 200)}), "rows.parquet")
+lp.elbow("rows.parquet", 8, scheduler="threads")
+lp.assign("rows.parquet", 100, "clusters", scheduler="threads")
+lp.assign(rows[:150, :4].astype(float), 3)
+lp.assign(scipy.sparse.csr_array(rows * (rows > 2.5)), 3)
+print(len(before), sorted(compiled() - before))
+"""
+
+
+def test_after_the_compile_command_a_job_needs_no_other_kernel(tmp_path):
+    count, missing = subprocess.check_output(
+        [sys.executable, "-c", AFTER_COMPILING], cwd=tmp_path, text=True
+    ).split(maxsplit=1)
+    assert int(count) > 40
+    assert missing.strip() == "[]"
+
+
+def test_compiling_into_a_folder_that_cannot_be_written_is_refused(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file"))
+    result = CliRunner().invoke(lpclust, ["compile"])
+    assert result.exit_code != 0
+    assert "NUMBA_CACHE_DIR" in result.output

@@ -9,6 +9,7 @@ from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve import moves
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.enumerate import best_partitions, subsets
+from lpclust_dask.solve.narrowing import is_worth_narrowing, narrowed
 from lpclust_dask.solve.report import _disagreement
 from lpclust_dask.solve.search import search
 from lpclust_dask.solve.space import search_space
@@ -88,3 +89,21 @@ def test_splitting_finds_clusters_that_no_single_row_attracts(rng, p):
 def test_a_wide_gap_between_the_two_estimates_of_one_cluster_is_reported():
     assert "linear sketch" in _disagreement(Estimate(100, 1), Estimate(250, 10))
     assert _disagreement(Estimate(100, 1), Estimate(120, 10)) is None
+
+
+def test_narrowing_stretches_no_distance_and_keeps_a_rare_cluster_apart(rng):
+    labels = np.r_[rng.integers(8, size=2990), np.full(10, 8)]
+    rows = (rng.standard_normal((3000, 256)) + 2 * rng.standard_normal((9, 256))[labels]).astype(np.float32)
+    space = search_space(rows, np.ones(3000), 2, 64, 10, rng)
+    assert is_worth_narrowing(space, np.ones(3000), 10)
+    assert not is_worth_narrowing(space, np.zeros(3000), 10)  # all rows are there, and the costs are exact
+    assert not is_worth_narrowing(space.with_p(1), np.ones(3000), 10)
+
+    narrow = narrowed(space, rng)
+    assert narrow.points.shape[1] <= 64
+    wide_gaps, narrow_gaps = (
+        np.linalg.norm(one.points[:-1] - one.points[-1], axis=1) for one in (space, narrow)
+    )
+    assert (narrow_gaps <= wide_gaps * 1.001).all()
+    assert (narrow_gaps > wide_gaps * 0.85)[:2990].all()
+    assert len(set(zip(search(narrow, 9, 1, rng)[-1].labels, labels, strict=True))) == 9

@@ -1,0 +1,65 @@
+"""Fill the cache of compiled kernels, by running small jobs of every kind.
+
+A kernel is compiled apart for each type of its arguments: the exponent, the precision of the rows, and
+whether they may be written to.
+"""
+
+import logging
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from lpclust_dask import lpc
+from lpclust_dask.api import Summary, assign, elbow, median_sketch, medoid, summarize
+from lpclust_dask.geometry import sparse
+from lpclust_dask.sources.formats.parquet import levels
+
+EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
+_SMALL: dict[str, Any] = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
+_LARGE_KS = [590]  # beyond what the ladder affords
+
+
+def rehearse(p: float) -> None:
+    log = logging.getLogger("lpclust_dask")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        for rows in _samples():
+            _run_every_job(rows, p)
+        levels.are_regular((memoryview(b""), memoryview(b"")), 0, 0, 1, 1)  # for Parquet
+        sparse.nearest(csr_array(np.eye(2)), np.eye(2), p)  # which labels new sparse rows
+    finally:
+        log.setLevel(level)
+
+
+def _samples() -> Iterator[Any]:
+    rng = np.random.default_rng(0)
+    for d, dtype in product((4, 500), (np.float32, np.float64)):
+        rows = rng.standard_normal((600, d)).astype(dtype)
+        rows[::2] += 10  # two clusters, so that the test for valleys runs
+        yield rows
+        yield rows[:6]
+        yield _read_only(rows)
+        yield np.vstack([rows, np.full((1, d), 1e12, dtype)])  # which is searched in float64
+        yield (thin := csr_array(rows * (rng.random(rows.shape) < 0.1)))
+        yield csr_array((_read_only(thin.data), _read_only(thin.indices), thin.indptr), thin.shape)
+
+
+def _run_every_job(rows: Any, p: float) -> None:
+    summary = summarize(rows, 3, p, piece_bytes=2000 * rows.shape[1] // 2, **_SMALL)
+    elbow(Summary._of(lpc.loads(lpc.dumps(summary._digest), "a summary")))
+    elbow(rows, 3, p, sketch="paper", **_SMALL)
+    assign(rows, 3, p=p, refine=1, **_SMALL)
+    medoid(rows, p, **_SMALL)
+    median_sketch(rows, p, 0.5, scheduler="threads").cost()
+    if isinstance(rows, np.ndarray) and rows.shape[1] < _SMALL["width"]:
+        elbow(rows, _LARGE_KS, p, scheduler="threads")
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

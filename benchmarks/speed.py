@@ -1,5 +1,6 @@
 """The whole command's time, against the least that the same work could take."""
 
+import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -42,6 +43,7 @@ def parquet(scratch: Path) -> Table:
     for d, one_column in (128, True), (768, True), (1536, True), (3072, True), (128, False):
         folder = scratch / "data"
         size = data.write_parquet(folder, 30 if one_column else 21, 2**25 // d, d, one_column)
+        os.sync()  # or the files are written out while they are timed
         arrow, polars, ours = in_turns(
             partial(decode, folder),
             partial(decode_with_polars, folder),

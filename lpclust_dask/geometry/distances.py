@@ -84,6 +84,13 @@ def framed(rows: Array, origin: Array, unit: float, dtype: type) -> Array:
 
 
 @helper
+def later_if(wins: bool, label: np.int32, earlier: np.int32) -> np.int32:
+    """Choose between rising labels by a maximum. A plain choice becomes a masked store, slow on some AMDs."""
+    candidate = np.int32(label * wins)
+    return candidate if candidate > earlier else earlier
+
+
+@helper
 def row_cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent) -> float:
     total = 0.0
     for j in range(points.shape[1]):
@@ -161,9 +168,9 @@ def _choose(
             level, label = levels[c], np.int32(c)
             for i in range(height):
                 score, lowest = table[t, c, i] + level, best[i]
-                higher = score if score > lowest else lowest
-                second[i] = higher if higher < second[i] else second[i]
-                found[i] = label if score < lowest else found[i]
+                capped = score if score < second[i] else second[i]
+                second[i] = capped if capped > lowest else lowest
+                found[i] = later_if(score < lowest, label, found[i])
                 best[i] = score if score < lowest else lowest
         for i in range(height):
             row, label, length = t * height + i, found[i], np.float32(0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.allocation import empty, zeros
+from lpclust_dask.geometry.distances import later_if
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 from lpclust_dask.solve.clustering import quick_cost
@@ -73,12 +74,12 @@ def _lowest(products: Array, levels: Array, lists: Array) -> None:
     for i in range(len(products)):
         found = lists[i]
         for lane in range(_LANES):
-            scores[lane] = np.inf
+            scores[lane], labels[lane] = np.inf, 0
         for first in range(0, k, _LANES):
             row, own, label = products[i, first:], levels[first:], np.int32(first)
             for lane in range(min(_LANES, k - first)):
                 score, lowest = own[lane] - row[lane], scores[lane]
-                labels[lane] = label if score < lowest else labels[lane]
+                labels[lane] = later_if(score < lowest, label, labels[lane])
                 scores[lane] = score if score < lowest else lowest
         for at in range(len(best)):
             best[at], found[at] = np.inf, -1

@@ -43,6 +43,10 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
+    def handle(self):
+        with suppress(ConnectionError):  # the client may have been killed, or have dropped an answer unread
+            super().handle()
+
     def relay(self):
         content = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         fault = self.server.fault(self.command, self.path)
@@ -75,13 +79,12 @@ class Handler(BaseHTTPRequestHandler):
             upstream.close()
 
     def answer(self, status, headers, body):
-        with suppress(ConnectionError):  # the client may have been killed
-            self.send_response_only(status)
-            for name, value in headers:
-                if name.lower() != "connection":
-                    self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(body)
+        self.send_response_only(status)
+        for name, value in headers:
+            if name.lower() != "connection":
+                self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
 
     def log_message(self, *_):
         pass

@@ -49,8 +49,8 @@ def _samples() -> Iterator[Any]:
 
 
 def _run_every_job(rows: Any, p: float) -> None:
-    summary = summarize(rows, 3, p, piece_bytes=2000 * rows.shape[1] // 2, **_SMALL)
-    elbow(Summary._of(lpc.loads(lpc.dumps(summary._digest), "a summary")))
+    summary = summarize(rows, 3, p, piece_bytes=1000 * rows.shape[1], **_SMALL)  # several pieces to merge
+    elbow(Summary._of(lpc.loads(lpc.dumps(summary._digest), "a summary")))  # as from a file
     elbow(rows, 3, p, sketch="paper", **_SMALL)
     assign(rows, 3, p=p, refine=1, **_SMALL)
     medoid(rows, p, **_SMALL)

@@ -47,6 +47,7 @@ def nearest(rows: Any, centres: Array, p: float) -> tuple[Array, Array]:
     """Return each row's cheapest dense centre, and its cost there."""
     labels, costs = np.empty(rows.shape[0], np.int32), np.empty(rows.shape[0])
     by_column, lengths = np.ascontiguousarray(centres.T), (np.abs(centres) ** p).sum(axis=1)
+    # These copies have one type whatever the rows have, so one compiled kernel serves all.
     stored = rows.data.astype(np.float64), rows.indices.astype(np.int64), rows.indptr.astype(np.int64)
     _nearest(*stored, by_column, lengths, exponent(p), labels, costs)
     return labels, costs

@@ -41,15 +41,21 @@ class CentreFinder:
         return centres
 
     def update(self, centres: Array, labels: Array, wanted: Array) -> None:
-        """Overwrite the centres of the wanted clusters. An empty cluster keeps its centre."""
+        """Overwrite the centres of the wanted clusters. An empty cluster keeps its centre.
+
+        No other centre is read or written, so threads that want different clusters may share `centres`.
+        """
         members, starts, shares = members_of(labels, self.weights, wanted)
+        (clusters,) = (starts[1:] > starts[:-1]).nonzero()
+        starts = np.append(starts[clusters], starts[-1])
+        own = centres[clusters]
         if self.p == 1:
-            shares = shares.astype(self.points.dtype)
-            _medians(self.points, self._ordered, members, starts, shares, centres)
-            return
-        _means(self.points, members, starts, shares, centres)
-        if self.p < 2:
-            _descend(self.points, members, starts, shares, self.p, self.tolerance, centres)
+            _medians(self.points, self._ordered, members, starts, shares.astype(self.points.dtype), own)
+        else:
+            _means(self.points, members, starts, shares, own)
+        if 1 < self.p < 2:
+            _descend(self.points, members, starts, shares, self.p, self.tolerance, own)
+        centres[clusters] = own
 
 
 def column_costs(points: Array, weights: Array, partitions: Array, p: float) -> Array:
@@ -112,8 +118,6 @@ def _means(points: Array, members: Array, starts: Array, shares: Array, centres:
     """Average about each cluster's first row, so that equal rows give that row to the last bit."""
     width = points.shape[1]
     for c in range(len(centres)):
-        if starts[c] == starts[c + 1]:
-            continue
         first, total = members[starts[c]], zeros(width, np.float64)
         for at in range(starts[c] + 1, starts[c + 1]):
             i, share = members[at], shares[at]

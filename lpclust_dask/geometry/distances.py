@@ -12,7 +12,10 @@ from lpclust_dask.geometry.power import Exponent, exponent, power
 _TILE = 64  # rows in one product: few enough for BLAS to use them in place, and to stay in cache
 _CACHED = 5 * 2**15  # values of rows and of their table, held at a time
 _FRAME_CENTRES = 64  # whose medians are the origin
-_FLOAT32_REACH = 1e14  # in units of a typical centre; squares of more could overflow
+# Sizes in the table's units. A typical centre's is 1, or else within _PLAIN_UNITS.
+_PLAIN_UNITS = 1e-9, 1e6  # data of this size needs no change of unit
+_CENTRE_REACH = 1e14  # squares of more could overflow
+_ROW_REACH = 1e10  # a shorter row is never nearest to a centre that is out of reach
 
 
 def costs_to(points: Array, centre: Array, p: float) -> Array:
@@ -47,10 +50,11 @@ class Screen:
         origin = some[:, some.shape[1] // 2].copy()
         peaks = np.abs(self._centres - origin).max(axis=1, initial=0)
         unit = float(np.median(peaks[peaks > 0])) if peaks.any() else 1.0
-        self._needs_frame = not (1e-9 < unit < 1e9 and np.abs(origin).max(initial=0) < 4 * unit)
+        is_centred = np.abs(origin).max(initial=0) < 4 * unit
+        self._needs_frame = not (is_centred and _PLAIN_UNITS[0] < unit < _PLAIN_UNITS[1])
         self._origin: Array = origin if self._needs_frame else np.zeros(len(origin))
         self._unit = unit if self._needs_frame else 1.0
-        usable = peaks < _FLOAT32_REACH * self._unit
+        usable = peaks < _CENTRE_REACH * self._unit
         with np.errstate(over="ignore"):
             moved = np.where(usable[:, None], (self._centres - self._origin) / self._unit, 0).astype("f4")
         self._slack = (4 + len(origin) ** 0.5) * 2.0**-22
@@ -180,7 +184,7 @@ def _choose(
             error = (3 * length + 2 * abs(best[i])) if squared else np.sqrt(length * width) + abs(best[i])
             limit = best[i] + 8 * slack * error + 1e-30
             limit *= leeway
-            in_range = length < _FLOAT32_REACH
+            in_range = length < _ROW_REACH * _ROW_REACH
             if not in_range or second[i] <= limit:
                 for c in range(len(levels)):
                     if not in_range or table[t, c, i] + levels[c] <= limit:

@@ -78,3 +78,12 @@ def test_any_number_of_threads_gives_the_same_bits_and_progress_is_shown(rng):
     assert found[0] == found[1]
     stage, done, total, _ = shown[-1]
     assert (stage, done) == ("Solving", total)
+
+
+@pytest.mark.parametrize("p", [1, 1.5])
+def test_threads_that_refit_clusters_side_by_side_give_the_same_bits(rng, p):
+    summary, found = lp.summarize(rng.standard_normal((1500, 512), "f4"), k_max=300, p=p), set()
+    for threads in 1, 4, 4, 4:
+        with dask.config.set(num_workers=threads):
+            found.add(lp.elbow(summary, 300).costs[300])
+    assert len(found) == 1

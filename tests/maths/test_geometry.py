@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import centre_costs, column_cost
+from exact import centre_costs, cluster_cost, column_cost
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -67,6 +67,28 @@ def test_column_costs_add_up_clusters_and_skip_unlabelled_rows(rng, p, density):
     weights, labels = rng.random(301), rng.integers(-1, 3, 301).astype(np.int32)
     expected = [sum(column_cost(x[labels == c], p, weights[labels == c]) for c in range(3)) for x in points.T]
     assert_allclose(column_costs(points, weights, labels[None], p)[0], expected, rtol=1e-3)
+
+
+@every_p
+def test_an_update_touches_only_the_wanted_clusters_that_have_rows(rng, p):
+    points, labels = rng.normal(size=(90, 7)).astype("f4"), np.arange(90, dtype=np.int32) % 3
+    finder, before = CentreFinder(points, np.ones(90), p), rng.normal(size=(4, 7))
+    centres = before.copy()
+    finder.update(centres, labels, np.array([False, True, False, True]))
+    assert_array_equal(centres[[0, 2, 3]], before[[0, 2, 3]])
+    best = pytest.approx(cluster_cost(points[1::3], p), rel=finder.tolerance)
+    assert centre_costs(points[1::3], centres[1:2], p).sum() == best
+
+
+@every_p
+@pytest.mark.parametrize("scale", [1e-30, 1e-8, 1e5, 1e7, 1e9, 1e30])
+def test_rows_of_any_size_find_their_centre_beside_a_far_one(rng, p, scale):
+    points = scale * rng.normal(size=(300, 9))
+    points[:6] *= np.array([1e3, 1e5, 1e8, 1e11, 1e15, 1e20])[:, None]
+    centres = 1.01 * points[2:40]
+    assert_array_equal(
+        distances.nearest(points, centres, p)[0], centre_costs(points, centres, p).argmin(axis=1)
+    )
 
 
 @every_p

@@ -7,6 +7,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.solve.lattice import is_a_scale
 from lpclust_dask.solve.projection import Projection, project
+from lpclust_dask.solve.small_sample import unseen_shares
 from lpclust_dask.solve.suggest import Suggestion, suggest
 from lpclust_dask.solve.valleys import ValleyTest
 from lpclust_dask.summary.digest import Digest
@@ -29,7 +30,8 @@ def choose(
     if len(points) <= max(costs) and is_a_scale(points):  # a cluster for each value is no finding
         costs = {k: cost for k, cost in costs.items() if k < len(points)}
     test = ValleyTest(points, weights, _copies(digest), digest.spec.p, seed)
-    suggestion = suggest(costs, silhouettes, ks, digest.rows, lambda k: test(labels(k)))
+    rows = len(points) if unseen_shares(digest).any() else digest.rows
+    suggestion = suggest(costs, silhouettes, ks, rows, lambda k: test(labels(k)))
     shown = suggestion.k or next(iter(suggestion.candidates), min(ks))
     return suggestion, project(points, weights, labels(shown), shown, np.random.default_rng([seed, 4]))
 

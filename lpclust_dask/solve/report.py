@@ -30,6 +30,12 @@ class Priced(NamedTuple):
     optimism: float = 0.0  # the share by which fitting the sample brought it below the optimum on all rows
     overfit: float = 0.0  # the share by which fitting the sketch's noise may have lowered it
     silhouette: float | None = None
+    least_optimism: float = 0.0  # as a cost, where the sample has few rows a centre
+
+    @property
+    def correction(self) -> float:
+        """What the optimum on all rows costs more than this partition of the coreset."""
+        return max(self.estimate.cost * self.optimism, self.least_optimism)
 
 
 @dataclass(frozen=True)
@@ -89,12 +95,12 @@ def report(
     ks: Sequence[int],
     rows: Array,
 ) -> Report:
-    """`found` holds k = 1, and each k that is needed and is below the number of distinct rows."""
+    """`found` holds k = 1, and each k that is needed up to the number of the coreset's rows."""
     coreset, keeps_columns = digest.coreset, digest.sketch.keeps_columns
     if not all(math.isfinite(one.estimate.cost) for one in found.values()):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
-    apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), silhouette=1.0)
-    every = dict.fromkeys(range(len(coreset), max(ks) + LOOK_AHEAD + 1), apart) | dict(found)
+    beyond = range(len(coreset), max(ks) + LOOK_AHEAD + 1)
+    every = {k: found[len(coreset)] for k in beyond} | dict(found)
     # A partition into k clusters is one into more too.
     cheapest = accumulate(map(every.get, sorted(every)), partial(min, key=lambda one: one.estimate.cost))
     priced = dict(zip(sorted(every), cheapest, strict=True))
@@ -142,7 +148,7 @@ def _interval(found: Priced) -> tuple[float, float, float]:
     """
     fitted = max(found.estimate.cost, 0.0)
     margin = Z_90 * math.hypot(found.estimate.error, fitted * found.spread)
-    optimism = fitted * found.optimism
+    optimism = found.correction
     return fitted + optimism, max(fitted - margin, 0.0), fitted * (1 + found.overfit) + 2 * optimism + margin
 
 
@@ -162,8 +168,9 @@ def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Mapping[int, P
     half, k = max(((point.high - point.low) / 2 / (point.cost or 1), point.k) for point in points)
     if half <= spec.eps:
         return None
-    _, (cost, error), spread, optimism, overfit, _ = priced[k]
-    if Z_90 * error + cost * overfit / 2 > cost * (Z_90 * spread + optimism):
+    found = priced[k]
+    cost, error = found.estimate
+    if Z_90 * error + cost * found.overfit / 2 > Z_90 * cost * found.spread + found.correction:
         cause, setting = "sketching the columns", f"--width (now {spec.width})"
     else:
         cause, setting = "sampling the rows", f"--coreset-size (now {spec.coreset_size})"

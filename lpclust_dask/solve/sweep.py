@@ -13,6 +13,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.solve import small_sample
 from lpclust_dask.solve.bounds import HeldOut, optimism, spread
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.crew import Crew
@@ -65,7 +66,7 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
         check_enumerable(coreset)
     few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
     enumerated = few or solver == "exhaustive"
-    # From the number of distinct rows on, the cost is 0.
+    # From the number of its rows on, the coreset needs no search.
     top = max(1, min(max(ks) + LOOK_AHEAD, len(coreset) - 1))
     coordinates, rng = sketch.search_space(coreset.slots), np.random.default_rng(spec.seed)
     problem = Problem(
@@ -80,6 +81,10 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
         find = partial(_by_strides, problem, sorted(k for k in {1, *ks, *beyond} if k <= top))
     found, linear = crew.run(find, digest.linear_cost)
     priced = _priced(problem, found, enumerated)
+    if len(coreset) <= max(ks) + LOOK_AHEAD:
+        apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), silhouette=1.0)
+        priced.setdefault(len(coreset), apart)
+    priced |= _with_few_rows_a_centre(problem, priced)
     return report(digest, priced, enumerated, linear, ks, problem.space.points)
 
 
@@ -191,6 +196,18 @@ def _priced(problem: Problem, found: dict[int, Partition], precise: bool) -> dic
 
     shares = problem.crew.map(price, [ks[start::tasks] for start in range(min(tasks, len(ks)))])
     return {k: one for share in shares for k, one in share.items()}
+
+
+def _with_few_rows_a_centre(problem: Problem, priced: dict[int, Priced]) -> dict[int, Priced]:
+    """Return the partitions that the sample is too small for, with the optimism that this brings."""
+    digest = problem.digest
+    unseen = small_sample.unseen_shares(digest)
+    ks = [k for k in priced if k > 1 and k * small_sample.ENOUGH_ROWS_A_CENTRE > len(unseen)]
+    if not ks or not unseen.any():
+        return {}
+    space, cost_of_one = problem.space.with_p(digest.spec.p), priced[1].estimate.cost
+    shares = {k: small_sample.optimism(space, unseen, priced[k].labels, problem.crew) for k in ks}
+    return {k: priced[k]._replace(least_optimism=share * cost_of_one) for k, share in shares.items()}
 
 
 def _estimates(digest: Digest, partitions: Array, precise: bool) -> list[Estimate]:

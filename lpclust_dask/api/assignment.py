@@ -14,6 +14,7 @@ from lpclust_dask.api.model import Model
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine.label_tally import Labels, Tally, own_columns
 from lpclust_dask.solve.centres import Centres
+from lpclust_dask.solve.contrasts import contrasts
 from lpclust_dask.summary.schema import Schema
 
 FEATURES = 5
@@ -64,16 +65,16 @@ class Assignment:
 
 def describe_clusters(tally: Tally, centres: Centres, schema: Schema) -> tuple[dict[str, Any], ...]:
     """Return what each cluster is, in values that JSON can hold."""
-    columns, own, rest = centres.contrasts(tally.sizes, FEATURES)
+    columns, own, rest = contrasts(centres, tally.sizes, FEATURES)
     factors = 1.0 if schema.factors is None else schema.factors[columns]
-    contrasts = zip(columns.tolist(), (own / factors).tolist(), (rest / factors).tolist(), strict=True)
+    by_cluster = zip(columns.tolist(), (own / factors).tolist(), (rest / factors).tolist(), strict=True)
     features = [
         [
             {"name": schema.name(column), "column": column, "centre": value, "rest": other}
             for column, value, other in zip(*contrast, strict=True)
             if not math.isclose(value, other, rel_tol=1e-12)
         ]
-        for contrast in contrasts
+        for contrast in by_cluster
     ]
     exemplars = _exemplars(tally.central, len(features))
     return tuple(

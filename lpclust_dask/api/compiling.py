@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from lpclust_dask import lpc
 from lpclust_dask.api import Summary, assign, elbow, median_sketch, medoid, summarize
-from lpclust_dask.geometry import sparse
+from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.sources.formats.parquet import levels
 
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
@@ -30,7 +30,7 @@ def rehearse(p: float) -> None:
         for rows in _samples():
             _run_every_job(rows, p)
         levels.are_regular((memoryview(b""), memoryview(b"")), 0, 0, 1, 1)  # for Parquet
-        sparse.nearest(csr_array(np.eye(2)), np.eye(2), p)  # which labels new sparse rows
+        InvertedIndex(csr_array(np.eye(2)), p).nearest(csr_array(np.eye(2)))  # for wide sparse rows
     finally:
         log.setLevel(level)
 

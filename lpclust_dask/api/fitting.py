@@ -79,9 +79,9 @@ class Fitted:
         curve = Curve(report)
         k = self.k or _suggested(curve, self.k_max)
         centres = labelling.recover_centres(job, digest, report.labels[k])
-        if len(centres.values) < k:
-            log.warning("There are only %d distinct clusters, not %d.", len(centres.values), k)
-        return Chosen(k, labelling.refine(job, centres, self.refine), curve)
+        if centres.k < k:
+            log.warning("There are only %d distinct clusters, not %d.", centres.k, k)
+        return Chosen(k, labelling.refine(job, centres, len(digest.coreset), self.refine), curve)
 
 
 def _suggested(curve: Curve, k_max: int) -> int:
@@ -133,7 +133,7 @@ class Given:
 
     def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
         centres = replace(self.model, schema=schema).scaled(job.dataset.sparse)
-        return Chosen(len(centres.values), centres)
+        return Chosen(centres.k, centres)
 
 
 def _is_array_file(path: Any) -> bool:

@@ -66,7 +66,7 @@ class Tally(NamedTuple):
 
 
 def label_block(centres: Centres, block: Block) -> tuple[Labels, Tally]:
-    (clusters, costs), weights, k = centres.nearest(block.rows), block.row_weights, len(centres.values)
+    (clusters, costs), weights, k = centres.nearest(block.rows), block.row_weights, centres.k
     labels = Labels(block.positions, clusters, costs ** (1 / centres.p), block.kept)
     sizes, costs = np.bincount(clusters, weights, k), np.bincount(clusters, weights * costs, k)
     return labels, Tally(sizes, costs, labels.central(k))

@@ -14,6 +14,7 @@ from lpclust_dask.engine.label_files import write_part
 from lpclust_dask.engine.label_tally import Labels, Tally, label_block
 from lpclust_dask.engine.passes import Job, Pass, Reading, T, tree
 from lpclust_dask.solve.centres import Centres
+from lpclust_dask.solve.refining import ByTrials, Pulls, ToMeans, refiner
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.summary.digest import Digest
 
@@ -45,11 +46,12 @@ def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
     return Centres.fit(rereading.in_order(found, sample.ids), sample.weights, labels, p, job.dataset.sparse)
 
 
-def refine(job: Job, centres: Centres, passes: int) -> Centres:
+def refine(job: Job, centres: Centres, sampled_rows: int, passes: int) -> Centres:
+    step = refiner(centres, sampled_rows)
     for number in range(1, passes + 1):
-        pulls = job.run(Pass(f"Refining {number}/{passes}", partial(_pulls, centres), sum)).value
-        centres = centres.stepped(pulls)
-    return centres
+        pulls = job.run(Pass(f"Refining {number}/{passes}", partial(_pulls, step), Pulls.merged)).value
+        step = step.stepped(pulls)
+    return step.centres
 
 
 def label(job: Job, centres: Centres, folder: Publication | None = None, hold: bool = True) -> Labelled:
@@ -61,7 +63,7 @@ def label(job: Job, centres: Centres, folder: Publication | None = None, hold: b
 def distances(job: Job, centres: Centres) -> Array:
     """Return the distance from every row to every centre."""
     tables = job.run(Pass("Measuring", partial(_distances, centres), _joined)).value
-    return np.concatenate([np.empty((0, len(centres.values))), *tables])
+    return np.concatenate([np.empty((0, centres.k)), *tables])
 
 
 def _piece_starts(job: Job) -> Array:
@@ -76,8 +78,8 @@ def _count(reading: Reading) -> int:
     return reading.rows
 
 
-def _pulls(centres: Centres, reading: Reading) -> Array:
-    return centres.pulls((block.rows, block.row_weights) for block in reading)
+def _pulls(step: ToMeans | ByTrials, reading: Reading) -> Pulls:
+    return step.pulls((block.rows, block.row_weights) for block in reading)
 
 
 def _distances(centres: Centres, reading: Reading) -> list[Array]:
@@ -90,7 +92,7 @@ def _label(
     blocks: list[Labels] = []
 
     def tallies() -> Iterator[Tally]:
-        yield Tally.empty(len(centres.values))
+        yield Tally.empty(centres.k)
         for block in reading:
             labels, tally = label_block(centres, block)
             if folder or hold:

@@ -6,9 +6,6 @@ from typing import Any
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.geometry.allocation import empty
-from lpclust_dask.geometry.jit import kernel
-from lpclust_dask.geometry.power import Exponent, exponent, power
 
 _DENSE_VALUES = 2**24
 
@@ -41,62 +38,3 @@ def split_columns(rows: Any, columns: Array, p: float) -> tuple[Any, Array]:
     outside = np.bincount(owners[~inside], np.abs(rows.data[~inside], dtype=float) ** p, rows.shape[0])
     starts = np.append(0, np.cumsum(inside))[rows.indptr]
     return type(rows)((rows.data[inside], places[inside], starts), (rows.shape[0], len(columns))), outside
-
-
-def nearest(rows: Any, centres: Array, p: float) -> tuple[Array, Array]:
-    """Return each row's cheapest dense centre, and its cost there."""
-    labels, costs = np.empty(rows.shape[0], np.int32), np.empty(rows.shape[0])
-    by_column, lengths = np.ascontiguousarray(centres.T), (np.abs(centres) ** p).sum(axis=1)
-    # These copies have one type whatever the rows have, so one compiled kernel serves all.
-    stored = rows.data.astype(np.float64), rows.indices.astype(np.int64), rows.indptr.astype(np.int64)
-    _nearest(*stored, by_column, lengths, exponent(p), labels, costs)
-    return labels, costs
-
-
-def candidate_costs(rows: Any, weights: Array, labels: Array, candidates: Array, p: float) -> Array:
-    """Return, at [g, c, j], what column j of cluster c costs about candidates[g, c, j]."""
-    _, k, width = candidates.shape
-    counts = np.diff(rows.indptr)
-    cells = np.repeat(labels, counts) * np.int64(width) + rows.indices
-    entry_weights = np.repeat(weights, counts)
-    costs = np.abs(candidates) ** p * np.bincount(labels, weights, k)[:, None]
-    for cost, candidate in zip(costs, candidates, strict=True):
-        z = candidate.ravel()[cells]
-        change = entry_weights * (np.abs(rows.data - z) ** p - np.abs(z) ** p)
-        cost += np.bincount(cells, change, k * width).reshape(k, width)
-    return costs
-
-
-@kernel
-def _nearest(
-    values: Array,
-    columns: Array,
-    starts: Array,
-    centres: Array,
-    lengths: Array,
-    exponent: Exponent,
-    labels: Array,
-    costs: Array,
-) -> None:
-    """Correct the cost of a row of zeros for each stored entry. `centres` has a row for each column."""
-    inside, covered = empty((2, len(lengths)), np.float64)
-    for i in range(len(labels)):
-        for c in range(len(lengths)):
-            inside[c], covered[c] = 0, 0
-        for at in range(starts[i], starts[i + 1]):
-            for c in range(len(lengths)):
-                z = centres[columns[at], c]
-                inside[c] += power(values[at] - z, exponent)
-                covered[c] += power(z, exponent)
-        labels[i], costs[i] = 0, np.inf
-        for c in range(len(lengths)):
-            outside = lengths[c] - covered[c]
-            if outside + inside[c] < 1e-3 * lengths[c]:  # the subtraction has lost digits that matter
-                outside, at = 0.0, starts[i]
-                for j in range(len(centres)):
-                    if at < starts[i + 1] and columns[at] == j:
-                        at += 1
-                    else:
-                        outside += power(centres[j, c], exponent)
-            if inside[c] + outside < costs[i]:
-                labels[i], costs[i] = c, inside[c] + outside

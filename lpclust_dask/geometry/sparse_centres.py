@@ -22,20 +22,20 @@ class SparseCentreFinder:
         self._weights, self._exponent, self._matrix, self._d = weights, exponent(p), type(rows), rows.shape[1]
 
     def cost(self, labels: Array) -> float:
-        return float(self._cells(labels)[3].sum())
+        return float(self.cells(labels)[3].sum())
 
     def centres(self, labels: Array) -> Any:
-        clusters, columns, values, _ = self._cells(labels)
+        clusters, columns, values, _ = self.cells(labels)
         found = self._matrix((values, (clusters, columns)), (int(labels.max()) + 1, self._d))
         found.eliminate_zeros()
         return found
 
     def column_costs(self) -> tuple[Array, Array]:
         """Return the columns that hold entries, and what each costs when all rows are one cluster."""
-        _, columns, _, costs = self._cells(np.zeros(len(self._weights), np.int32))
+        _, columns, _, costs = self.cells(np.zeros(len(self._weights), np.int32))
         return columns, costs
 
-    def _cells(self, labels: Array) -> tuple[Array, Array, Array, Array]:
+    def cells(self, labels: Array) -> tuple[Array, Array, Array, Array]:
         """Return (cluster, column, centre, cost) wherever a cluster has an entry in a column."""
         shifted = (labels + 1).astype(np.min_scalar_type(int(labels.max()) + 1))  # short keys sort fastest
         counts, totals = np.bincount(shifted), np.bincount(shifted, self._weights)

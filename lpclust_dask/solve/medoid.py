@@ -40,7 +40,8 @@ class CostTables:
             slots = self._fold.apply(slots)
         terms, together = self._fold.expand(slots), np.zeros(len(coreset), np.int32)
         self._weight = coreset.weights.sum()
-        fitted = Centres.fit(terms, coreset.weights, together, spec.p)
+        fitted = Centres.fit(terms, coreset.weights, together, spec.p, sparse_data=False)
+        assert fitted.spreads is not None
         grid = np.linspace(-1, 1, _CELLS + 1)[1:-1, None]
         offsets = grid / (1 - np.abs(grid)) * fitted.spreads
         candidates = (fitted.values + offsets)[:, None]
@@ -78,10 +79,9 @@ def best_of(parts: list[Finalists]) -> Finalists:
 
 def sample_costs(points: Rows, sample: Rows, weights: Array, p: float) -> Array:
     """Return the weighted sample's cost about each point, in the data's own columns."""
-    alone, costs = (np.ones(1), np.zeros(1, np.int32)), []
-    for i in range(points.shape[0]):
-        costs.append(weights @ Centres.fit(points[i : i + 1], *alone, p).nearest(sample)[1])
-    return np.array(costs)
+    is_sparse = not isinstance(sample, np.ndarray)
+    centres = (Centres.given(points[i : i + 1], p, is_sparse) for i in range(points.shape[0]))
+    return np.array([weights @ centre.nearest(sample)[1] for centre in centres])
 
 
 @kernel

@@ -1,6 +1,5 @@
 """Coresets of about k rows, which cost nothing however much the data does."""
 
-import numpy as np
 import pytest
 from exact import allowed_misses
 

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from lpclust_dask.geometry import distances, sparse
 from lpclust_dask.geometry.centres import CentreFinder, candidate_costs, column_costs
 from lpclust_dask.geometry.seeding import draw, seed_centres
+from lpclust_dask.geometry.sparse_distances import InvertedIndex
 
 every_p = pytest.mark.parametrize("p", [1, 1.3, 2])
 
@@ -100,21 +101,29 @@ def test_equal_rows_have_that_row_as_their_centre(p):
 
 
 @every_p
-def test_sparse_costs_match_dense_ones(rng, p):
+def test_candidates_are_priced_by_cluster_and_column(rng, p):
     dense = rng.normal(size=(60, 30)) * (rng.random((60, 30)) < 0.2)
     trials, weights, labels = (
         rng.normal(size=(3, 4, 30)),
         rng.random(60),
         rng.integers(4, size=60, dtype="i4"),
     )
-    assert_allclose(
-        sparse.nearest(csr_array(dense), trials[0], p)[1], centre_costs(dense, trials[0], p).min(axis=1)
-    )
     expected = [
         [weights[labels == c] @ np.abs(dense[labels == c] - z[c]) ** p for c in range(4)] for z in trials
     ]
     assert_allclose(candidate_costs(dense, weights, labels, trials, p), expected, rtol=1e-8)
-    assert_allclose(sparse.candidate_costs(csr_array(dense), weights, labels, trials, p), expected, rtol=1e-8)
+
+
+@every_p
+@given(seed=st.integers(0, 99), offset=st.sampled_from([0, 1e9]), density=st.sampled_from([0, 0.1, 0.6]))
+def test_sparse_costs_match_dense_ones(p, seed, offset, density):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(40, 30)) * (rng.random((40, 30)) < density)
+    rows[::2, 7] += offset
+    centres = np.vstack([rows[:3], rows[3:6] / 3, np.zeros(30)])
+    index, table = InvertedIndex(csr_array(centres), p), centre_costs(rows, centres, p)
+    assert_allclose(index.costs(csr_array(rows)), table, rtol=1e-6)
+    assert_allclose(index.nearest(csr_array(rows))[1], table.min(axis=1), rtol=1e-6)
 
 
 def test_splitting_sparse_columns_loses_no_cost(rng):

@@ -8,6 +8,7 @@ import uuid
 import zlib
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, WriterProperties, write_deltalake
 from pyiceberg import manifest
@@ -117,6 +118,59 @@ def test_delta_deletion_vectors(root):
     commit(root, {"metaData": first_action(root, "metaData") | {"configuration": {}}})
     DeltaTable(root, storage_options=delta_settings(root)).create_checkpoint()
     assert len(rows(root)) == 3000 - len(gone)
+
+
+def test_delta_with_a_vector_for_only_some_files(root):
+    settings = {"storage_options": delta_settings(root)}
+    write_deltalake(
+        root, pa.table({"a": [0, 1]}), configuration={"delta.enableDeletionVectors": "true"}, **settings
+    )
+    write_deltalake(root, pa.table({"a": [2, 3]}), mode="append", **settings)
+    delete_with_vector(root, [1])
+    assert sorted(rows(root)) == [[0], [2], [3]]
+
+
+def as_user_defined(metadata):
+    """Describe the last column as Spark describes an ML vector."""
+    schema = json.loads(metadata["schemaString"])
+    column = schema["fields"][-1]
+    column["type"] = {
+        "type": "udt",
+        "class": "org.apache.spark.ml.linalg.VectorUDT",
+        "sqlType": column["type"],
+    }
+    return metadata | {"schemaString": json.dumps(schema)}
+
+
+@pytest.mark.parametrize("where", ["commit", "checkpoint"])
+def test_delta_with_spark_ml_vectors(root, where):
+    kind = pa.struct(
+        {
+            "type": pa.int8(),
+            "size": pa.int32(),
+            "indices": pa.list_(pa.int32()),
+            "values": pa.list_(pa.float64()),
+        }
+    )
+    vectors = [{"type": 1, "values": row} for row in [[9.0, 9.0], *POINTS[:3]]]
+    vectors.append({"type": 0, "size": 2, "indices": [0], "values": [7.0]})
+    table = pa.table({"id": range(5), "day": ["a b"] * 5, "v": pa.array(vectors, kind)})
+    settings, configuration = delta_settings(root), {"delta.enableDeletionVectors": "true"}
+    write_deltalake(root, table, partition_by="day", configuration=configuration, storage_options=settings)
+    delete_with_vector(root, [0])
+    metadata = as_user_defined(first_action(root, "metaData"))
+    if where == "commit":
+        commit(root, {"metaData": metadata})
+    else:
+        DeltaTable(root, storage_options=settings).create_checkpoint()
+        url = f"{root}/_delta_log/{1:020}.checkpoint.parquet"
+        saved = pq.read_table(pa.py_buffer(read_bytes(url)))
+        column = [old and as_user_defined(old) for old in saved["metaData"].to_pylist()]
+        column = pa.array(column, saved.schema.field("metaData").type)
+        write_bytes(url, parquet(saved.set_column(saved.column_names.index("metaData"), "metaData", column)))
+    assert rows(root) == POINTS
+    assert rows(root, columns="id") == [[1], [2], [3], [4]]
+    assert f"version {1 + (where == 'commit')} of" in plan(root, ReadOptions()).notes[0]
 
 
 def test_delta_faults(tmp_path):

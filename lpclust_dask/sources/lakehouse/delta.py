@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from types import ModuleType
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.extras import require
+from lpclust_dask.sources.lakehouse.delta_udt import plain_copy
 from lpclust_dask.sources.lakehouse.snapshot import LiveFile, Snapshot, TableColumn, pack_positions
 from lpclust_dask.store.access import StorageOptions, filesystem, one_line, shown
 
@@ -27,16 +29,33 @@ def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
     deltalake = require("deltalake", "delta", f"the Delta table {shown(root)}")
     try:
         if isinstance(table, str):
-            table = deltalake.DeltaTable(root, storage_options=_delta_settings(root, settings))
-        _check_protocol(table.protocol(), root)
-        description = f"version {table.version()} of the Delta table {shown(root)}"
-        return Snapshot(root, description, _columns(table), _files(table, root))
+            table = _loaded(deltalake, root, settings)
+        if table is not None:
+            return _snapshot(table, root, table.version())
+        with plain_copy(root, settings) as (folder, version):
+            return _snapshot(deltalake.DeltaTable(folder), root, version)
     except InputError:
         raise
     except Exception as error:  # its Rust core raises classes of its own, and plain Exception
         raise InputError(
             f"cannot read the Delta table {shown(root)}: {one_line(error, root, settings)}"
         ) from None
+
+
+def _loaded(deltalake: ModuleType, root: str, settings: StorageOptions) -> Any:
+    """Return None if deltalake refuses the table for a user-defined type, such as Spark ML's vectors."""
+    try:
+        return deltalake.DeltaTable(root, storage_options=_delta_settings(root, settings))
+    except Exception as error:
+        if "'udt'" not in str(error):
+            raise
+        return None
+
+
+def _snapshot(table: Any, root: str, version: int) -> Snapshot:
+    _check_protocol(table.protocol(), root)
+    description = f"version {version} of the Delta table {shown(root)}"
+    return Snapshot(root, description, _columns(table), _files(table, root))
 
 
 def _check_protocol(protocol: Any, root: str) -> None:
@@ -60,11 +79,11 @@ def _columns(table: Any) -> list[TableColumn]:
 
 
 def _files(table: Any, root: str) -> list[LiveFile]:
-    actions, keys = pa.table(table.get_add_actions(flatten=True)), table.metadata().partition_columns
+    actions = pa.table(table.get_add_actions(flatten=False))  # True fails if only some files have vectors
+    keys = table.metadata().partition_columns
     if not actions.num_rows:
         return []
-    count = "deletion_vector.cardinality"
-    wanted = ["path", *(f"partition.{key}" for key in keys), *{count}.intersection(actions.column_names)]
+    wanted = [name for name in ("path", "partition", "deletion_vector") if name in actions.column_names]
     entries = actions.select(wanted).to_pylist()
     # Vectors stay in force after the table's setting for writing them is turned off.
     deleted = _deleted_rows(table) if "deletionVectors" in (table.protocol().reader_features or ()) else {}
@@ -73,9 +92,10 @@ def _files(table: Any, root: str) -> list[LiveFile]:
         path = unquote(entry["path"])
         is_absolute = "://" in path or path.startswith(("/", "file:/"))  # as in a shallow clone
         found, positions = deleted.pop(_place(path if is_absolute else f"{folder}/{path}"), (0, b""))
-        if found != (entry.get(count, found) or 0):
+        vector = entry.get("deletion_vector")
+        if "deletion_vector" in entry and found != (vector["cardinality"] if vector else 0):
             raise _lost_vector(path, root)
-        partition = {key: entry[f"partition.{key}"] for key in keys}
+        partition = {key: entry["partition"][key] for key in keys}
         files.append(LiveFile(path if is_absolute else f"{root}/{path}", partition, positions))
     for path in deleted:
         raise _lost_vector(path, root)

@@ -56,10 +56,13 @@ def dumps(digest: Digest) -> bytes:
     found["entry_columns"], found["row_starts"] = columns.astype(np.int32), starts.astype(np.int64)
     found["factors"] = np.empty(0) if factors is None else factors
     arrays = {name: np.ascontiguousarray(found[name], found[name].dtype.newbyteorder("<")) for name in _TYPES}
+    counts = {name: int(found[name]) for name in _COUNTS}
+    if digest.zeros:
+        counts["zeros"] = digest.zeros
     header = {
         "spec": asdict(digest.spec),
         "schema": schema,
-        "counts": {name: int(found[name]) for name in _COUNTS},
+        "counts": counts,
         "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
     }
     text = json.dumps(header).encode()
@@ -120,7 +123,8 @@ def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
     """Check everything that the compiled kernels take on trust."""
     spec, schema = Spec(**header["spec"]), _schema(header["schema"], arrays["factors"])
     check_sizes(spec, schema.d)
-    rows, *counts = (whole(name, header["counts"][name], 0, 2**63) for name in _COUNTS)
+    rows, dropped, bytes_read, by_id = (whole(name, header["counts"][name], 0, 2**63) for name in _COUNTS)
+    zeros = whole("zeros", header["counts"].get("zeros", 0), 0, 2**63)
     scheme, kept = linear_scheme(spec, schema.d), len(arrays["ids"])
     levels = whole("the number of levels", len(arrays["table"]), 1, MAX_LEVELS)
     sparse, entries, origins = arrays["row_starts"].size > 0, arrays["slots"].size, arrays["origins"]
@@ -147,7 +151,7 @@ def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
     _require(in_range.all() and (arrays["factors"] > 0).all(), "its weights are out of range")
     folded = FoldedRows(arrays["table"], arrays["totals"], rows)
     ledger = Ledger(origins, arrays["checksums"], arrays["turns"] % spec.linear_trees)
-    return Digest(spec, schema, coreset, folded, arrays["mixed"], ledger, *counts)
+    return Digest(spec, schema, coreset, folded, arrays["mixed"], ledger, dropped, bytes_read, by_id, zeros)
 
 
 def _sparse_rows(arrays: dict[str, Array], d: int) -> Rows:

@@ -22,7 +22,7 @@ from lpclust_dask.engine.labelling import Labelled
 from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import dense_if_small
-from lpclust_dask.spec import whole
+from lpclust_dask.spec import summary_spec, whole
 from lpclust_dask.store import results
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.writing import refuse_replacing
@@ -66,12 +66,13 @@ def assign(
 
         lazy.check(data, output)
     source: Fitted | Given
+    settings = given(eps=eps, seed=seed, width=width, coreset_size=coreset_size)
     if centres is None:
-        settings = given(p=p, eps=eps, seed=seed, width=width, coreset_size=coreset_size)
-        source = Fitted.of(session, k, k_max, summary, refine, settings)
+        source = Fitted.of(session, k, k_max, summary, refine, settings | given(p=p))
     elif summary is not None or refine:
         raise InputError("given centres are used as they are; leave --summary and --refine out")
     else:
+        _warn_of_unused(session, settings | given(k_max=k_max))
         source = Given.of(session, data, centres, k, p)
     storage = session.reading.storage_options
     folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
@@ -81,6 +82,8 @@ def assign(
             if folder and folder.replaces:
                 read = planned_files(job.dataset).union(source.files if isinstance(source, Given) else ())
                 refuse_replacing(folder.replaces, read, storage)
+            if on_spark:
+                lazy.check_size(job, source.centre_bytes(job.dataset))
             chosen = source.choose(session, job, schema)
             done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
         result, fitted = _assignment(source, chosen, schema, done)
@@ -88,14 +91,14 @@ def assign(
             result = replace(result, labels=lazy.labelled(job, chosen.centres))
         if folder:
             model.publish(folder, fitted, result.to_dict(), done.files)
-    _warn(source, done)
+    _warn(session, source, done)
     return result
 
 
 def _assignment(
     source: Fitted | Given, chosen: Chosen, schema: Schema, done: Labelled
 ) -> tuple[Assignment, Model]:
-    if not done.rows:
+    if not done.rows and isinstance(source, Fitted):
         raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
     cost, weight = float(done.tally.costs.sum()), float(done.tally.sizes.sum())
     if not np.isfinite(cost):
@@ -111,7 +114,7 @@ def _assignment(
     point: dict[str, Any] = next((point for point in points if point["k"] == chosen.k), {})
     labels, distances = map(np.concatenate, zip(*done.held, strict=True)) if done.held else (None, None)
     result = Assignment(
-        k=chosen.k,
+        k=chosen.centres.k,
         p=fitted.p,
         n=done.rows,
         dropped=done.dropped,
@@ -130,12 +133,19 @@ def _assignment(
     return result, fitted
 
 
-def _warn(source: Fitted | Given, done: Labelled) -> None:
+def _warn_of_unused(session: Session, settings: dict[str, Any]) -> None:
+    """Settings for fitting have nothing to act on when the centres are given."""
+    summary_spec(**settings)  # refuses those that are invalid
+    unused = [*settings, *session.options.keys() & {"checkpoint"}]
+    if unused:
+        log.warning("Given centres are used as they are, so these have no effect: %s.", ", ".join(unused))
+
+
+def _warn(session: Session, source: Fitted | Given, done: Labelled) -> None:
     digest = source.digest if isinstance(source, Fitted) else None
     if digest and not np.isclose(done.tally.sizes.sum(), digest.folded.weight):
         log.warning("The summary was made from other rows than these, so its estimate is not of their cost.")
-    if done.dropped and (digest or isinstance(source, Given)):  # else the summarizing pass has said so
-        log.warning("Dropped %s with missing values.", f"{done.dropped:,} row" + "s" * (done.dropped > 1))
+    session.warn_of_rows(done.dropped, done.zeros)
     kept = done.tally.central.kept
     if kept is not None and (name := own_columns(kept.column_names)[2]) != "distance":
         log.warning("The kept column 'distance' keeps its name, so the distance to the centre is %r.", name)

@@ -11,6 +11,7 @@ from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Block
 from lpclust_dask.sources.lakehouse.opening import is_table_object
+from lpclust_dask.sources.matching import is_numbering, is_xarray
 from lpclust_dask.sources.objects.arrays import speaks_arrow, unmasked
 from lpclust_dask.summary.schema import Schema
 
@@ -28,6 +29,10 @@ def checked_blocks(
         from lpclust_dask.sources.objects.arrow import as_table
 
         rows = as_table(rows)
+    elif _is_row_of_frame(rows):
+        rows = rows.to_frame().T
+    elif is_xarray(rows):
+        rows = rows.expand_dims("the row") if rows.ndim == 1 and len(rows) else rows
     elif not hasattr(rows, "columns") and not hasattr(rows, "nnz"):
         try:
             rows = np.asanyarray(unmasked(rows))
@@ -43,3 +48,8 @@ def checked_blocks(
     pairs = zip(dataset.pieces, dataset.payloads, strict=True)
     blocks = [block for piece, payload in pairs for block in piece.blocks(payload)]
     return blocks, replace(schema, piece_bytes=like and like.piece_bytes)  # type: ignore[arg-type]
+
+
+def _is_row_of_frame(rows: Any) -> bool:
+    """Whether this is a pandas Series whose index names the columns."""
+    return hasattr(rows, "iloc") and rows.ndim == 1 and not is_numbering(list(map(str, rows.index)))

@@ -8,6 +8,7 @@ from lpclust_dask.api import wording
 from lpclust_dask.api.summaries import describe
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.solve.report import Report
 
 if TYPE_CHECKING:
@@ -26,6 +27,16 @@ class Curve:
     def __init__(self, report: Report) -> None:
         self._report = report
 
+    def __getstate__(self) -> dict[str, Report]:
+        """People hand pickles on, so one holds none of the sampled rows."""
+        return {"_report": self._report.without_rows()}
+
+    def __copy__(self) -> Curve:
+        return self  # a curve never changes, and a copy by way of its state would lose the rows
+
+    def __deepcopy__(self, memo: object) -> Curve:
+        return self
+
     @property
     def suggested_k(self) -> int | None:
         """The k at which the curve bends sharply or valleys part the clusters, or None if no k is clear."""
@@ -41,16 +52,20 @@ class Curve:
         There are fewer than k if the data has fewer distinct rows.
         """
         report = self._report
-        if k not in report.labels:
-            raise InputError(
-                f"the curve has no k={k}; it covers {min(report.labels)} to {max(report.labels)}"
-            )
+        if k not in self.costs:
+            raise InputError(f"the curve has no k={k}; it covers {min(self.costs)} to {max(self.costs)}")
         if report.centres is None:
             raise InputError(
                 f"the summary sketched the {report.facts.schema.d:,} columns and cannot give them back; "
                 "`lp.assign` or `lpclust assign` recovers the centres from the data"
             )
-        return report.facts.schema.unscaled(report.centres[k])
+        centres = report.centres.get(k)
+        if centres is None:
+            raise InputError(
+                f"a pickled curve holds no rows, and this one cannot give the centres at k={k}; "
+                "save the summary instead, or use `lp.assign`"
+            )
+        return dense_if_small(report.facts.schema.unscaled(centres))
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `lpclust elbow --json` prints."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any, Literal, Self
@@ -16,9 +16,12 @@ from lpclust_dask.api.fitting import Given
 from lpclust_dask.api.session import Session
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import labelling
+from lpclust_dask.engine.dask.choice import SYNCHRONOUS, THREADS, chosen
 from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
+from lpclust_dask.sources.batches import Layout
+from lpclust_dask.sources.matching import column_labels, column_order, is_numbering
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -52,6 +55,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         The cost for each k that was considered.
     """
 
+    # An estimator that was pickled by release 0.2.0 has neither.
+    _names: tuple[str, ...] = ()
+    _weights_column: str | None = None
+
     def __init__(
         self,
         n_clusters: int | Literal["auto"] = "auto",
@@ -70,7 +77,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.refine = refine
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the centres, and label the rows of X. `y` is ignored."""
+        """Find the centres, and label the rows of X. `y` is ignored. `sample_weight` may name a column."""
         X, options = self._checked(X, sample_weight, reset=True)
         options |= {"k_max": self.k_max, "p": self.p, "eps": self.eps, "refine": self.refine}
         try:
@@ -117,25 +124,57 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _checked(self, X: Any, weights: Any, reset: bool) -> tuple[Any, dict[str, Any]]:
         """Return the data and the options to read it with. Data in memory stays in this process."""
+        if reset:
+            self._weights_column = weights if isinstance(weights, str) else None
+        features = self._features(X, weights, reset)
         if hasattr(X, "to_delayed"):  # scikit-learn would compute it whole
-            return X, {"weights": weights, "columns": self._columns(X, reset)}
-        X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32])
+            return X, {"weights": weights, "columns": self._columns(features, reset)}
+        if isinstance(weights, str):
+            weights = _column(X, weights)
+        if features != list(column_labels(X)):
+            X = X.select(features) if hasattr(type(X), "column_names") else X[features]
+        checks = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_min_samples": int(reset)}
+        X = validate_data(self, X, reset=reset, **checks)
         if weights is not None:
             weights = np.full(X.shape[0], weights) if isinstance(weights, Real) else np.asarray(weights)
             if reset and not weights.any():
                 raise InputError("sample_weight must hold a weight above zero")
-        return X, {"weights": weights, "scheduler": "threads"}
+        return X, {"weights": weights, "scheduler": SYNCHRONOUS if chosen(None) == SYNCHRONOUS else THREADS}
 
-    def _columns(self, lazy: Any, reset: bool) -> list[str] | None:
+    def _features(self, X: Any, weights: Any, reset: bool) -> list[Hashable]:
+        """Return the labels of X's features, in the fitted order where scikit-learn does not see to that."""
+        barred = {self._weights_column, weights if isinstance(weights, str) else None} - {None}
+        labels = [label for label in column_labels(X) if label not in barred]
+        names = tuple(map(str, labels))
+        if reset:
+            self._names = names
+        is_checked = hasattr(self, "feature_names_in_") and all(isinstance(x, str) for x in labels)
+        if is_checked or not names or not self._names:
+            return labels
+        if is_numbering(self._names) and not any(map(str.isdigit, names)):
+            return labels
+        order = column_order(
+            Layout(len(self._names), self._names), len(names), names, "X", allow_others=False
+        )
+        return labels if order is None else [labels[place] for place in order]
+
+    def _columns(self, labels: list[Hashable], reset: bool) -> list[str] | None:
         """Return the columns to read of a Dask frame: all of them, and later the same by name."""
-        names = list(getattr(lazy, "columns", ()))
         if reset:
             self.__dict__.pop("feature_names_in_", None)
-            if names and all(isinstance(name, str) for name in names):
-                self.feature_names_in_ = np.array(names, object)
-        return list(map(str, getattr(self, "feature_names_in_", names))) if names else None
+            if labels and all(isinstance(label, str) for label in labels):
+                self.feature_names_in_ = np.array(labels, object)
+        return list(map(str, getattr(self, "feature_names_in_", labels))) if labels else None
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, Integral):
             return int(self.random_state or 0)
         return int(check_random_state(self.random_state).randint(2**31))
+
+
+def _column(frame: Any, name: str) -> Any:
+    if name in column_labels(frame):
+        return frame[name]
+    if name in getattr(getattr(frame, "index", None), "names", ()):
+        return frame.index.get_level_values(name)
+    raise InputError(f"sample_weight: X has no column {name!r}")

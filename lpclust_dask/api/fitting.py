@@ -15,13 +15,16 @@ from lpclust_dask.api.options import log
 from lpclust_dask.api.saved import open_saved, require_kind, require_settings
 from lpclust_dask.api.session import Session
 from lpclust_dask.api.summaries import Summary
+from lpclust_dask.arrays import nbytes
 from lpclust_dask.engine import labelling
 from lpclust_dask.engine.passes import Job
-from lpclust_dask.engine.solving import solve
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
+from lpclust_dask.sources import Dataset
+from lpclust_dask.sources.matching import column_labels
 from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, summary_spec, whole
 from lpclust_dask.store.access import shown
+from lpclust_dask.store.urls import base_name
 from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.schema import Schema
 
@@ -29,7 +32,7 @@ AUTO = "auto"
 
 
 class Chosen(NamedTuple):
-    k: int
+    k: int  # that was asked for; the data may have fewer distinct clusters
     centres: Centres
     curve: Curve | None = None  # if the centres were fitted
 
@@ -71,11 +74,14 @@ class Fitted:
     def like(self) -> Schema | None:
         return self.digest.schema if self.digest else None
 
+    def centre_bytes(self, dataset: Dataset) -> int:
+        """Return what a pass will send to its tasks, as far as that is known before the fit."""
+        copies = 2 if self.refine and self.spec.p < 2 else 1  # each value has a step to try
+        return 0 if dataset.sparse else 8 * copies * (self.k or 1) * dataset.d
+
     def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
         digest = self.digest or session.summarize(job, self.spec, schema)
-        report = solve(digest, (self.k,) if self.k else range(1, self.k_max + 1), session.progress)
-        for warning in report.warnings:
-            log.warning("%s", warning)
+        report = session.solve(digest, (self.k,) if self.k else range(1, self.k_max + 1))
         curve = Curve(report)
         k = self.k or _suggested(curve, self.k_max)
         centres = labelling.recover_centres(job, digest, report.labels[k])
@@ -111,7 +117,9 @@ class Given:
     def of(cls, session: Session, data: Any, centres: Any, k: Any, p: float | None) -> Given:
         found, files = _opened(centres, p, session.reading.storage_options)
         if not isinstance(found, Model):
-            found = Model(found, summary_spec(p=2 if p is None else p).p, _assumed(session, centres, found))
+            found = Model(
+                found, summary_spec(p=2 if p is None else p).p, _assumed(session, centres, found, data)
+            )
         if p is not None and p != found.p:
             raise InputError(f"the centres were fitted with p={found.p:g}, not {p}; leave p out")
         if k is not None and k != found.centres.shape[0]:
@@ -122,22 +130,18 @@ class Given:
                 found.schema.weights,
             )
         like = replace(found.schema, weights=session.reading.weights, piece_bytes=None)
-        paths = data if isinstance(data, list | tuple) else [data]
-        if all(map(_is_array_file, paths)):  # which have no names to match, like arrays in memory
-            like = replace(like, columns=None, vector=None)
         return cls(found, like, files)
 
     @property
     def spec(self) -> Spec:
         return summary_spec(p=self.model.p, k_max=1)
 
+    def centre_bytes(self, dataset: Dataset) -> int:
+        return nbytes(Centres.given(self.model.centres, self.model.p, dataset.sparse).values)
+
     def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
         centres = replace(self.model, schema=schema).scaled(job.dataset.sparse)
         return Chosen(centres.k, centres)
-
-
-def _is_array_file(path: Any) -> bool:
-    return isinstance(path, str | os.PathLike) and shown(path).lower().endswith((".npy", ".npz"))
 
 
 def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -> tuple[Any, tuple[str, ...]]:
@@ -147,7 +151,7 @@ def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -
     if not isinstance(centres, str | os.PathLike):
         return model.checked_centres(centres, "centres"), ()
     file, record = model.locate(os.fspath(centres), storage_options)
-    if record is None and p is None and not _is_array_file(centres):
+    if record is None and p is None and not base_name(centres).lower().endswith((".npy", ".npz")):
         raise InputError(
             f"{shown(centres)} has no clusters.json to tell how its centres were fitted; give --p, and the "
             "--columns and scaling of that run"
@@ -155,12 +159,18 @@ def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -
     return model.load(file, record, storage_options), (file,)
 
 
-def _assumed(session: Session, centres: Any, matrix: Any) -> Schema:
+def _assumed(session: Session, centres: Any, matrix: Any, data: Any) -> Schema:
     """Return the schema of bare centres: the call's own scaling, and a frame's names if it has any."""
-    names = tuple(getattr(centres, "column_names", getattr(centres, "columns", ())))
-    columns = names if names and all(isinstance(name, str) for name in names) else None
     scaling = "normalize" if session.reading.normalize else "none"
     if session.options.get("standardize"):
         scaling = "standardize"
         log.warning("These centres bring no scaling, so it is measured on this data, and may not be theirs.")
-    return Schema(matrix.shape[1], columns, scaling=scaling)
+    return Schema(matrix.shape[1], _names_to_match(centres, data), scaling=scaling)
+
+
+def _names_to_match(centres: Any, data: Any) -> tuple[str, ...] | None:
+    """The numbers that pandas gives to unnamed columns are names only beside other numbers."""
+    ours, theirs = column_labels(centres), column_labels(data)
+    if ours == tuple(range(len(ours))) and not any(str(label).isdigit() for label in theirs):
+        return None
+    return tuple(map(str, ours)) or None

@@ -7,12 +7,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.options import Options, given, log
+from lpclust_dask.api.options import Options, given
 from lpclust_dask.api.saved import is_saved, open_saved, refuse_reading, require_kind, require_settings
 from lpclust_dask.api.session import Session
 from lpclust_dask.api.stream import Stream
 from lpclust_dask.api.summaries import MedianSketch, Summary
-from lpclust_dask.engine.solving import solve
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import DEFAULT_K_MAX, SOLVERS, checked_ks, median_spec, summary_spec
 
@@ -53,10 +52,7 @@ def elbow(
         spec = summary_spec(k_max=max(ks), **settings)
         with session.job(data, spec) as (job, schema):
             digest = session.summarize(job, spec, schema, solver)
-    report = solve(digest, ks, session.progress, solver)
-    for warning in report.warnings:
-        log.warning("%s", warning)
-    return Curve(report)
+    return Curve(session.solve(digest, ks, solver))
 
 
 def summarize(

@@ -20,10 +20,11 @@ from lpclust_dask.arrays import Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.sources.cleaning import MAX_VALUE
-from lpclust_dask.store.access import StorageOptions, for_workers, one_line, read_bytes, shown
+from lpclust_dask.store.access import StorageOptions, one_line, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Publication
 from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT
 from lpclust_dask.store.tree import tree_of
+from lpclust_dask.store.urls import base_name, for_workers, join, parent
 from lpclust_dask.summary.schema import Schema
 
 VERSION = 1
@@ -72,9 +73,9 @@ def publish(folder: Publication, model: Model, result: dict[str, Any], parts: Se
 
 def locate(url: str, storage_options: StorageOptions) -> tuple[str, str | None]:
     """Return the URLs of the centres and of their record, given a result's folder or one of its files."""
-    folder, _, name = for_workers(url).rpartition("/")
+    folder, name = parent(for_workers(url)), base_name(url)
     if name not in (*CENTRES, RECORD):
-        if shown(url).lower().endswith((".npy", ".npz")):
+        if name.lower().endswith((".npy", ".npz")):
             return url, None
         folder, name = for_workers(url), RECORD
     tree = tree_of(folder, storage_options)
@@ -84,7 +85,7 @@ def locate(url: str, storage_options: StorageOptions) -> tuple[str, str | None]:
             f"{shown(folder)} is incomplete; its file {INCOMPLETE} says where the whole result is"
         )
     for found in present.intersection(CENTRES if name == RECORD else [name]):
-        return f"{folder}/{found}", f"{folder}/{RECORD}" if RECORD in present else None
+        return join(folder, found), join(folder, RECORD) if RECORD in present else None
     raise InputError(f"{shown(folder)} has no centres; give the output folder of an earlier `lpclust assign`")
 
 

@@ -10,6 +10,7 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.spec import FAN_IN, Spec
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.listing import matches
+from lpclust_dask.store.urls import base_name
 
 Kind = TypeVar("Kind", Summary, MedianSketch)
 SUFFIX = ".lpc"
@@ -20,7 +21,7 @@ def is_saved(data: Any) -> bool:
     items = data if isinstance(data, list | tuple) else [data]
     saved = [
         isinstance(item, Summary | MedianSketch)
-        or (isinstance(item, str | os.PathLike) and shown(item).lower().endswith(SUFFIX))
+        or (isinstance(item, str | os.PathLike) and base_name(item).lower().endswith(SUFFIX))
         for item in items
     ]
     if any(saved) and not all(saved):

@@ -11,13 +11,17 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from lpclust_dask.api.options import Options, given, log
+from lpclust_dask.engine.solving import solve
 from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
+from lpclust_dask.solve.report import Report
+from lpclust_dask.solve.suspects import zero_rows
 from lpclust_dask.sources import Dataset, ReadOptions, plan
+from lpclust_dask.sources.batches import Layout
 from lpclust_dask.sources.lakehouse.opening import is_table_object
 from lpclust_dask.sources.objects.arrays import speaks_arrow
 from lpclust_dask.spec import Spec
-from lpclust_dask.store.access import for_workers
+from lpclust_dask.store.urls import for_workers
 from lpclust_dask.summary.builder import check_sizes
 from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.schema import Schema
@@ -49,6 +53,7 @@ class Session:
         self._row_weights = None if isinstance(reading.get("weights"), str) else reading.pop("weights", None)
         self.reading = ReadOptions(**reading, keep=keep)  # type: ignore[arg-type]
         self.progress = self.options.get("progress", lambda *_: None)
+        self._warnings: set[str] = set()
         self._timeout = self.options.get("timeout", _TIMEOUT)
         if not isinstance(self._timeout, Real) or not 0 < float(self._timeout) < 1e9:
             raise InputError(f"timeout must be a positive number of seconds; got {self._timeout!r}")
@@ -87,7 +92,7 @@ class Session:
         check_sizes(spec, dataset.d)
         for note in dataset.notes:
             log.info("%s", note)
-        with self._engine(data) as job_of:
+        with self._engine(data, dataset) as job_of:
             if schema.scaling == "standardize" and schema.factors is None:
                 log.info("Standardizing takes one extra pass over the data.")
                 factors = unit_factors(job_of(dataset))
@@ -107,22 +112,42 @@ class Session:
                 f"{outcome.reused:,}",
                 f"{len(outcome.stored):,}",
             )
-        if dropped := outcome.value.facts.dropped:
-            log.warning("Dropped %s with missing values.", f"{dropped:,} row" + "s" * (dropped > 1))
+        self.warn_of_rows(outcome.value.dropped, outcome.value.zeros)
         return outcome.value
 
+    def solve(self, digest: Digest, ks: Sequence[int], solver: str = "auto") -> Report:
+        """Run the final stage."""
+        from lpclust_dask.engine.dask.choice import local_threads
+
+        report = solve(digest, ks, self.progress, solver, local_threads(self.options.get("scheduler")))
+        for warning in report.warnings:
+            self._warn(warning)
+        return report
+
+    def warn_of_rows(self, dropped: int, zeros: int) -> None:
+        if dropped:
+            self._warn(f"Dropped {dropped:,} row{'s' * (dropped > 1)} with missing values.")
+        if warning := zero_rows(zeros):
+            self._warn(warning)
+
+    def _warn(self, text: str) -> None:
+        """Several passes may find the same thing, and it is said once."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            log.warning("%s", text)
+
     @contextmanager
-    def _engine(self, data: Any) -> Iterator[Callable[[Dataset], Job]]:
+    def _engine(self, data: Any, planned: Dataset) -> Iterator[Callable[[Dataset], Job]]:
         """A Spark DataFrame runs on its own session, and all other data on Dask."""
         if is_spark(data):
             from lpclust_dask.engine.spark.job import SparkJob
 
             yield lambda dataset: SparkJob(dataset, data, self.progress)
         else:
-            from lpclust_dask.engine.dask.job import DaskJob
+            from lpclust_dask.engine.dask.job import DaskJob, sample_of
             from lpclust_dask.engine.dask.scheduler import connect
 
-            with connect(self.options.get("scheduler"), self._timeout) as scheduler:
+            with connect(self.options.get("scheduler"), self._timeout, sample_of(planned)) as scheduler:
                 yield lambda dataset: DaskJob(dataset, scheduler, self.progress)
 
     def _plan_spark(self, frame: Any, reading: ReadOptions) -> Dataset:
@@ -137,14 +162,10 @@ class Session:
 
     def _reading_like(self, like: Schema, data: Any) -> ReadOptions:
         recorded: dict[str, Any] = {"normalize": like.scaling == "normalize", "piece_bytes": like.piece_bytes}
-        if _may_name_columns(data) and (like.columns or like.vector):
-            if "exclude" not in self.options:
-                recorded["columns"] = like.columns or like.vector
-            if self._row_weights is None:
-                recorded["weights"] = like.weights
-        return replace(
-            self.reading, **{name: v for name, v in given(**recorded).items() if name not in self.options}
-        )
+        if _may_name_columns(data) and self._row_weights is None:
+            recorded["weights"] = like.weights
+        unset = {name: value for name, value in given(**recorded).items() if name not in self.options}
+        return replace(self.reading, fitted=Layout(like.d, like.columns, like.vector), **unset)
 
 
 def _may_name_columns(data: Any) -> bool:

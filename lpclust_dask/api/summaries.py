@@ -105,7 +105,7 @@ class _Saved:
             "kind": "summary" if digest.spec.coreset_size else "median sketch",
             **describe(digest.facts),
             **{name: sizes[name] for name in shown_sizes},
-            "columns": list(schema.columns) if schema.columns else schema.vector and [schema.vector],
+            "columns": [schema.vector] if schema.vector else schema.columns and list(schema.columns),
             "weights": schema.weights,
         }
 

@@ -82,7 +82,7 @@ def assign(data: Sequence[str], summary: Sequence[str], **flags: Any) -> None:
     from lpclust_dask.cli.clusters import print_assignment
 
     if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
-        run.drop_from_file("k", "refine")
+        run.drop_from_file("k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint")
         summary = () if run.is_from_file("summary") else summary
     elif flags["k"] is not None and not run.is_from_file("k"):
         run.drop_from_file("centres")

@@ -120,7 +120,9 @@ common = together(
 )
 
 running = together(
-    click.option("--scheduler", help="threads, local, an address or a scheduler file.  [default: threads]"),
+    click.option(
+        "--scheduler", help="threads, local, synchronous, an address or a scheduler file.  [default: threads]"
+    ),
     click.option("--timeout", type=float, help="Seconds to wait for a cluster.  [default: 30]"),
     click.option("--checkpoint", metavar="FOLDER", help="Save finished pieces here, and reuse them."),
     common,

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.store.access import shown
+from lpclust_dask.store.urls import base_name
 
 TABLES, PICTURES = ("json", "csv"), ("png", "svg", "pdf")
 
 
 def ending(url: str) -> str:
-    return shown(url).rpartition(".")[2].lower()
+    return base_name(url).rpartition(".")[2].lower()
 
 
 def as_json(result: Mapping[str, Any]) -> str:

@@ -1,21 +1,62 @@
-"""The labels of one piece, as a Parquet file."""
+"""The labels of one piece as a Parquet file, which is written a row group at a time."""
 
-import io
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING
 
 from lpclust_dask.engine.label_tally import Labels, own_columns
+from lpclust_dask.sources.batches import KeptColumns
 from lpclust_dask.store.publishing import Publication
-from lpclust_dask.store.results import part_name
 
-
-def write_part(folder: Publication, number: int, blocks: Sequence[Labels]) -> str:
-    """Add the file to the folder's draft, and return its name."""
-    import pyarrow as pa
+if TYPE_CHECKING:
     import pyarrow.parquet as pq
 
-    labels = Labels.joined(blocks)
-    names, columns = ([], []) if labels.kept is None else (labels.kept.column_names, labels.kept.columns)
-    sink = io.BytesIO()
-    pq.write_table(pa.table([*labels[:3], *columns], [*own_columns(names), *names]), sink)
-    folder.add(part_name(number), sink.getvalue())
-    return part_name(number)
+_GROUP_BYTES = 16 << 20
+
+
+@contextmanager
+def label_file(folder: Publication, name: str) -> Iterator[LabelWriter]:
+    """The file joins the folder's draft when the block ends well, if labels were added."""
+    with ExitStack() as closing:
+        writer = LabelWriter(folder, name, closing)
+        yield writer
+        writer.flush()
+
+
+def write_empty(folder: Publication, name: str, kept: KeptColumns) -> None:
+    """Write a file of no rows, so that whatever reads the labels finds its columns."""
+    import pyarrow as pa
+
+    with label_file(folder, name) as writer:
+        writer.add(Labels.empty()._replace(kept=pa.schema(kept).empty_table()))
+
+
+class LabelWriter:
+    def __init__(self, folder: Publication, name: str, closing: ExitStack) -> None:
+        self._folder, self._name, self._closing = folder, name, closing
+        self._writer: pq.ParquetWriter | None = None
+        self._held: list[Labels] = []
+        self._held_bytes = 0
+
+    def add(self, labels: Labels) -> None:
+        self._held.append(labels)
+        self._held_bytes += sum(part.nbytes for part in labels if part is not None)
+        if self._held_bytes >= _GROUP_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        if not self._held:
+            return
+        rows, clusters, distances, kept = Labels.joined(self._held)
+        self._held, self._held_bytes = [], 0
+        names, columns = ([], []) if kept is None else (kept.column_names, kept.columns)
+        table = pa.table([rows, clusters, distances, *columns], [*own_columns(names), *names])
+        if self._writer is None:
+            file = self._closing.enter_context(self._folder.adding(self._name))
+            self._writer = self._closing.enter_context(pq.ParquetWriter(file, table.schema))
+        self._writer.write_table(table)

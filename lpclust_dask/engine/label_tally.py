@@ -27,6 +27,10 @@ class Labels(NamedTuple):
     distances: Array  # the l_p norm to the centre
     kept: pa.Table | None
 
+    @staticmethod
+    def empty() -> Labels:
+        return Labels(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0), None)
+
     def moved(self, start: int) -> Labels:
         return self._replace(rows=self.rows + start)
 
@@ -56,8 +60,7 @@ class Tally(NamedTuple):
 
     @staticmethod
     def empty(k: int) -> Tally:
-        nothing = Labels(np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0), None)
-        return Tally(np.zeros(k), np.zeros(k), nothing)
+        return Tally(np.zeros(k), np.zeros(k), Labels.empty())
 
     @staticmethod
     def merged(parts: Sequence[Tally]) -> Tally:
@@ -69,7 +72,8 @@ def label_block(centres: Centres, block: Block) -> tuple[Labels, Tally]:
     (clusters, costs), weights, k = centres.nearest(block.rows), block.row_weights, centres.k
     labels = Labels(block.positions, clusters, costs ** (1 / centres.p), block.kept)
     sizes, costs = np.bincount(clusters, weights, k), np.bincount(clusters, weights * costs, k)
-    return labels, Tally(sizes, costs, labels.central(k))
+    candidates = labels._replace(distances=np.where(block.may_represent, labels.distances, np.inf))
+    return labels, Tally(sizes, costs, candidates.central(k))
 
 
 def own_columns(kept: Sequence[str]) -> tuple[str, str, str]:

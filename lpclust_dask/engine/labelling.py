@@ -1,6 +1,6 @@
 """The passes of `assign`: recover centres, improve them on all rows, and label every row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -10,12 +10,13 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.label_files import write_part
+from lpclust_dask.engine.label_files import label_file, write_empty
 from lpclust_dask.engine.label_tally import Labels, Tally, label_block
 from lpclust_dask.engine.passes import Job, Pass, Reading, T, tree
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.solve.refining import ByTrials, Pulls, ToMeans, refiner
 from lpclust_dask.store.publishing import Publication
+from lpclust_dask.store.results import part_name
 from lpclust_dask.summary.digest import Digest
 
 
@@ -25,6 +26,7 @@ class Labelled(NamedTuple):
     tally: Tally
     rows: int
     dropped: int
+    zeros: int
     files: list[str]  # that hold the labels, if there is a folder for them
     held: list[tuple[Array, Array]]  # or each piece's clusters and distances, if they are wanted
 
@@ -56,8 +58,15 @@ def refine(job: Job, centres: Centres, sampled_rows: int, passes: int) -> Centre
 
 def label(job: Job, centres: Centres, folder: Publication | None = None, hold: bool = True) -> Labelled:
     """Label every row. The labels go to the folder if there is one, else into memory if `hold`."""
-    starts = _piece_starts(job) if folder else None
-    return job.run(Pass("Labelling", partial(_label, centres, folder, starts, hold), _combine)).value
+    if folder is None:
+        step = partial(_label_in_memory, centres) if hold else partial(_tally, centres, _discard)
+        return job.run(Pass("Labelling", step, _combine)).value
+    step = partial(_label_to_file, centres, folder, _piece_starts(job))
+    done = job.run(Pass("Labelling", step, _combine)).value
+    if done.files:
+        return done
+    write_empty(folder, part_name(0), job.dataset.kept)
+    return done._replace(files=[part_name(0)])
 
 
 def distances(job: Job, centres: Centres) -> Array:
@@ -86,25 +95,30 @@ def _distances(centres: Centres, reading: Reading) -> list[Array]:
     return [centres.distances(block.rows) for block in reading]
 
 
-def _label(
-    centres: Centres, folder: Publication | None, starts: Array | None, hold: bool, reading: Reading
-) -> Labelled:
-    blocks: list[Labels] = []
+def _tally(centres: Centres, take: Callable[[Labels], None], reading: Reading) -> Labelled:
+    """Label a piece, and hand each block's labels to `take`."""
 
     def tallies() -> Iterator[Tally]:
         yield Tally.empty(centres.k)
         for block in reading:
             labels, tally = label_block(centres, block)
-            if folder or hold:
-                blocks.append(labels if folder else labels._replace(kept=None))
+            take(labels)
             yield tally
 
-    done = Labelled(tree(tallies(), Tally.merged), reading.rows, reading.dropped, [], [])
-    if folder and starts is not None and blocks:
-        moved = [labels.moved(starts[reading.number]) for labels in blocks]
-        return done._replace(files=[write_part(folder, reading.number, moved)])
-    if folder or not hold:
-        return done
+    tally = tree(tallies(), Tally.merged)
+    return Labelled(tally, reading.rows, reading.dropped, reading.zeros, [], [])
+
+
+def _label_to_file(centres: Centres, folder: Publication, starts: Array, reading: Reading) -> Labelled:
+    name, start = part_name(reading.number), starts[reading.number]
+    with label_file(folder, name) as writer:
+        done = _tally(centres, lambda labels: writer.add(labels.moved(start)), reading)
+    return done._replace(files=[name] if done.rows else [])
+
+
+def _label_in_memory(centres: Centres, reading: Reading) -> Labelled:
+    blocks: list[Labels] = []
+    done = _tally(centres, lambda labels: blocks.append(labels._replace(kept=None)), reading)
     stored = done.rows + done.dropped
     clusters, lengths = np.full(stored, -1, np.int32), np.full(stored, np.nan)
     for labels in blocks:
@@ -112,11 +126,15 @@ def _label(
     return done._replace(held=[(clusters, lengths)])
 
 
+def _discard(labels: Labels) -> None:
+    pass
+
+
 def _combine(parts: list[Labelled]) -> Labelled:
-    tallies, rows, dropped, files, held = map(list, zip(*parts, strict=True))
+    tallies, rows, dropped, zeros, files, held = map(list, zip(*parts, strict=True))
     starts = np.cumsum([0, *np.add(rows, dropped)[:-1]])
     moved = [x._replace(central=x.central.moved(start)) for x, start in zip(tallies, starts, strict=True)]
-    return Labelled(Tally.merged(moved), sum(rows), sum(dropped), _joined(files), _joined(held))
+    return Labelled(Tally.merged(moved), sum(rows), sum(dropped), sum(zeros), _joined(files), _joined(held))
 
 
 def _joined(lists: list[list[T]]) -> list[T]:

@@ -40,8 +40,7 @@ def _score(tables: CostTables, wanted: Array | None, reading: Reading) -> _Score
     scored = _Scored([], [])
     for block in reading:
         scores = tables.costs(block.rows)
-        if block.weights is not None:  # a row of weight 0 is not part of the data
-            scores[block.weights == 0] = np.inf
+        scores[~block.may_represent] = np.inf
         best = np.sort(np.argpartition(scores, min(FINALISTS, len(scores)) - 1)[:FINALISTS])
         places = np.column_stack([np.full(len(best), reading.number), block.positions[best]])
         sample = [] if wanted is None else rereading.pick(wanted, block)

@@ -24,12 +24,14 @@ class Reading:
     share: float = 1.0  # the piece's part of all the data's bytes; 1 where that is unknown
     rows: int = 0
     dropped: int = 0
+    zeros: int = 0
     reused: bool = False  # the result came from a checkpoint
 
     def __iter__(self) -> Iterator[Block]:
         for block in self.piece.blocks(self.payload):
             self.rows += len(block.ids)
             self.dropped += block.dropped
+            self.zeros += len(block.zeros)
             if len(block.ids):
                 yield block
 
@@ -59,8 +61,12 @@ class Pass(Generic[T]):
         return Outcome(value, np.array([reading.rows + reading.dropped]), reading.reused)
 
     def branch(self, parts: Sequence[Outcome[T]]) -> Outcome[T]:
-        value = self.combine([part.value for part in parts])
-        return Outcome(value, np.concatenate([x.stored for x in parts]), sum(x.reused for x in parts))
+        return combined(self.combine, parts)
+
+
+def combined(combine: Callable[[list[T]], T], parts: Sequence[Outcome[T]]) -> Outcome[T]:
+    value = combine([part.value for part in parts])
+    return Outcome(value, np.concatenate([x.stored for x in parts]), sum(x.reused for x in parts))
 
 
 class Job(Protocol):

@@ -12,14 +12,7 @@ from lpclust_dask.solve.sweep import sweep
 from lpclust_dask.summary.digest import Digest
 
 
-def cores() -> int:
-    import dask
-    from dask.system import CPU_COUNT
-
-    return dask.config.get("num_workers", None) or CPU_COUNT
-
-
-def solve(digest: Digest, ks: Sequence[int], on_progress: OnProgress, solver: str = "auto") -> Report:
+def solve(digest: Digest, ks: Sequence[int], on_progress: OnProgress, solver: str, threads: int) -> Report:
     if max(ks) > digest.spec.k_max:
         raise InputError(
             f"the summary covers k up to {digest.spec.k_max}, not {max(ks)}; "
@@ -27,6 +20,6 @@ def solve(digest: Digest, ks: Sequence[int], on_progress: OnProgress, solver: st
         )
     if not digest.rows:
         raise InputError("the data has no rows")
-    with one_blas_thread(), ThreadPoolExecutor(max(1, cores() - 1)) as helpers:
-        crew = Crew(helpers if cores() > 1 else None)
+    with one_blas_thread(), ThreadPoolExecutor(max(1, threads - 1)) as helpers:
+        crew = Crew(helpers if threads > 1 else None)
         return sweep(digest, ks, solver, crew, lambda done, total: on_progress("Solving", done, total, 0))

@@ -90,7 +90,9 @@ def _read_digest(
         builder = Builder(spec, schema, reading.share)
         for block in reading:
             builder.add(block.rows, block.weights, block.ids, block.origin)
-        digest = replace(builder.digest(), dropped=reading.dropped, bytes_read=reading.piece.nbytes)
+        digest = replace(
+            builder.digest(), dropped=reading.dropped, zeros=reading.zeros, bytes_read=reading.piece.nbytes
+        )
         if checkpoint:
             checkpoint.put(url, digest)
     if solver == "exhaustive":  # refuse now, and not after all of the data has been read

@@ -1,24 +1,34 @@
-"""Every process of a job must have the same version of the package, or their results would not agree."""
+"""Every process of a job must have the same version of the package, and all that it imports."""
 
 from collections.abc import Callable
 
+from lpclust_dask._version import __version__
 
-def version_probe() -> Callable[[], str]:
-    """Return a function that tells the version where it runs, or "" if the package is absent."""
+MISMATCH = (
+    "this client has lpclust-dask version {ours}, but {place} {found}; "
+    "pip install the same version everywhere on the cluster, and restart it"
+)
+LACK = "{place} has lpclust-dask but cannot import {module}; install or ship its dependencies too"
+PLACE = "a worker"  # the caller of a probe may know a better name
 
-    def installed_version() -> str:  # a nested function is sent as code, so it runs without the package
+
+def probe(pickled: bytes, place: str = PLACE) -> Callable[[], str | None]:
+    """Return a function that says why the place where it runs cannot load the pickle, or None if it can."""
+    ours, mismatch, lack = __version__, MISMATCH, LACK
+
+    def fault() -> str | None:  # a nested function is sent as code, so it runs without the package
+        import pickle
+
         try:
-            from lpclust_dask._version import __version__
+            from lpclust_dask._version import __version__ as theirs
         except ImportError:
-            return ""
-        return __version__
+            return mismatch.format(ours=ours, place=place, found="does not have it")
+        if theirs != ours:
+            return mismatch.format(ours=ours, place=place, found=f"has version {theirs}")
+        try:
+            pickle.loads(pickled)
+        except ImportError as error:
+            return lack.format(place=place, module=error.name or f"a module ({error})")
+        return None
 
-    return installed_version
-
-
-def mismatch(ours: str, place: str, theirs: str) -> str:
-    found = f"has version {theirs}" if theirs else "does not have it"
-    return (
-        f"this client has lpclust-dask version {ours}, but {place} {found}; "
-        "pip install the same version everywhere on the cluster, and restart it"
-    )
+    return fault

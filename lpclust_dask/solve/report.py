@@ -4,23 +4,25 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.centres import CentreFinder
-from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve.bounds import Z_90
 from lpclust_dask.solve.choice import choose
 from lpclust_dask.solve.projection import Projection
 from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion
-from lpclust_dask.solve.suspects import dominant_column, fill_value
+from lpclust_dask.solve.suspects import dominant_column, fill_value, zero_rows
 from lpclust_dask.summary.digest import Digest, Facts
+
+_KEPT_KS, _KEPT_BYTES = 64, 32 << 20  # of centres, in a report without rows
+_FEWEST_TO_HIDE_A_ROW = 3  # the median of two rows is the heavier one
 
 
 class Priced(NamedTuple):
@@ -60,7 +62,15 @@ class Report:
     warnings: tuple[str, ...]
     labels: dict[int, Array]  # of the coreset's rows, for each k; cluster 0 is the largest
     centres: Mapping[int, Rows] | None  # in the scaled columns; None unless the digest kept them
-    projection: Projection
+    projection: Projection | None
+
+    def without_rows(self) -> "Report":
+        """Return a report that is fit to hand on: with some ks' centres, and nothing of the sampled rows."""
+        centres = self.centres
+        if isinstance(centres, _LazyCentres):
+            main = self.points[0].k if len(self.points) == 1 else self.suggestion.k
+            centres = centres.found_now(main)
+        return replace(self, labels={}, centres=centres, projection=None)
 
 
 class _LazyCentres(Mapping[int, Rows]):
@@ -77,7 +87,7 @@ class _LazyCentres(Mapping[int, Rows]):
     def __getitem__(self, k: int) -> Rows:
         rows, weights, labels = self._coreset.slots, self._coreset.weights, self._labels[k].astype(np.int32)
         if self._coreset.is_sparse:
-            return dense_if_small(SparseCentreFinder(rows, weights, self._p).centres(labels))
+            return SparseCentreFinder(rows, weights, self._p).centres(labels)
         return CentreFinder(rows, weights, self._p, self._tolerance).centres(labels, labels.max() + 1)
 
     def __iter__(self) -> Iterator[int]:
@@ -85,6 +95,19 @@ class _LazyCentres(Mapping[int, Rows]):
 
     def __len__(self) -> int:
         return len(self._labels)
+
+    def found_now(self, main: int | None) -> dict[int, Rows]:
+        """Return the centres at `main`, and at the smallest ks whose centres give no row away."""
+        found = {main: self[main]} if main in self._labels and main else {}
+        discreet = (k for k in sorted(self) if np.bincount(self._labels[k]).min() >= _FEWEST_TO_HIDE_A_ROW)
+        room = _KEPT_BYTES
+        for k in islice(discreet, _KEPT_KS):
+            centres = self[k]
+            room -= nbytes(centres)
+            if room < 0:
+                break
+            found[k] = centres
+        return found
 
 
 def report(
@@ -118,6 +141,7 @@ def report(
         points.append(replace(point, calinski_harabasz=_calinski_harabasz(digest, point, cost_of_one)))
     warnings = (
         fill_value(digest),
+        zero_rows(digest.zeros),
         _wide_bounds(digest, points, priced),
         _disagreement(Estimate(cost_of_one, (high - low) / 2 / Z_90), linear)
         if not digest.ledger.shares_ids

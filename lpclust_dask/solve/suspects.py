@@ -1,4 +1,4 @@
-"""Warnings about columns that are probably not what the user meant to cluster."""
+"""Warnings about columns and rows that are probably not what the user meant to cluster."""
 
 import numpy as np
 
@@ -30,6 +30,15 @@ _SENTINELS = np.array(
 )
 _APART = 8  # times as far from 0 as any other value in its column
 _WAY_OUT = "which looks like a fill value for missing data. If it is, make it NaN and use --missing drop."
+
+
+def zero_rows(count: int) -> str | None:
+    if not count:
+        return None
+    return (
+        f"{count:,} {'row is' if count == 1 else 'rows are'} all zeros, which --normalize cannot scale to "
+        "length 1. They count at the origin; if they stand for missing data, leave them out."
+    )
 
 
 def dominant_column(digest: Digest) -> str | None:

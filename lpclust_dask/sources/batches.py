@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,8 @@ BLOCK_VALUES = 1 << 20  # 4 MB of float32
 MAX_DENSE_WIDTH = 1 << 24
 MAX_SPARSE_WIDTH = 1 << 30
 UNKNOWN_WIDTH = 1  # of a vector column that holds no vector
+
+KeptColumns: TypeAlias = "tuple[tuple[str, pa.DataType | str], ...]"  # each one's name and Arrow type
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Layout:
     sparse: bool = False
     notes: tuple[str, ...] = ()
     is_guess: bool = field(default=False, repr=False)  # no row has told the width
+    kept: KeptColumns = field(default=(), repr=False)
 
     def check_width(self, name: str) -> None:
         kind, limit = ("sparse", MAX_SPARSE_WIDTH) if self.sparse else ("dense", MAX_DENSE_WIDTH)

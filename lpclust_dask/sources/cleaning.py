@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ MAX_WEIGHTED_SQUARE = 1e290  # leaves room to add up 10^18 of them
 FLOAT32_RANGE = 1e-12, 1e15  # outside it, squares underflow or their sums overflow in float32
 
 
+class Cleaned(NamedTuple):
+    """The usable rows of a batch."""
+
+    rows: Rows
+    weights: Array | None
+    positions: Array  # in the batch
+    zeros: Array  # which of `rows` are all 0, and so could not be normalized
+
+
 @dataclass(frozen=True)
 class Cleaner:
     """The checks and scalings that every batch goes through, whatever its format."""
@@ -24,8 +34,7 @@ class Cleaner:
     options: ReadOptions
     factors: Array | None = None
 
-    def clean(self, batch: Batch) -> tuple[Rows, Array | None, Array]:
-        """Return the usable rows, their weights and their positions in the batch."""
+    def clean(self, batch: Batch) -> Cleaned:
         rows = _floats(batch.rows, batch.place)
         weights = None if batch.weights is None else np.require(batch.weights, np.float64, ["C", "A"])
         positions = np.arange(rows.shape[0], dtype=np.int64)
@@ -44,7 +53,8 @@ class Cleaner:
             squares = _sum_of_squares(rows)
         if weights is not None:
             _check_weights(weights, squares, batch.place, positions)
-        return _normalize(rows) if self.options.normalize else rows, weights, positions
+        rows, zeros = _normalize(rows) if self.options.normalize else (rows, np.empty(0, np.int64))
+        return Cleaned(rows, weights, positions, zeros)
 
     def _complete_rows(self, rows: Rows, weights: Array | None, place: Place) -> Array:
         """Return the positions of the rows that miss no value, if the others may be dropped."""
@@ -133,13 +143,14 @@ def _scale_columns(rows: Rows, factors: Array) -> Rows:
         return csr(rows.data * factors[rows.indices], rows.indices, rows.indptr, rows.shape[1])
 
 
-def _normalize(rows: Rows) -> Rows:
+def _normalize(rows: Rows) -> tuple[Rows, Array]:
+    """Return the rows at length 1, and the places of those that have no length."""
     lengths = _lengths(rows)
     tiny = lengths < 1 / MAX_VALUE
     if rows.dtype == np.float64 and tiny.any():  # their squares underflowed
         rows = _divide_rows(rows, np.where(tiny, 2.0**-600, 1))
         lengths = _lengths(rows)
-    return _divide_rows(rows, np.where(lengths > 0, lengths, 1))
+    return _divide_rows(rows, np.where(lengths > 0, lengths, 1)), np.flatnonzero(lengths == 0)
 
 
 def _lengths(rows: Rows) -> Array:

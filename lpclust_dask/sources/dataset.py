@@ -11,7 +11,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout
+from lpclust_dask.sources.batches import Batch, KeptColumns, Layout
 from lpclust_dask.sources.cleaning import Cleaner
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import stable_hash
@@ -50,11 +50,19 @@ class Block:
     positions: Array  # int64: position in the piece, counting dropped rows
     dropped: int  # rows left out because a value was missing
     kept: pa.Table | None  # the `keep` columns of these rows
+    zeros: Array  # which of `rows` are all 0, and so could not be normalized
 
     @property
     def row_weights(self) -> Array:
         """The weights, which are 1 where the data has none."""
         return np.ones(len(self.ids)) if self.weights is None else self.weights
+
+    @property
+    def may_represent(self) -> Array:
+        """Which rows may be exemplars or the medoid. Among unit rows, 0 is near all centres and like none."""
+        allowed = self.row_weights > 0
+        allowed[self.zeros] = False
+        return allowed
 
 
 @dataclass(frozen=True)
@@ -105,12 +113,12 @@ class Piece:
             yield waiting.popleft()
 
     def _block(self, batch: Batch, origin: int, in_segment: int, in_piece: int) -> Block:
-        rows, weights, positions = self.cleaner.clean(batch)
+        rows, weights, positions, zeros = self.cleaner.clean(batch)
         dropped, kept = batch.rows.shape[0] - len(positions), batch.kept
         if dropped and kept is not None:
             kept = kept.take(positions)
         ids = positions.view(np.uint64) + np.uint64((origin + in_segment) % 2**64)
-        return Block(rows, weights, origin, ids, positions + in_piece, dropped, kept)
+        return Block(rows, weights, origin, ids, positions + in_piece, dropped, kept, zeros)
 
 
 @dataclass(frozen=True)
@@ -120,10 +128,14 @@ class Dataset:
     pieces: Sequence[Piece]
     payloads: Sequence[Any]  # for each piece: None, a slice of data in memory, or a list of Delayed
     d: int
-    columns: tuple[str, ...] | None  # the features' names, if they are named scalar columns
-    vector: str | None  # the name of the vector column, if the features are one
+    columns: tuple[str, ...] | None  # the features' names, if each has one
+    vector: str | None  # the name of the vector column or the array that holds them all
     sparse: bool  # blocks may be sparse
     notes: tuple[str, ...]  # lines for the user: what was used, left out or guessed
+
+    @property
+    def kept(self) -> KeptColumns:
+        return self.pieces[0].cleaner.layout.kept
 
     def empty_columns(self) -> list[str]:
         """Name the features that have no value in the first rows, to explain why every row was dropped."""

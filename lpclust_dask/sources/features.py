@@ -51,6 +51,7 @@ class Selection:
     weights: str | None
     keep: tuple[str, ...]
     left_out: tuple[Column, ...]
+    fitted_width: int | None = None  # stands in where no row tells a vector's
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -62,6 +63,7 @@ class Selection:
 
     def layout(self, width: int | None = None, sparse: bool = False, notes: Sequence[str] = ()) -> Layout:
         """Describe the features. `width` and `sparse` are those of the vector column."""
+        width = width or self.fitted_width
         if self.is_vector:
             used = f"the vector column {listed(self.features)}" + (
                 f" ({width:,} numbers a row)" if width else ""
@@ -72,9 +74,11 @@ class Selection:
         if self.left_out:
             why = [name if kind is Kind.NUMBER else f"{name} ({kind.value})" for name, kind in self.left_out]
             lines.append(f"Left out: {listed(why)}.")
+        kept = tuple((name, "string") for name in self.keep)
         if self.is_vector:
-            return Layout(width or UNKNOWN_WIDTH, None, self.features[0], sparse, tuple(lines), not width)
-        return Layout(len(self.features), self.features, notes=tuple(lines))
+            d = width or UNKNOWN_WIDTH
+            return Layout(d, None, self.features[0], sparse, tuple(lines), not width, kept)
+        return Layout(len(self.features), self.features, notes=tuple(lines), kept=kept)
 
     def check(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
         """Stop if a file lacks a chosen column, or has one that would have been chosen had it come first."""
@@ -87,7 +91,7 @@ class Selection:
             if counts[name] > 1:
                 raise InputError(f"{source} has {counts[name]} columns named {name!r}; rename them")
         known = {*self.needed, *(column.name for column in self.left_out)}
-        patterns = [] if self.is_vector else [p for p in options.columns or ["*"] if p not in known]
+        patterns = [] if self.is_vector else [p for p in options.wanted or ["*"] if p not in known]
         blank = {name for name, kind in self.left_out if kind is Kind.EMPTY}
         new = dict.fromkeys(
             name
@@ -104,7 +108,11 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str, has_row
     """Choose the named columns; by default the vector column if there is one, else the numeric ones."""
     if not has_rows:  # nothing speaks against a column without a type
         columns = [Column(name, Kind.NUMBER if kind is Kind.EMPTY else kind) for name, kind in columns]
-    kinds = dict(columns)
+    kinds, fitted, wanted = dict(columns), options.fitted, options.wanted
+    if fitted and fitted.vector in kinds and not options.columns:
+        wanted = (fitted.vector,)
+        if kinds[fitted.vector] is Kind.EMPTY or not has_rows:
+            kinds[fitted.vector] = Kind.VECTOR
     weights = options.weights
     if weights and weights not in kinds:
         raise _unknown("weights", weights, kinds, source)
@@ -113,21 +121,27 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str, has_row
             f"--weights needs numbers, but column {weights!r} of {source} is {kinds[weights].value}"
         )
     keep = _resolve("keep", options.keep, kinds, source)
-    barred = {*_resolve("exclude", options.exclude, kinds, source), weights}
+    # What a fit left out need not be in the data that comes after it.
+    exclude = [pattern for pattern in options.exclude if not fitted or _find(pattern, kinds)]
+    barred = {*_resolve("exclude", exclude, kinds, source), weights}
 
-    spelled, kept = set(options.columns), set(keep)
-    if options.columns:
-        named = [name for name in _resolve("columns", options.columns, kinds, source) if name not in barred]
+    spelled, kept = set(wanted), set(keep)
+    if wanted:
+        named = [name for name in _resolve("columns", wanted, kinds, source) if name not in barred]
         usable = (Kind.NUMBER, Kind.VECTOR)
         features = [n for n in named if n in spelled or (kinds[n] in usable and n not in kept)]
     else:
         free = [name for name in kinds if name not in barred and name not in kept]
         features = _default_features({name: kinds[name] for name in free}, source)
     _check_features(features, kinds, source)
+    if fitted and fitted.columns and set(fitted.columns) == set(features):
+        features = list(fitted.columns)
 
     used = {*features, weights, *keep}
     left_out = tuple(column for column in columns if column.name not in used)
-    selection = Selection(tuple(features), kinds[features[0]] in _VECTORS, weights, tuple(keep), left_out)
+    is_vector = kinds[features[0]] in _VECTORS
+    width = fitted.d if fitted else None
+    selection = Selection(tuple(features), is_vector, weights, tuple(keep), left_out, width)
     selection.check(columns, options, source)
     return selection
 
@@ -135,9 +149,9 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str, has_row
 def candidates(names: Sequence[str], options: ReadOptions) -> set[str]:
     """Return the names that may turn out to be features."""
     known = dict.fromkeys(names)
-    wanted = {name for pattern in options.columns or ["*"] for name in _find(pattern, known)}
+    wanted = {name for pattern in options.wanted or ["*"] for name in _find(pattern, known)}
     barred = {name for pattern in options.exclude + options.keep for name in _find(pattern, known)}
-    return wanted - barred.difference(options.columns)
+    return wanted - barred.difference(options.wanted)
 
 
 def is_embedding_name(name: str) -> bool:

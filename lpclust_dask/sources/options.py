@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Layout
 from lpclust_dask.sources.formats import FILE_FORMATS
 
 FORMATS = (*FILE_FORMATS, "zarr")
@@ -17,7 +18,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a dataset. Each field is also a flag of the command line."""
+    """How to read a dataset. Each field but `fitted` is also a flag of the command line."""
 
     columns: tuple[str, ...] = ()  # names or shell patterns; a literal name wins
     exclude: tuple[str, ...] = ()
@@ -27,6 +28,9 @@ class ReadOptions:
     keep: tuple[str, ...] = ()  # columns of any type to pass through in `Block.kept`
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     piece_bytes: int = 64 << 20  # stored bytes for each task
+    fitted: Layout | None = field(
+        default=None, repr=False
+    )  # of a summary or centres, which the data must fit
 
     # None means: tell from the file.
     format: str | None = None
@@ -62,6 +66,13 @@ class ReadOptions:
         if not isinstance(self.storage_options, Mapping | None):
             raise InputError("storage_options must map names to values")  # the value may be a secret
         self._set("storage_options", dict(self.storage_options or {}))
+
+    @property
+    def wanted(self) -> tuple[str, ...]:
+        """The features of a table: those that are asked for, or else those that were fitted, if any."""
+        if self.columns or not self.fitted:
+            return self.columns
+        return self.fitted.columns or _names("columns", self.fitted.vector)
 
     def refuse_column_names(self, what: str) -> None:
         """Stop if columns are asked for by name: `what` has none, and ignoring them would mislead."""

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Part, Place, listed
+from lpclust_dask.sources.batches import Batch, Layout, Part, Place, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.formats import choice
 from lpclust_dask.sources.formats.reader import Reader, opened, reader_class
@@ -23,9 +23,10 @@ from lpclust_dask.sources.lakehouse.opening import is_table_object, snapshot_at,
 from lpclust_dask.sources.objects import arrays
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import fingerprint, sampled_ranges, stable_hash
-from lpclust_dask.store.access import filesystem, is_local, shown
+from lpclust_dask.store.access import is_local, shown
 from lpclust_dask.store.files import StoredFile, open_file
 from lpclust_dask.store.listing import concurrently, list_files
+from lpclust_dask.store.urls import for_workers
 
 if TYPE_CHECKING:
     from lpclust_dask.sources.lakehouse.snapshot import Snapshot
@@ -43,6 +44,8 @@ def plan(data: Any, options: ReadOptions, row_weights: Any = None) -> Dataset:
     `row_weights` has a weight for each row of data that is not in files.
     """
     sources = data if isinstance(data, list | tuple) else [data]
+    if options.fitted and _is_blank(data):
+        return _plan_nothing(_as_fitted(options.fitted, options), options)
     if is_table_object(data) or (
         sources and all(isinstance(source, str | os.PathLike) for source in sources)
     ):
@@ -106,7 +109,7 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
     if any(choice.is_zarr(url, options) for url in urls):
         from lpclust_dask.sources.formats.zarr_store import plan_zarr
 
-        urls = [filesystem(url)[1] if is_local(url) else url.rstrip("/") for url in urls]
+        urls = list(map(for_workers, urls))
         _refuse_repeats(urls)
         return plan_zarr(urls, options)
     if len(urls) == 1 and (snapshot := snapshot_at(urls[0], options)):
@@ -116,7 +119,11 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
     name = choice.common_format(files, options)
     refuse_table_files(files, name == "parquet", options.storage_options)
     reader = _first_reader(reader_class(name), files, options)
-    if reader.layout.columns and not (options.format or options.columns):
+    if reader is None and options.fitted:
+        return _plan_nothing(_as_fitted(options.fitted, options), options)
+    if reader is None:
+        raise InputError(f"there are no rows in {listed([shown(file.url) for file in files], 3)}")
+    if not (reader.layout.vector or options.format or options.wanted) and reader.layout.columns:
         choice.refuse_leftovers(files, passed_over)
     if warning := reader.warning(files):
         logging.getLogger("lpclust_dask").warning("%s", warning)
@@ -130,7 +137,22 @@ def _plan_snapshot(snapshot: Snapshot, options: ReadOptions) -> Dataset:
     layout, files, readers = snapshot.readers(options)
     if files:
         return assemble(_segments(files, readers, options), layout, options)
-    nothing = arrays.ArraySegment(0, Place(snapshot.root), 0, layout)
+    return _plan_nothing(layout, options)
+
+
+def _is_blank(data: Any) -> bool:
+    """Whether this is a list, an array or a frame with no rows and no columns."""
+    if isinstance(data, list | tuple):
+        return not data
+    return not arrays.is_lazy(data) and getattr(data, "shape", None) in ((0,), (0, 0))
+
+
+def _as_fitted(fitted: Layout, options: ReadOptions) -> Layout:
+    return replace(fitted, kept=tuple((name, "string") for name in options.keep))
+
+
+def _plan_nothing(layout: Layout, options: ReadOptions) -> Dataset:
+    nothing = arrays.ArraySegment(0, Place(arrays.NAME), 0, layout)
     return arrays.assemble_slices([nothing], [np.empty((0, 0))], options, None)
 
 
@@ -138,8 +160,12 @@ def _list(urls: list[str], options: ReadOptions) -> tuple[list[StoredFile], list
     """Return the data files, and the others that were found with them."""
     remote = not all(map(is_local, urls))
     files, passed_over = [], []
-    for found, named in concurrently(lambda url: list_files(url, options.storage_options), urls, remote):
-        chosen = found if named else choice.data_files(found, options)
+
+    def found_and_chosen(url: str) -> tuple[list[StoredFile], list[StoredFile]]:
+        found, named = list_files(url, options.storage_options)
+        return found, found if named else choice.data_files(url, found, options)
+
+    for found, chosen in concurrently(found_and_chosen, urls, remote):
         files += chosen
         passed_over += sorted(set(found).difference(chosen))
     _refuse_repeats([file.url for file in files])
@@ -172,7 +198,7 @@ def _refuse_repeats(urls: Sequence[str]) -> None:
         seen.add(key)
 
 
-def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOptions) -> Reader:
+def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOptions) -> Reader | None:
     """The first file with rows decides the layout. If none has any, the first with columns does."""
     for or_empty, stored in product((False, True), files):
         with opened(stored, options) as file:
@@ -180,7 +206,7 @@ def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOpti
             if reader and (or_empty or not reader.layout.is_guess):
                 reader.layout.check_width(file.name)
                 return reader
-    raise InputError(f"there are no rows in {listed([shown(file.url) for file in files], 3)}")
+    return None
 
 
 def _parts(file: StoredFile, reader: Reader) -> list[Part]:

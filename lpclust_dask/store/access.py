@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from stat import S_ISREG
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.store import disk
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -23,9 +26,10 @@ StorageOptions: TypeAlias = "Mapping[str, Any] | None"
 RETRY_WAITS = (0.25, 0.5, 1.0, 2.0)
 RETRY_SECONDS = 30  # no new attempt starts after this long
 S3_CONNECTIONS = 64  # for all threads of a process, each of which has several requests under way
+UPLOAD_BYTES = 16 << 20  # in one request, and in memory
 
-# A secret key may hold slashes; a host with a port has no login.
-_CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/@\s:]*:(?!\d+/)\S*@|[^/@\s]*@)")
+# A secret key may hold slashes; a host with a port has no login; and Azure's container@account is none.
+_CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/@\s:]*:(?!\d+/|:)\S*@|[^/@\s]*@(?![\w-]+\.(?:dfs|blob)\.))")
 _QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*|\?[^\s'\"/]*=[^\s'\"]*")  # a lone ? is a wildcard
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth", re.IGNORECASE)
 
@@ -60,12 +64,6 @@ def filesystem(url: Location, storage_options: StorageOptions = None) -> tuple[A
         raise InputError(f"cannot open {shown(url)}: {one_line(error, url, storage_options)}") from None
 
 
-def for_workers(folder: Location) -> str:
-    """Return a folder's URL in a form that does not depend on the working directory."""
-    url = os.fspath(folder)
-    return (filesystem(url)[1] if is_local(url) else url).rstrip("/")
-
-
 def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
     """Add our defaults to the user's. Listings are never cached, since workers outlive jobs."""
     settings = {**(storage_options or {}), "use_listings_cache": False}
@@ -79,6 +77,8 @@ def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
             if isinstance(source.get("config_kwargs"), Mapping):
                 merged |= source["config_kwargs"]
         settings["config_kwargs"] = merged
+    elif "::s3://" in url:  # fsspec gives a later link of a chain the settings under its name
+        settings["s3"] = store_settings("s3://", settings.get("s3"))
     return settings
 
 
@@ -105,27 +105,44 @@ def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
 def write_bytes(url: Location, content: bytes, storage_options: StorageOptions = None) -> None:
     """Write a file so that a reader sees all of it or none of it."""
     fs, path = filesystem(url, storage_options)
-    write = _replace_file if is_local(os.fspath(url)) else fs.pipe_file
-    attempt(lambda: write(path, content), url, storage_options, verb="write")
 
-
-def _replace_file(path: str, content: bytes) -> None:
-    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
-        with open(path, "wb") as stream:
-            stream.write(content)
-        return
-    folder, name = os.path.split(os.path.realpath(path))
-    os.makedirs(folder, exist_ok=True)
-    draft = os.path.join(folder, f".{os.urandom(8).hex()}.tmp")
-    try:
-        with open(draft, "xb") as file:
+    def replace() -> None:
+        with disk.replacing(path) as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, os.path.join(folder, name))
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(draft)
+
+    write = replace if is_local(os.fspath(url)) else lambda: fs.pipe_file(path, content)
+    attempt(write, url, storage_options, verb="write")
+
+
+@contextmanager
+def writing(url: str, storage_options: StorageOptions, like: str | None = None) -> Iterator[IO[bytes]]:
+    """Yield a file of any size. On a disk it gets the access of the file `like`.
+
+    A large file for a store waits in the temporary folder, so that a failed upload can be repeated.
+    """
+    fs, path = filesystem(url, storage_options)
+
+    def upload(file: IO[bytes], size: int) -> None:
+        file.seek(0)
+        if size <= UPLOAD_BYTES:
+            fs.pipe_file(path, file.read())
+            return
+        with fs.open(path, "wb", block_size=UPLOAD_BYTES) as target:
+            shutil.copyfileobj(file, target, UPLOAD_BYTES)
+
+    try:
+        if is_local(url):
+            with disk.replacing(path, like) as file:
+                yield file
+        else:
+            with tempfile.SpooledTemporaryFile(UPLOAD_BYTES) as spool:
+                yield spool
+                size = spool.tell()
+                attempt(lambda: upload(spool, size), url, storage_options, verb="write")
+    except OSError as error:
+        where = "" if is_local(url) else " by way of the temporary folder (TMPDIR)"
+        reason = _reason(error, False, one_line(error))
+        raise InputError(f"cannot write {shown(url)}{where}: {reason}") from None
 
 
 def attempt(action: Callable[[], T], url: Location, storage_options: StorageOptions, verb: str = "read") -> T:
@@ -139,7 +156,7 @@ def attempt(action: Callable[[], T], url: Location, storage_options: StorageOpti
         except Exception as error:  # each fsspec back end raises its own library's errors
             if type(error).__name__ == "FileExpired":
                 raise changed(url) from None
-            transient = not is_local(url) and _is_transient(error)
+            transient = not is_local(url) and is_transient(error)
             if not (transient and waits and time.monotonic() < deadline):
                 reason = _reason(error, transient, one_line(error, url, storage_options))
                 raise InputError(f"cannot {verb} {shown(url)}: {reason}") from None
@@ -184,7 +201,7 @@ def http_status(error: BaseException | None) -> int | None:
     return None
 
 
-def _is_transient(error: BaseException | None) -> bool:
+def is_transient(error: BaseException | None) -> bool:
     """Judge by HTTP status and class name, so that no client library has to be imported."""
     if status := http_status(error):
         return (status >= 500 and status != 501) or status in (408, 429)

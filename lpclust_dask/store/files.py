@@ -20,6 +20,7 @@ from lpclust_dask.store.access import (
     shown,
 )
 from lpclust_dask.store.ahead import Range, ReadAhead
+from lpclust_dask.store.urls import base_name
 
 POOLED_BYTES = 128 << 10  # from here on, a Dask worker's malloc maps fresh pages; Arrow's pool reuses them
 _STAMPS = "ETag", "etag", "mtime", "LastModified", "last_modified", "Last-Modified"
@@ -32,7 +33,7 @@ class StoredFile(NamedTuple):
 
     @property
     def base_name(self) -> str:
-        return shown(self.url).rpartition("/")[2]
+        return base_name(self.url)
 
 
 def version_of(info: Mapping[str, Any]) -> str:

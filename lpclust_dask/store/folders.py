@@ -8,8 +8,9 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local
+from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_transient
 from lpclust_dask.store.listing import concurrently
+from lpclust_dask.store.urls import join, parent
 
 T = TypeVar("T")
 
@@ -21,30 +22,33 @@ def folders_above(urls: Iterable[str]) -> list[str]:
     folders: set[str] = set()
     for url in urls:
         for known_as in {url, os.path.realpath(url)} if is_local(url) else {url}:
-            folder = known_as.rpartition("/")[0]
-            while folder and not folder.endswith(":/") and folder not in folders:
+            folder = parent(known_as)
+            while folder and folder not in folders:
                 folders.add(folder)
-                folder = folder.rpartition("/")[0]
+                folder = parent(folder)
     return sorted(folders)
 
 
 def find_subfolders(folders: Sequence[str], names: Collection[str], settings: StorageOptions) -> list[str]:
     """Return the URL of each subfolder that has one of the names. `folders` are sorted.
 
-    A folder that the credentials may not list is passed over. Any other failure is an error.
+    A folder that the store refuses to list is passed over. A store that keeps failing is an error.
     """
     found = _sweep(folders, names, settings)
     unknown = [folder for folder in folders if folder not in found]
     remote = not all(map(is_local, unknown))
     found.update(zip(unknown, concurrently(partial(_ask, names, settings), unknown, remote), strict=True))
-    return [f"{folder}/{name}" for folder in folders for name in names if name in found[folder]]
+    return [join(folder, name) for folder in folders for name in names if name in found[folder]]
 
 
 def names_in(folder: str, settings: StorageOptions) -> list[str]:
-    """Return the names in a folder; none if it is absent or the credentials may not list it."""
-    fs, path = filesystem(folder, settings)
-    paths: list[str] = _if_allowed(lambda: fs.ls(path, detail=False), folder, settings) or []
-    return [posixpath.basename(path.rstrip("/")) for path in paths]
+    """Return the names in a folder; none if it is absent or the store refuses to list it."""
+
+    def paths() -> list[str]:
+        fs, path = filesystem(folder, settings)
+        return fs.ls(path, detail=False)
+
+    return [posixpath.basename(path.rstrip("/")) for path in _if_allowed(paths, folder, settings) or []]
 
 
 def _ask(names: Collection[str], settings: StorageOptions, folder: str) -> Collection[str]:
@@ -63,7 +67,7 @@ def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOpti
     pages = len(folders) // FOLDERS_A_PAGE
     if not pages or not _is_s3(folders[0]):
         return {}
-    parents = {folder.rpartition("/")[0] for folder in folders}
+    parents = set(map(parent, folders))
     leaves = [folder for folder in folders if folder not in parents]
     top = posixpath.commonpath(leaves).replace(":/", "://", 1)
     if top not in folders:  # they are in several buckets
@@ -98,10 +102,10 @@ def _if_allowed(action: Callable[[], T], folder: str, settings: StorageOptions) 
             return action()
         except (FileNotFoundError, NotADirectoryError, PermissionError):
             return None
-        except OSError as error:
-            if str(error).startswith("Forbidden"):  # as gcsfs reports a 403
-                return None
-            raise
+        except Exception as error:  # each back end refuses in its own way, as at hf://datasets
+            if is_local(folder) or is_transient(error):
+                raise
+            return None
 
     return attempt(tolerant, folder, settings, verb="list")
 

@@ -12,7 +12,7 @@ from lpclust_dask.store.files import StoredFile, version_of
 from lpclust_dask.store.results import without_results
 from lpclust_dask.store.tree import Entry, Tree, concurrently, tree_of
 
-__all__ = ["concurrently", "list_files", "matches"]
+__all__ = ["concurrently", "file_in", "list_files", "matches"]
 
 
 def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFile], bool]:
@@ -33,6 +33,15 @@ def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFi
             )
         files.append(StoredFile(tree.url(path), details["size"], version_of(details)))
     return files, bool(outright)
+
+
+def file_in(folder: str, name: str, storage_options: StorageOptions) -> StoredFile | None:
+    """Return a folder's file of this name, which may be a hidden one. A glob has none."""
+    tree = tree_of(folder, storage_options)
+    for entry in tree.children(tree.path.rstrip("/"), name) if tree.base is None else ():
+        if not entry.is_folder:
+            return StoredFile(tree.url(entry.path), entry.details["size"], version_of(entry.details))
+    return None
 
 
 def matches(url: str, storage_options: StorageOptions) -> list[str]:

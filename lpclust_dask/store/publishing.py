@@ -16,20 +16,22 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import IO, Any, NamedTuple, Self
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.store import disk
 from lpclust_dask.store.access import (
     StorageOptions,
     attempt,
     filesystem,
-    for_workers,
     is_local,
     shown,
     write_bytes,
+    writing,
 )
 from lpclust_dask.store.signals import stopping_cleanly
 from lpclust_dask.store.tree import concurrently, exists, tree_of
+from lpclust_dask.store.urls import for_workers
 
 INCOMPLETE = "_INCOMPLETE"
 _ALIVE = "_writing"
@@ -47,7 +49,7 @@ class Holdings(NamedTuple):
 
 
 class Publication:
-    """One result on its way into a folder. It is sent to the tasks, which call `add`."""
+    """One result on its way into a folder. It is sent to the tasks, which add files to it."""
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class Publication:
         self._draft = f"_draft-{uuid.uuid4().hex[:12]}"
         self._can_delete, self._keep_draft = True, False
         self.replaces = [f"{self.url}/{name}" for name in self._earlier().ours]
+        self._most_private = disk.most_private(self.replaces) if is_local(url) else None
 
     @contextmanager
     def drafting(self) -> Iterator[Self]:
@@ -83,11 +86,19 @@ class Publication:
                         folder.rmdir()
 
     def add(self, name: str, content: bytes) -> None:
-        """Write a file into the draft.
+        with self.adding(name) as file:
+            file.write(content)
+
+    @contextmanager
+    def adding(self, name: str) -> Iterator[IO[bytes]]:
+        """Yield a file of the draft. On a disk, it is as private as the file or the result that it replaces.
 
         A cluster cannot stop a running task, so one may outlive a cancelled job, and must clean up itself.
         """
-        self._write(f"{self._draft}/{name}", content)
+        earlier = f"{self.url}/{name}"
+        like = earlier if os.path.isfile(earlier) else self._most_private
+        with writing(f"{self.url}/{self._draft}/{name}", self._options, like) as file:
+            yield file
         if not exists(f"{self.url}/{self._draft}/{_ALIVE}", self._options):
             with suppress(InputError):  # another task may be removing it too
                 self._remove_folder(self._draft)
@@ -178,7 +189,7 @@ class Publication:
 
     def _copy(self, source: str, name: str) -> None:
         fs, root = filesystem(self.url, self._options)
-        copy = _link if is_local(self.url) else fs.cp_file
+        copy = disk.link if is_local(self.url) else fs.cp_file
         attempt(lambda: copy(f"{root}/{source}", f"{root}/{name}"), *self._about(name), verb="write")
 
     def _remove(self, names: Iterable[str]) -> None:
@@ -203,19 +214,3 @@ class Publication:
 
     def _about(self, name: str) -> tuple[str, Any]:
         return f"{self.url}/{name}", self._options
-
-
-def _link(source: str, target: str) -> None:
-    """Copy a file on a disk, in one step for its readers, and without moving a byte where links exist."""
-    folder = os.path.dirname(target)
-    os.makedirs(folder, exist_ok=True)
-    spare = os.path.join(folder, f".{uuid.uuid4().hex}.tmp")
-    try:
-        try:
-            os.link(source, spare)
-        except OSError:
-            shutil.copyfile(source, spare)
-        os.replace(spare, target)
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(spare)

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.store.access import StorageOptions, for_workers, read_bytes, shown
+from lpclust_dask.store.access import StorageOptions, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Holdings
 from lpclust_dask.store.tree import Entry, Tree, tree_of
+from lpclust_dask.store.urls import for_workers, join
 
 CENTRES = "centres.npy", "centres.npz"
 LABELS = "labels"
@@ -41,7 +42,7 @@ def holdings(folder: str, storage_options: StorageOptions) -> Holdings:
 
     def content(name: str) -> dict[str, Any]:
         present = name in top and not top[name].is_folder
-        return _json_object(read_bytes(f"{folder}/{name}", storage_options)) if present else {}
+        return _json_object(read_bytes(join(folder, name), storage_options)) if present else {}
 
     record, marker = content(RECORD), content(INCOMPLETE)
     claimed = _texts(marker.get("files"))

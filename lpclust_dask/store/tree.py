@@ -27,6 +27,7 @@ from lpclust_dask.store.access import (
     is_s3,
     shown,
 )
+from lpclust_dask.store.urls import Url
 
 T = TypeVar("T")
 Skip = Callable[[str], bool]  # given a path, says whether to leave it out, with all that is below it
@@ -80,13 +81,17 @@ class Tree:
         self._url, self._options = url, storage_options
 
     def url(self, path: str) -> str:
-        """Build on the URL as it was given, which keeps a host and a login that the path may lack."""
+        """Build on the URL as it was given, which keeps a host, a login or an archive that a path lacks."""
         if not self.remote:
             return path
-        bare = self._url.rstrip("/")
-        if bare.endswith(self.path):
-            return bare.removesuffix(self.path) + path
-        return self.fs.unstrip_protocol(path)
+        given = Url.of(self._url)
+        url_head, path_head = given.place.rstrip("/").split("/"), self.path.rstrip("/").split("/")
+        while url_head and path_head and url_head[-1] == path_head[-1]:
+            del url_head[-1], path_head[-1]
+        names = path.split("/")
+        if names[: len(path_head)] != path_head:  # a web page may link to another host
+            return self.fs.unstrip_protocol(path) + given.chain
+        return given.at("/".join(url_head + names[len(path_head) :]))
 
     @property
     def base(self) -> str | None:

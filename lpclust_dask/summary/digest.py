@@ -51,6 +51,7 @@ class Digest:
     dropped: int = 0  # rows left out for missing values
     bytes_read: int = 0
     by_id: int = 0  # rows that were inserted under ids of the user's, and so have no origin
+    zeros: int = 0  # rows that are all 0, and so could not be normalized
     share: float = 1.0  # of all the data in a job, while the job runs; it is not saved
 
     @property
@@ -113,6 +114,7 @@ def merge(parts: Sequence[Digest], allow_repeats: bool = False) -> Digest:
         sum(part.dropped for part in parts),
         sum(part.bytes_read for part in parts),
         sum(part.by_id for part in parts),
+        sum(part.zeros for part in parts),
         share,
     )
 
@@ -136,6 +138,7 @@ def subtract(whole: Digest, part: Digest) -> Digest:
         dropped=whole.dropped - part.dropped,
         bytes_read=whole.bytes_read - part.bytes_read,
         by_id=whole.by_id - part.by_id,
+        zeros=max(whole.zeros - part.zeros, 0),  # older files have no count
     )
 
 

@@ -14,7 +14,7 @@ from lpclust_dask.errors import InputError
 class Schema:
     d: int
     columns: tuple[str, ...] | None = None  # d names, where the data has them
-    vector: str | None = None  # or the name of the one column that holds all d values
+    vector: str | None = None  # the name of the one column or array that holds all d values
     weights: str | None = None  # the column of weights
     scaling: str = "none"  # or "normalize" or "standardize"
     factors: Array | None = None  # what "standardize" multiplied each column by
@@ -41,8 +41,14 @@ class Schema:
         """
         if self.d != other.d:
             raise InputError(f"the numbers of columns differ: {self.d:,} and {other.d:,}")
-        named = [schema for schema in (self, other) if schema.columns or schema.vector]
-        if len(named) == 2 and (self.columns, self.vector) != (other.columns, other.vector):
+        named = [schema for schema in (self, other) if schema.columns]
+        named += [schema for schema in (self, other) if schema.vector and not schema.columns]
+        if self.vector and other.vector and self.vector != other.vector:
+            raise InputError(
+                f"the columns differ: {self.vector!r} and {other.vector!r}; read both with the same --columns"
+            )
+        share_vector = self.vector and other.vector and not (self.columns and other.columns)
+        if len(named) == 2 and not share_vector and self.columns != other.columns:
             j = next(j for j in range(self.d) if self.name(j) != other.name(j))
             raise InputError(
                 f"the columns differ: {self.name(j)!r} and {other.name(j)!r} at position {j + 1}; "

@@ -239,7 +239,7 @@ def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
 def test_the_help_has_every_format_and_every_reading_option():
     assert sorted(options.FORMATS) == sorted(FORMATS)
     flags = {param.name for param in lpclust.commands["assign"].params}
-    assert vars(ReadOptions()).keys() - flags == {"storage_options"}
+    assert vars(ReadOptions()).keys() - flags == {"storage_options", "fitted"}
 
 
 def test_help_imports_nothing_slow():

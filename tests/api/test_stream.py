@@ -68,3 +68,22 @@ def test_a_stream_does_not_import_dask():
     code = "import sys, lpclust_dask as lp; s = lp.Stream(); s.update([1, 2]); n = s.summary().n"
     code += "; print(n, 'dask' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1", "False"]
+
+
+def test_the_record_of_sources_does_not_grow_and_still_finds_repeats(rng):
+    stream = lp.Stream(k_max=2)
+    summaries = []
+    for _ in range(20):
+        stream.update(rng.normal(size=(5, 2)))
+        summaries.append(stream.summary())
+    assert {len(summary._digest.ledger.origins) for summary in summaries} == {1}
+    with pytest.raises(lp.InputError, match="twice"):
+        summaries[3] + summaries[-1]
+
+
+def test_a_frames_row_is_matched_by_its_names():
+    frame, stream = pd.DataFrame(PAIRS, columns=["a", "b"]), lp.Stream(k_max=2)
+    stream.update(frame[:1])
+    for _, row in frame[1:].iterrows():
+        stream.update(row[["b", "a"]])
+    assert lp.elbow(stream.summary(), 1).costs[1] == pytest.approx(lp.elbow(PAIRS, 1).costs[1])

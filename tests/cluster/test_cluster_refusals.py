@@ -52,6 +52,17 @@ def test_a_worker_that_joins_later(stored, spare, tmp_path, monkeypatch, source,
         stored.elbow(scheduler=spare.client, progress=progress, timeout=2)
 
 
+@pytest.mark.parametrize("module", ["threadpoolctl", "numba"])
+def test_a_worker_that_lacks_a_dependency(stored, spare, tmp_path, module):
+    (tmp_path / f"{module}.py").write_text(f"raise ModuleNotFoundError(name={module!r})")
+    spare.add_workers(1, cwd=tmp_path)
+    (address,) = spare.client.nthreads()
+    assert f"{address} has lpclust-dask but cannot import {module}" in refusal(
+        invoke(*elbow_on(spare.address, stored))
+    )
+    assert list(spare.client.nthreads()) == [address]
+
+
 def test_an_unreachable_scheduler(stored):
     address = f"tcp://127.0.0.1:{free_port()}"
     assert f"cannot reach the scheduler at {address}" in refusal(

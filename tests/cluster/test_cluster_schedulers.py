@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import threading
 
 import dask
 import dask.array as da
@@ -14,7 +15,8 @@ from scenario import CLUSTERS, KS, PIECES, POINTS, ROWS, ROWS_A_PIECE, SETTINGS,
 from servers import DaskCluster, listening_hosts
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask.scheduler import Threads
+from lpclust_dask.engine.dask.choice import chosen
+from lpclust_dask.engine.dask.scheduler import InProcess
 from lpclust_dask.spec import FAN_IN
 
 
@@ -109,11 +111,28 @@ def test_an_array_in_the_clients_memory(cluster):
 
 
 def test_no_task_of_the_tree_gathers_more_than_the_fan_in(monkeypatch):
-    graphs, run = [], Threads.run
+    graphs, run = [], InProcess.run
     monkeypatch.setattr(
-        Threads, "run", lambda self, graph, *rest: graphs.append(graph) or run(self, graph, *rest)
+        InProcess, "run", lambda self, graph, *rest: graphs.append(graph) or run(self, graph, *rest)
     )
     lp.summarize(POINTS, **SETTINGS | {"piece_bytes": 2000})
     tasks = [task for task in graphs[0].tasks.values() if isinstance(task, Task)]
     assert sum(task.key[0].startswith("read") for task in tasks) > FAN_IN**3
     assert max(sum(not name.startswith("data") for name, _ in task.dependencies) for task in tasks) == FAN_IN
+
+
+@pytest.mark.parametrize("configured", ["synchronous", "single-threaded", dask.get])
+def test_a_synchronous_scheduler_starts_no_thread(configured, monkeypatch):
+    threaded = lp.assign(POINTS, CLUSTERS, piece_bytes=20_000, scheduler="threads")
+    monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
+    with dask.config.set(scheduler=configured):
+        assert lp.assign(POINTS, CLUSTERS, piece_bytes=20_000).cost == threaded.cost
+        assert lp.Clusterer(CLUSTERS).fit(POINTS).n_clusters_ == CLUSTERS
+    assert lp.assign(POINTS, CLUSTERS, piece_bytes=20_000, scheduler="synchronous").cost == threaded.cost
+
+
+def test_dasks_setting_beats_the_current_client_and_the_call_beats_both(cluster):
+    with Client(cluster.address) as client:
+        assert chosen(None) is client
+        with dask.config.set(scheduler="threads"):
+            assert (chosen(None), chosen(client)) == ("threads", client)

@@ -52,6 +52,12 @@ def test_a_hugging_face_folder_is_its_listed_shards(tmp_path):
     assert f"{names[1]} does not exist" in refusal(tmp_path)
     write(tmp_path / "train" / names[1], stream(TABLE[2:]))
     assert rows(tmp_path) == POINTS
+    write(tmp_path / "split_of_an_earlier_save/data-00000-of-00001.arrow", stream(TABLE))
+    write(tmp_path / "train/export.csv", "a,b\n1,2\n")
+    assert rows(tmp_path) == rows(tmp_path / "train") == POINTS
+    assert rows(tmp_path, format="csv") == [[1, 2]]
+    write(tmp_path / "dataset_dict.json", '{"splits": ["train", "test"]}')
+    assert "test does not exist, but the dataset's dataset_dict.json" in refusal(tmp_path)
 
 
 OBJECTS = {

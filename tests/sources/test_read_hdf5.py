@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse as sp
 from reading import POINTS, blocks, refusal, rows, write
 
-from lpclust_dask.sources.formats import hdf5
+from lpclust_dask.sources.formats import matrices
 
 X = np.array(POINTS)
 
@@ -23,7 +23,7 @@ def anndata(path, points, form, **faults):
     "storage", [{}, {"chunks": (8, 2), "compression": "gzip"}, {"dtype": ">f2"}], ids=str
 )
 def test_dense_data_is_shared_by_rows(tmp_path, rng, monkeypatch, storage):
-    monkeypatch.setattr(hdf5, "BLOCK_VALUES", 30)
+    monkeypatch.setattr(matrices, "BLOCK_VALUES", 30)
     points = rng.integers(0, 99, (101, 3))
     with h5py.File(tmp_path / "t", "w") as file:
         file.create_dataset("a/points", data=points, **storage)
@@ -34,7 +34,7 @@ def test_dense_data_is_shared_by_rows(tmp_path, rng, monkeypatch, storage):
 
 @pytest.mark.parametrize("form", ["csr", "csc"])
 def test_anndata(tmp_path, rng, monkeypatch, form):
-    monkeypatch.setattr(hdf5, "BLOCK_VALUES", 20)
+    monkeypatch.setattr(matrices, "BLOCK_VALUES", 20)
     points = rng.integers(1, 9, (50, 30)) * (rng.random((50, 30)) < 0.2)
     path = anndata(tmp_path / "t.h5ad", points, form)
     assert rows(path, piece_bytes=5000) == points.tolist()

@@ -2,6 +2,7 @@ import subprocess
 import sys
 from decimal import Decimal
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -228,3 +229,30 @@ def test_pandas_is_not_imported(tmp_path):
         assert "pandas" not in sys.modules
     """
     subprocess.run([sys.executable, "-c", script, *paths], check=True)
+
+
+def test_a_folder_must_agree_with_its_metadata_file(tmp_path):
+    def save(n, **options):
+        dd.from_pandas(pd.DataFrame({"a": range(n)}), chunksize=2).to_parquet(tmp_path, **options)
+
+    save(6, write_metadata_file=True)
+    assert len(rows(tmp_path)) == 6
+    save(4, write_metadata_file=True)
+    assert "part.2.parquet is not in the folder's _metadata" in refusal(tmp_path)
+    assert len(rows(tmp_path / "*.parquet")) == 6
+    (tmp_path / "part.1.parquet").unlink()
+    assert "part.1.parquet does not exist" in refusal(tmp_path)
+
+
+def test_a_codec_without_a_decoder_is_not_damage(tmp_path):
+    content = parquet({"a": [1.0]}, compression="gzip")
+    gzip, lzo = b"\x18\x01a\x15\x04", b"\x18\x01a\x15\x06"  # the column's path and its codec, in Thrift
+    message = refusal(write(tmp_path / "t.parquet", content.replace(gzip, lzo)))
+    assert "compression that cannot be decoded" in message and "damaged" not in message
+
+
+def test_long_kept_text_comes_in_small_blocks(tmp_path, rng):
+    texts = [rng.bytes(1 << 15).hex() for _ in range(600)]
+    write(tmp_path / "t.parquet", parquet({"a": range(600), "text": texts}))
+    sizes = [block.kept.nbytes for block in blocks(tmp_path, keep="text")]
+    assert max(sizes) < 17 << 20 < sum(sizes) / 2

@@ -27,6 +27,8 @@ def spark(tmp_path_factory):
         "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
         "spark.connect.grpc.binding.address": "127.0.0.1",
         PORT: free_port(),
+        "spark.driver.maxResultSize": "8m",
+        "spark.connect.grpc.maxInboundMessageSize": "8m",
         "spark.ui.enabled": False,
         "spark.ui.showConsoleProgress": False,
         "spark.sql.warehouse.dir": str(scratch / "warehouse"),

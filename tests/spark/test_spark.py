@@ -14,6 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pyspark import TaskContext
+from pyspark.errors import AnalysisException
 from pyspark.ml.linalg import Vectors
 from scipy import sparse
 from servers import listening_hosts
@@ -22,7 +23,7 @@ import lpclust_dask as lp
 from lpclust_dask import lpc
 from lpclust_dask.api.session import Session
 from lpclust_dask.engine.passes import Pass, tree
-from lpclust_dask.engine.spark import frames
+from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.sources import ReadOptions
 from lpclust_dask.spec import summary_spec
 
@@ -155,6 +156,48 @@ def test_equal_and_empty_partitions(frame):
     assert costs(twice, [CLUSTERS]) == pytest.approx([2 * PLANTED_COST], rel=0.05)
 
 
+@pytest.mark.parametrize("kind", ["spark", "connect"])
+def test_a_summary_beyond_the_drivers_limit_arrives_in_parts(request, spark, kind, tmp_path):
+    points = np.random.default_rng(1).normal(size=(6000, 400))
+    for number, part in enumerate(np.split(points, 2)):
+        pq.write_table(pa.table({"v": part.tolist()}), tmp_path / f"{number}.parquet")
+    frame = request.getfixturevalue(kind).read.parquet(str(tmp_path))
+    summary = lp.summarize(frame, 100)
+    assert summary.nbytes > 2 * (8 << 20)
+    assert lp.elbow(summary, 1).costs[1] == pytest.approx(points.var(axis=0).sum() * len(points), rel=1e-3)
+    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+
+
+def test_the_data_is_read_once_for_all_the_parts(spark, frame, summary, monkeypatch):
+    monkeypatch.setattr(limits, "_QUERY_BYTES", summary.nbytes // 3)
+    seen = spark.sparkContext.accumulator(0)
+
+    def counted(tables):
+        for table in tables:
+            seen.add(table.num_rows)
+            yield table
+
+    assert bits(frame.mapInArrow(counted, frame.schema)) == lpc.dumps(summary._digest)
+    assert N <= seen.value < 2 * N  # the first rows are read again, for the vector's width
+
+
+def test_a_spark_that_cannot_persist(frame, summary, monkeypatch):
+    def refuse(*_):
+        raise AnalysisException("PERSIST TABLE is not supported on serverless compute")
+
+    monkeypatch.setattr(limits, "_QUERY_BYTES", summary.nbytes // 3)
+    monkeypatch.setattr(type(frame), "persist", refuse)
+    assert bits(frame) == lpc.dumps(summary._digest)
+
+
+def test_centres_too_large_for_connect_are_refused_before_reading(connect):
+    frame = connect.range(3).selectExpr("array_repeat(double(id), 1000) AS v")
+    options = {"progress": lambda *_: pytest.fail("a pass has started")}
+    assert limits.MESSAGE_SIZE in refusal(lp.assign, frame, 1100, **options)
+    assert limits.MESSAGE_SIZE in refusal(lp.assign, frame, centres=np.ones((1100, 1000)), **options)
+    assert lp.assign(frame, centres=np.random.default_rng(0).normal(size=(900, 1000))).n == 3
+
+
 def test_a_frame_without_rows(frame):
     assert "no rows" in refusal(lp.elbow, frame.where("false"))
 
@@ -195,7 +238,7 @@ def test_bad_rows_give_one_line(spark, connect, capfd):
 
 
 def test_an_executor_with_another_version(spark, monkeypatch):
-    monkeypatch.setattr("lpclust_dask.engine.spark.shipping.__version__", "0.0.1")
+    monkeypatch.setattr("lpclust_dask.engine.versions.__version__", "0.0.1")
     assert f"0.0.1, but an executor has version {lp.__version__}" in refusal(lp.elbow, spark.range(5))
 
 

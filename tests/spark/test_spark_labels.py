@@ -57,3 +57,9 @@ def test_what_stands_in_the_labels_way(spark, tmp_path):
     with pytest.raises(lp.InputError, match="has a column 'Cluster'"):
         lp.assign(spark.range(5).toDF("Cluster"), 2)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_batch_of_no_rows(spark):
+    frame = spark.range(4).selectExpr("array(double(id), 0D) AS v")
+    found = lp.assign(frame.where("false"), centres=lp.assign(frame, 2))
+    assert (found.n, found.labels.columns, found.labels.count()) == (0, ["v", "cluster", "distance"], 0)

@@ -201,3 +201,37 @@ with publishing.Publication(sys.argv[1], None, False, results.holdings).drafting
 """
     assert subprocess.run([sys.executable, "-c", code, tmp_path / "out"]).returncode == -signal.SIGTERM
     assert not on_disk(tmp_path)
+
+
+def mode(path):
+    return path.stat().st_mode & 0o777
+
+
+@pytest.mark.parametrize("kept", [0o600, 0o640, 0o664])
+def test_a_replaced_file_keeps_its_mode(tmp_path, kept):
+    summary = lp.summarize(PAIRS, 2)
+    summary.save(path := tmp_path / "day.lpc")
+    path.chmod(kept)
+    summary.save(path)
+    assert mode(path) == kept
+
+
+def test_a_new_file_has_the_usual_mode(tmp_path):
+    (tmp_path / "usual").touch()
+    access.write_bytes(tmp_path / "ours", b"")
+    assert mode(tmp_path / "ours") == mode(tmp_path / "usual")
+
+
+def test_a_replaced_result_is_as_private_as_the_last(tmp_path):
+    publish(tmp_path, NEW)
+    (tmp_path / results.part_name(0)).chmod(0o600)
+    (tmp_path / "centres.npy").chmod(0o640)
+    publish(tmp_path, OLD)
+    assert [mode(tmp_path / name) for name in OLD] == [0o600, 0o600, 0o640]
+
+
+def test_a_large_file_reaches_s3_in_parts(s3, bucket, rng, monkeypatch):
+    monkeypatch.setattr(access, "UPLOAD_BYTES", 5 << 20)
+    files = {results.part_name(0): rng.bytes(11 << 20), "centres.npy": b"new"}
+    publish(f"s3://{bucket}/out", files)
+    assert on_s3(s3, f"{bucket}/out") == files

@@ -7,37 +7,38 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import cloudpickle
 from dask.task_spec import TaskRef
 from distributed import Client, KilledWorker, rejoin, secede
 from distributed.comm import CommClosedError
 
-from lpclust_dask._version import __version__
 from lpclust_dask.engine.dask.connecting import GRACE_SECONDS, open_client
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.watch import LOST, Watch, in_background
-from lpclust_dask.engine.versions import mismatch, version_probe
+from lpclust_dask.engine.versions import PLACE, probe
 from lpclust_dask.errors import ClusterError, InputError
 
 
 @contextmanager
-def open_cluster(choice: Any, timeout: float, in_task: bool) -> Iterator["Cluster"]:
+def open_cluster(choice: Any, timeout: float, in_task: bool, sample: object) -> Iterator["Cluster"]:
     with open_client(choice, timeout) as client, ExitStack() as stack:
         if in_task:  # free the task's thread, which may be the only one that could run the job
             with suppress(KeyError, AttributeError):  # it is free already, or not of Dask's own pool
                 secede()
                 stack.callback(rejoin)
-        yield Cluster(client, timeout)
+        yield Cluster(client, timeout, sample)
 
 
 class Cluster:
-    def __init__(self, client: Client, timeout: float) -> None:
+    def __init__(self, client: Client, timeout: float, sample: object) -> None:
         self._client, self._watch = client, Watch(client, timeout)
+        self._probe = probe(cloudpickle.dumps(sample))
         if client.status != "running":
             raise ClusterError(LOST)
         with _explained():
             if not self.remote_threads():
                 self._await_worker(timeout)
-            self._check_versions()
+            self._check_installations()
 
     def remote_threads(self) -> int:
         with _explained():
@@ -79,7 +80,7 @@ class Cluster:
             except (InputError, ClusterError, CancelledError, OSError):
                 raise
             except Exception:  # a worker that joined late may be unable even to load a task
-                self._check_versions()
+                self._check_installations()
                 raise
 
     def _await_worker(self, timeout: float) -> None:
@@ -92,13 +93,12 @@ class Cluster:
                 f"`dask worker {self._client.scheduler.address}`, or wait longer with --timeout"
             ) from None
 
-    def _check_versions(self) -> None:
-        probe = version_probe()
-        versions = self._watch.wait(partial(self._client.run, probe, on_error="ignore"))
-        versions["the scheduler"] = self._watch.wait(partial(self._client.run_on_scheduler, probe))
-        for place, version in versions.items():
-            if version != __version__:
-                raise ClusterError(mismatch(__version__, place, version)) from None
+    def _check_installations(self) -> None:
+        faults = self._watch.wait(partial(self._client.run, self._probe, on_error="ignore"))
+        faults["the scheduler"] = self._watch.wait(partial(self._client.run_on_scheduler, self._probe))
+        for place, fault in faults.items():
+            if fault:
+                raise ClusterError(fault.replace(PLACE, place)) from None
 
 
 @contextmanager

@@ -119,7 +119,7 @@ def _address(text: str) -> str:
             ) from None
     if ":" not in text:
         raise InputError(
-            f"--scheduler must be threads, local, an address such as tcp://host:8786, or a scheduler file "
-            f"that exists; got {text!r}"
+            f"--scheduler must be threads, local, synchronous, an address such as tcp://host:8786, or a "
+            f"scheduler file that exists; got {text!r}"
         )
     return text

@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from lpclust_dask._version import __version__
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.versions import mismatch
+from lpclust_dask.engine.versions import LACK, MISMATCH
 from lpclust_dask.errors import ClusterError
 
 
@@ -66,7 +66,11 @@ def _is_references(arg: Any) -> bool:
 
 
 def _call(version: str, function: Callable[..., Any], *args: Any) -> Any:
+    place = f"a worker on {socket.gethostname()}"
     if version != __version__:  # on a worker that joined after the job had checked the others
-        raise ClusterError(mismatch(version, f"a worker on {socket.gethostname()}", __version__))
-    with one_blas_thread():
-        return function(*args)
+        raise ClusterError(MISMATCH.format(ours=version, place=place, found=f"has version {__version__}"))
+    try:
+        with one_blas_thread():
+            return function(*args)
+    except ModuleNotFoundError as error:  # one that is imported only when it is needed
+        raise ClusterError(LACK.format(place=place, module=error.name)) from error

@@ -9,7 +9,9 @@ from dask.sizeof import sizeof
 
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.scheduler import Scheduler
+from lpclust_dask.engine.labelling import label
 from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, Reading, T, tree
+from lpclust_dask.engine.summarizing import summarize
 from lpclust_dask.sources import Dataset, Piece
 from lpclust_dask.spec import FAN_IN
 
@@ -52,6 +54,13 @@ class DaskJob:
             return 1
         most = len(self.dataset.pieces) // (_TASKS_A_THREAD * threads)
         return next((span for span in (FAN_IN**2, FAN_IN) if span <= most), 1)
+
+
+def sample_of(dataset: Dataset) -> object:
+    """Return something small whose unpickling imports what the tasks' will."""
+    payload = dataset.payloads[0]
+    rows = payload[0] if isinstance(payload, tuple) else payload  # which may come with weights
+    return _read, summarize, label, dataset.pieces[0], type(rows)
 
 
 def _shares(dataset: Dataset) -> list[float]:

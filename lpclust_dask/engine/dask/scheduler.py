@@ -1,16 +1,16 @@
-"""Choose where graphs run: on threads, on a local cluster, or on the user's."""
+"""What runs a graph: this process, or a cluster."""
 
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Protocol
 
-import dask
+import dask.local
 import dask.threaded
-from dask.system import CPU_COUNT
 from dask.task_spec import TaskRef
 
+from lpclust_dask.engine.dask import choice
 from lpclust_dask.engine.dask.graph import Graph
 
 
@@ -24,7 +24,10 @@ class Scheduler(Protocol):
         """Return the root's result, and pass each watched task's result to `notify` as it arrives."""
 
 
-class Threads:
+@dataclass(frozen=True)
+class InProcess:
+    threads: int  # 0 runs each task on the caller's own thread
+
     def remote_threads(self) -> int:
         return 0
 
@@ -37,37 +40,24 @@ class Threads:
             if key in keys:
                 notify(result)
 
+        wanted, callbacks = [root.key, *keys], [(None, None, None, finished, None)]
+        if not self.threads:
+            return dask.local.get_sync(graph.tasks, wanted, callbacks=callbacks)[0]
         # Leaving the pool waits for running tasks, so none writes a file after an error or Ctrl-C.
-        with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
-            callbacks = [(None, None, None, finished, None)]
-            return dask.threaded.get(graph.tasks, [root.key, *keys], pool=pool, callbacks=callbacks)[0]
+        with ThreadPoolExecutor(self.threads) as pool:
+            return dask.threaded.get(graph.tasks, wanted, pool=pool, callbacks=callbacks)[0]
 
 
 @contextmanager
-def connect(choice: Any, timeout: float) -> Iterator[Scheduler]:
-    """`choice` is "threads", "local", an address, a scheduler file, a Client or a cluster.
+def connect(option: Any, timeout: float, sample: object) -> Iterator[Scheduler]:
+    """`option` is the call's `scheduler`. A cluster must be able to load `sample`, a stand-in for tasks."""
+    where = choice.chosen(option)
+    if where == choice.SYNCHRONOUS:
+        yield InProcess(0)
+    elif where == choice.THREADS:
+        yield InProcess(choice.local_threads(where))
+    else:
+        from lpclust_dask.engine.dask.cluster import open_cluster  # distributed takes a second to import
 
-    None means the current client, else the scheduler that Dask is configured with, else threads.
-    Inside a task that address is only how the worker found its scheduler, so it is not a choice.
-    """
-    in_task = _from_distributed("get_worker") is not None
-    if choice is None:
-        configured = None if in_task else dask.config.get("scheduler-address", None)
-        choice = _from_distributed("default_client") or configured or "threads"
-    if choice == "threads":
-        yield Threads()
-        return
-    from lpclust_dask.engine.dask.cluster import open_cluster  # distributed takes a second to import
-
-    with open_cluster(choice, timeout, in_task) as cluster:
-        yield cluster
-
-
-def _from_distributed(getter: str) -> Any:
-    """Return the current client or worker. There is none unless distributed has been imported."""
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        return getattr(sys.modules["distributed"], getter)()
-    except ValueError:
-        return None
+        with open_cluster(where, timeout, choice.in_task(), sample) as cluster:
+            yield cluster

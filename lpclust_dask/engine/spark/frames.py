@@ -74,7 +74,7 @@ class Partition:
         layout = self.extractor.layout
         if layout.sparse:
             return 2 * list_lengths(table.column(0).field("values")) + 1
-        return np.full(table.num_rows, -(-BLOCK_VALUES // max(BLOCK_VALUES // layout.d, 1)))
+        return np.full(table.num_rows, -(-BLOCK_VALUES // max(BLOCK_VALUES // self.extractor.row_values, 1)))
 
 
 def checked(frame: Any) -> DataFrame:

@@ -1,23 +1,26 @@
 """A pass as a Spark query: executors read the partitions and combine the results, and the driver gets one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
+from typing import Any
 
 import pyarrow as pa
+from pyspark import StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, T, tree
-from lpclust_dask.engine.spark import frames
+from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, T, combined, tree
+from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.engine.spark.shipping import COLUMNS, packed, partition_number, sealed, unpacked
 from lpclust_dask.sources import Dataset, Piece
 from lpclust_dask.spec import FAN_IN
 
 # One stage reduces each subtree of 64 partitions, and the next reduces all of those. Spark's own
 # treeReduce would merge in the order of arrival, and so give other bits on every run.
-_SPANS = FAN_IN**3, FAN_IN**16
+_SPAN = FAN_IN**3
 
 
 @dataclass(frozen=True)
@@ -29,27 +32,53 @@ class SparkJob:
     def run(self, work: Pass[T]) -> Outcome[T]:
         (piece,) = self.dataset.pieces
         features = frames.select(self.frame, frames.partition(piece).needed)
-        outcomes = features.mapInArrow(sealed(partial(_read, work, piece)), COLUMNS)
-        for span in _SPANS:
-            grouped = outcomes.selectExpr("*", f"number div {span} AS subtree").repartition("subtree")
-            ordered = grouped.sortWithinPartitions("number")
-            outcomes = ordered.mapInArrow(sealed(partial(_combine, work)), COLUMNS)
+        part_bytes, parts_a_query = limits.delivery(self.frame)
+        parts = features.mapInArrow(sealed(partial(_read, work, piece, part_bytes)), COLUMNS)
+        combine = sealed(partial(_combine, work.combine, part_bytes))
+        subtrees = parts.selectExpr("*", f"number div {_SPAN} AS subtree").repartition("subtree")
+        parts = subtrees.sortWithinPartitions("number", "part").mapInArrow(combine, COLUMNS)
+        whole = parts.selectExpr("*", "0L AS subtree").repartition(1)
+        parts = whole.sortWithinPartitions("number", "part").mapInArrow(combine, COLUMNS)
 
         self.on_progress(work.stage, 0, 1, 0)  # Spark tells the number of partitions only by running them
-        rows = [unpacked(row.asDict()) for row in outcomes.collect()]
-        (outcome,) = rows or [work.leaf(frames.reading(piece, 0, []))]  # a frame can have no partition
+        outcomes = list(unpacked(_collected(parts, parts_a_query)))
+        (outcome,) = outcomes or [work.leaf(frames.reading(piece, 0, []))]  # a frame can have no partition
         self.on_progress(work.stage, len(outcome.stored), len(outcome.stored), int(outcome.stored.sum()))
         return outcome
 
 
-def _read(work: Pass[T], piece: Piece, tables: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _read(
+    work: Pass[T], piece: Piece, part_bytes: int, tables: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
     number = partition_number()
     with one_blas_thread():
-        yield packed(number, partial(work.leaf, frames.reading(piece, number, tables)))
+        yield from packed(number, partial(work.leaf, frames.reading(piece, number, tables)), part_bytes)
 
 
-def _combine(work: Pass[T], tables: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _combine(
+    combine: Callable[[list[T]], T], part_bytes: int, tables: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
     rows = (row for table in tables for row in table.to_pylist())
     with one_blas_thread():
         for subtree, parts in groupby(rows, lambda row: row["subtree"]):
-            yield packed(subtree, partial(tree, map(unpacked, parts), work.branch))
+            yield from packed(subtree, partial(tree, unpacked(parts), partial(combined, combine)), part_bytes)
+
+
+def _collected(parts: DataFrame, parts_a_query: int) -> list[dict[str, Any]]:
+    """Fetch the parts of one outcome, a few in each query. They wait on an executor's disk meanwhile."""
+    try:
+        parts.persist(StorageLevel.DISK_ONLY)
+    except PySparkException:  # a serverless Spark keeps nothing, and each query would read the data again
+        return _rows(parts)
+    try:
+        rows = _rows(parts.where(f"part < {parts_a_query}"))
+        total = rows[0]["parts"] if rows else 0
+        for start in range(parts_a_query, total, parts_a_query):
+            rows += _rows(parts.where(f"part >= {start} AND part < {start + parts_a_query}"))
+        return rows
+    finally:
+        parts.unpersist()
+
+
+def _rows(parts: DataFrame) -> list[dict[str, Any]]:
+    return sorted((row.asDict() for row in parts.collect()), key=lambda row: row["part"])

@@ -12,7 +12,7 @@ from pyspark.sql.types import DoubleType, IntegerType, StructField, StructType
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.label_tally import own_columns
 from lpclust_dask.engine.passes import Job
-from lpclust_dask.engine.spark import frames
+from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.engine.spark.job import SparkJob
 from lpclust_dask.engine.spark.shipping import partition_number, sealed
 from lpclust_dask.errors import InputError
@@ -27,6 +27,12 @@ def check(frame: Any, output: object) -> None:
     for name in frames.checked(frame).columns:
         if name.lower() == "cluster":
             raise InputError(f"{frames.NAME} has a column {name!r}, as its labels would; rename or drop it")
+
+
+def check_size(job: Job, nbytes: int) -> None:
+    """Refuse, before any pass, centres that could not be sent to the executors."""
+    assert isinstance(job, SparkJob)
+    limits.check_centres_fit(job.frame, nbytes)
 
 
 def labelled(job: Job, centres: Centres) -> DataFrame:
@@ -47,7 +53,7 @@ def _label(
     partition = frames.partition(piece, partition_number())
     with one_blas_thread():
         for table in tables:
-            rows, _, positions = piece.cleaner.clean(partition.extract(table.select(needed).columns))
+            rows, _, positions, _ = piece.cleaner.clean(partition.extract(table.select(needed).columns))
             clusters, costs = np.full(table.num_rows, -1, np.int32), np.zeros(table.num_rows)
             if len(positions):
                 clusters[positions], costs[positions] = centres.nearest(rows)

@@ -10,36 +10,43 @@ import pyarrow as pa
 from pyspark import TaskContext
 
 from lpclust_dask import lpc
-from lpclust_dask._version import __version__
 from lpclust_dask.engine.passes import Outcome
-from lpclust_dask.engine.versions import mismatch, version_probe
+from lpclust_dask.engine.versions import LACK, probe
 from lpclust_dask.errors import InputError
 from lpclust_dask.summary.digest import Digest
 
 Step = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
-# An outcome is one row. A fault is a row too, since Spark would retry an exception and log Java's stack.
-COLUMNS = "number long, fault string, outcome binary"
-_SCHEMA = pa.schema([("number", pa.int64()), ("fault", pa.string()), ("outcome", pa.binary())])
+# An outcome is cut into parts, each of which is a row, because Spark limits the size of a message.
+# A fault is a row too, since Spark would retry an exception and log Java's stack.
+COLUMNS = "number long, part long, parts long, fault string, content binary"
+_SCHEMA = pa.schema(
+    {
+        "number": pa.int64(),
+        "part": pa.int64(),
+        "parts": pa.int64(),
+        "fault": pa.string(),
+        "content": pa.binary(),
+    }
+)
 
 
 def sealed(step: Step, yields_outcomes: bool = True) -> Step:
     """Wrap a step so that an executor opens it only if it has our version of the package."""
-    ours, probe, pickled, schema = __version__, version_probe(), cloudpickle.dumps(step), _SCHEMA
-    absent, other = (mismatch(ours, "an executor", theirs) for theirs in ("", "{}"))
+    pickled, schema, lack = cloudpickle.dumps(step), _SCHEMA, LACK
+    version_fault = probe(pickle.dumps(None), "an executor")  # the step is large, and is loaded only below
 
     def run(tables: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:  # sent as code, being nested
-        if (theirs := probe()) != ours:
-            fault = other.format(theirs) if theirs else absent
-        else:
+        fault = version_fault()
+        if fault is None:
             try:
                 yield from pickle.loads(pickled)(tables)
                 return
             except ModuleNotFoundError as error:
-                fault = f"an executor has lpclust-dask but not {error.name}; ship its dependencies too"
+                fault = lack.format(place="an executor", module=error.name)
         if not yields_outcomes:
             raise RuntimeError(fault)
-        yield pa.record_batch([[0], [fault], [None]], schema=schema)
+        yield pa.record_batch([[0], [0], [1], [fault], [None]], schema=schema)
 
     return run
 
@@ -50,20 +57,31 @@ def partition_number() -> int:
     return context.partitionId()
 
 
-def packed(number: int, compute: Callable[[], Outcome[Any]]) -> pa.RecordBatch:
+def packed(number: int, compute: Callable[[], Outcome[Any]], part_bytes: int) -> Iterator[pa.RecordBatch]:
     try:
         outcome = compute()
     except InputError as error:
-        return pa.record_batch([[number], [str(error)], [None]], schema=_SCHEMA)
-    _Pickler(content := io.BytesIO()).dump(outcome)
-    return pa.record_batch([[number], [None], [content.getvalue()]], schema=_SCHEMA)
+        yield pa.record_batch([[number], [0], [1], [str(error)], [None]], schema=_SCHEMA)
+        return
+    content = io.BytesIO()
+    _Pickler(content).dump(outcome)
+    parts = -(-content.tell() // part_bytes)
+    content.seek(0)
+    for part in range(parts):
+        yield pa.record_batch([[number], [part], [parts], [None], [content.read(part_bytes)]], schema=_SCHEMA)
 
 
-def unpacked(row: Mapping[str, Any]) -> Outcome[Any]:
-    """The bytes come from this job's own executors."""
-    if row["fault"] is not None:
-        raise InputError(row["fault"])
-    return pickle.loads(row["outcome"])
+def unpacked(rows: Iterable[Mapping[str, Any]]) -> Iterator[Outcome[Any]]:
+    """The rows are sorted by number and part. Their bytes come from this job's own executors."""
+    content = bytearray()
+    for row in rows:
+        if row["fault"] is not None:
+            raise InputError(row["fault"])
+        content += row["content"]
+        if row["part"] == row["parts"] - 1:
+            outcome = pickle.loads(content)
+            content = bytearray()
+            yield outcome
 
 
 class _Pickler(pickle.Pickler):

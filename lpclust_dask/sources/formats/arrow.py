@@ -5,21 +5,17 @@ Tasks share a file by record batch. A stream has no index, so one task reads it.
 
 from __future__ import annotations
 
-import json
-import posixpath
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import pyarrow as pa
 
-from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
-from lpclust_dask.sources.formats.reader import Reader, opened
+from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables import Extractor, describe
-from lpclust_dask.store.access import shown
-from lpclust_dask.store.files import OpenFile, StoredFile
+from lpclust_dask.store.files import OpenFile
 
 
 @dataclass(frozen=True)
@@ -29,21 +25,6 @@ class ArrowReader(Reader):
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
         return head.startswith(BINARY_STARTS["arrow"])
-
-    @classmethod
-    def choose(
-        cls, files: list[StoredFile], listing: Sequence[StoredFile], options: ReadOptions
-    ) -> list[StoredFile]:
-        """Hugging Face caches what `map` and `filter` return beside a saved dataset's own files."""
-        saved = {
-            posixpath.dirname(file.url): shards
-            for file in listing
-            if file.base_name == "state.json" and (shards := _shards(file, options))
-        }
-        for url in set().union(*saved.values()).difference(file.url for file in files):
-            raise InputError(f"{shown(url)} does not exist, but the dataset's state.json lists it")
-        own = [file for file in files if file.url in saved.get(posixpath.dirname(file.url), [file.url])]
-        return [file for file in own if not file.base_name.startswith("cache-")] or own
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
@@ -89,18 +70,3 @@ class IpcFile:
         settings = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
         start = pa.ipc.open_file if self.has_index else pa.ipc.open_stream
         return start(self._file.arrow_stream(), options=settings)
-
-
-def _shards(state: StoredFile, options: ReadOptions) -> set[str]:
-    """Return the URLs that the state.json of a Hugging Face dataset lists."""
-    with opened(state, options) as file:
-        try:
-            content = json.loads(bytes(file.read(0, file.size)))
-            names = [entry["filename"] for entry in content["_data_files"]]
-        except (KeyError, TypeError, ValueError):  # it is another program's
-            return set()
-    if content.get("_indices_data_files"):
-        raise InputError(
-            f"{file.name} picks rows by an index; save the dataset again after flatten_indices()"
-        )
-    return {f"{posixpath.dirname(state.url)}/{name}" for name in names}

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import listed
-from lpclust_dask.sources.formats import FILE_FORMATS, foreign
+from lpclust_dask.sources.formats import FILE_FORMATS, foreign, manifests
 from lpclust_dask.sources.formats.reader import opened, reader_class
 from lpclust_dask.sources.formats.text import read_head
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.files import OpenFile, StoredFile
+from lpclust_dask.store.urls import Url, parent
 
 SNIFFED_BYTES = 1 << 16
 
@@ -27,13 +28,18 @@ def is_compressed(file: StoredFile) -> bool:
 
 
 def is_zarr(url: str, options: ReadOptions) -> bool:
-    return options.format == "zarr" or (not options.format and ".zarr/" in shown(url).lower() + "/")
+    if options.format:
+        return options.format == "zarr"
+    start, place, _ = Url.of(url)
+    return ".zarr/" in shown(start + place).lower() + "/"
 
 
-def data_files(listing: Sequence[StoredFile], options: ReadOptions) -> list[StoredFile]:
+def data_files(url: str, listing: Sequence[StoredFile], options: ReadOptions) -> list[StoredFile]:
     """Choose among the files of a folder or a glob, which may include a README or a manifest."""
     if any(file.base_name == "zarr.json" for file in listing):
-        raise InputError(f"{shown(posixpath.dirname(listing[-1].url))} holds Zarr data; pass --format zarr")
+        raise InputError(f"{shown(parent(listing[-1].url))} holds Zarr data; pass --format zarr")
+    if options.format in (None, "arrow"):
+        listing = manifests.hugging_face_files(listing, options)
     notes = ("readme", "license", "licence")
     files = [file for file in listing if not file.base_name.lower().startswith(notes)] or list(listing)
     bare = [file for file in files if not _suffix(file)]  # Hive and Spark write parts without a suffix
@@ -44,7 +50,12 @@ def data_files(listing: Sequence[StoredFile], options: ReadOptions) -> list[Stor
         others = FILE_FORMATS.keys() - sidecars
         chosen = _named(files, list(others)) or max(bare, _named(files, sidecars), key=_weight)
     name = options.format or (chosen and _SUFFIXES.get(_suffix(chosen[0])))
-    return reader_class(name).choose(chosen or files, listing, options) if name else chosen or files
+    chosen = chosen or files
+    if name == "parquet":
+        manifests.check_parquet_summary(url, chosen, options)
+    if name == "arrow":  # Hugging Face caches what `map` and `filter` return beside a dataset's own files
+        return [file for file in chosen if not file.base_name.startswith("cache-")] or chosen
+    return chosen
 
 
 def refuse_leftovers(chosen: Sequence[StoredFile], passed_over: Sequence[StoredFile]) -> None:

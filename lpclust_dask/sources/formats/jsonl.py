@@ -53,8 +53,8 @@ class JsonLinesReader(Reader):
         sample = _head(file, options)
         if not sample.num_columns:
             return None
-        if len(options.columns) == 1 and not has_magic(options.columns[0]):
-            sample = _with_value(options.columns[0], sample, file, options)
+        if len(options.wanted) == 1 and not has_magic(options.wanted[0]):
+            sample = _with_value(options.wanted[0], sample, file, options)
         schema = sample.schema
 
         def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
@@ -73,7 +73,7 @@ class JsonLinesReader(Reader):
         return sum(len(lines) for _, lines in _lines(file, part, self.options))
 
     def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
-        is_default = not self.layout.vector and not self.options.columns
+        is_default = not self.layout.vector and not self.options.wanted
         for place, lines in _lines(file, part, self.options):
             if not part.index and not place.row:
                 self._check(lines[:SAMPLE_VALUES], place)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from lpclust_dask.store.files import OpenFile, StoredFile, open_file
 
 # What decoders raise on bad bytes. pyarrow's errors derive from these too.
 _DAMAGE = (OSError, EOFError, ValueError, NotImplementedError, BadZipFile, zlib.error)
+_NO_CODEC = re.compile(r"(codec|compression).* not (built|implemented|supported)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,6 @@ class Reader(ABC):
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
         """Whether a file that starts so, once decompressed, is in this format."""
         return False
-
-    @classmethod
-    def choose(
-        cls, files: list[StoredFile], listing: Sequence[StoredFile], options: ReadOptions
-    ) -> list[StoredFile]:
-        """Return those of a folder's files in this format that are data. `listing` has the others too."""
-        return files
 
     def can_share(self, file: OpenFile) -> bool:
         """Whether tasks can share this file. If not, `batches` gives every row to the first part."""
@@ -90,7 +85,9 @@ def opened(stored: StoredFile, options: ReadOptions) -> Iterator[OpenFile]:
             is_damage = isinstance(error, _DAMAGE) or type(error).__name__ == "LZMAError"
             if isinstance(error, InputError) or not is_damage:
                 raise
-            raise _mistaken(file) or damaged(file.name, one_line(error)) from error
+            raise (
+                _mistaken(file) or _without_codec(file, error) or damaged(file.name, one_line(error))
+            ) from error
 
 
 def _mistaken(file: OpenFile) -> InputError | None:
@@ -99,6 +96,16 @@ def _mistaken(file: OpenFile) -> InputError | None:
     with suppress(Exception):  # whichever decompressor fails, the file is damaged after all
         head = read_head(file, foreign.HEAD_BYTES)
     return foreign.unsupported(file) or foreign.compressed(file, head)
+
+
+def _without_codec(file: OpenFile, error: Exception) -> InputError | None:
+    """Return the error for a file whose compression, such as LZO or Deflate64, we have no decoder for."""
+    if not _NO_CODEC.search(str(error)):
+        return None
+    return InputError(
+        f"{file.name} uses a compression that cannot be decoded here ({one_line(error)}); "
+        "save it with another, such as zstd or gzip"
+    )
 
 
 def damaged(name: str, detail: str) -> InputError:

@@ -1,40 +1,47 @@
-"""Zarr arrays. One is a tree of objects, not a file, so its segments are runs of chunks."""
+"""Zarr arrays, and AnnData's sparse matrices. A store is not one file, so its segments are runs of chunks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+import base64
+import posixpath
+import struct
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
+from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import (
-    BLOCK_VALUES,
-    Batch,
-    Layout,
-    Place,
-    even_ranges,
-    listed,
-    matrix_shape,
-)
+from lpclust_dask.sources.batches import Batch, Place, even_ranges, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.extras import require
+from lpclust_dask.sources.formats.matrices import Matrix, Node, form_of, is_anndata
+from lpclust_dask.sources.matching import first_layout, in_order
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import stable_hash, values_origin
-from lpclust_dask.store.access import attempt, changed, is_local, shown, store_settings
+from lpclust_dask.store.access import (
+    StorageOptions,
+    attempt,
+    changed,
+    is_local,
+    one_line,
+    shown,
+    store_settings,
+)
+from lpclust_dask.store.urls import Url
 
-MAX_SLAB_BYTES = 256 << 20
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class ZarrSegment:
-    url: str
+    store: ZarrStore
+    path: str  # of the matrix
     shape: tuple[int, ...]
+    order: Array | None  # of its columns
     start: int
     stop: int
-    step: int  # rows to read at once
     nbytes: int
-    options: ReadOptions
 
     identity = None  # nothing short of listing every chunk tells whether the array has changed
 
@@ -42,58 +49,128 @@ class ZarrSegment:
         return self.stop - self.start
 
     def read(self, payload: None) -> Iterator[tuple[int, Batch]]:
-        array, origin = _open(self.url, self.options), None
-        if array.shape != self.shape:
-            raise changed(self.url)
-        for start, stop in even_ranges(self.start, self.stop, self.step):
-            slab = attempt(
-                partial(array.__getitem__, slice(start, stop)), self.url, self.options.storage_options
-            )
-            rows = slab.reshape(stop - start, -1)
+        matrix = self.store.matrix(self.path)
+        if matrix.shape != self.shape:
+            raise changed(self.store.url)
+        if self.start == self.stop:
+            return
+        place, origin = Place(shown(self.store.url), self.start), None
+        for stored in matrix.stored_rows(self.start, self.stop):
             if origin is None:
-                name = shown(self.url).rstrip("/").rpartition("/")[2]
-                origin = stable_hash(name, self.stop, values_origin(self.start, self.shape, rows))
-            yield origin, Batch(Place(shown(self.url), start), rows)
+                name = place.name.rstrip("/").rpartition("/")[2]
+                origin = stable_hash(name, self.stop, values_origin(self.start, self.shape, stored))
+            yield origin, Batch(place, in_order(matrix.unpacked(stored), self.order))
+            place = place.after(stored.shape[0])
 
 
 def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Dataset:
     options.refuse_column_names("a Zarr array")
     layout, segments = None, []
     for url in urls:
-        array = _open(url, options)
-        n, d = matrix_shape(array.shape, array.dtype, shown(url))
-        layout = layout or Layout(d)
-        layout.check_width(shown(url))
-        layout.require_width(d, shown(url))
-        # Whole chunks, so that none is decoded twice, unless a row of them would not fit in memory.
-        row_bytes = d * array.dtype.itemsize
-        height = max(min(array.chunks[0], MAX_SLAB_BYTES // row_bytes), 1)
-        step = height * max(BLOCK_VALUES // (height * d), 1)
-        ranges = even_ranges(0, n, height * max(options.piece_bytes // (height * row_bytes), 1))
+        store = ZarrStore(url, options.storage_options)
+        path = store.choose()
+        matrix = store.matrix(path)
+        if layout is None:
+            layout = first_layout(matrix.d, matrix.column_names(), options.fitted)
+            layout = replace(layout, sparse=matrix.form != "dense")
+            layout.check_width(shown(url))
+        order = matrix.column_order(layout, options)
+        step = matrix.height * max(options.piece_bytes // (matrix.height * matrix.row_bytes), 1)
         segments += [
-            ZarrSegment(url, array.shape, start, stop, step, (stop - start) * row_bytes, options)
-            for start, stop in list(ranges) or [(0, 0)]
+            ZarrSegment(store, path, matrix.shape, order, start, stop, (stop - start) * matrix.row_bytes)
+            for start, stop in list(even_ranges(0, matrix.n, step)) or [(0, 0)]
         ]
     assert layout is not None
     return assemble(segments, layout, options)
 
 
-def _open(url: str, options: ReadOptions) -> Any:
-    zarr = require("zarr", "zarr", shown(url))
-    settings = None if is_local(url) else store_settings(url, options.storage_options)
-    node = attempt(lambda: zarr.open(url, mode="r", storage_options=settings), url, options.storage_options)
-    if isinstance(node, zarr.Group):
-        arrays = dict(attempt(lambda: list(node.arrays()), url, options.storage_options))
-        if len(arrays) != 1:
+@dataclass(frozen=True)
+class ZarrStore:
+    """The hierarchy around a URL. Its paths are those of whole URLs, since it has no root to speak of."""
+
+    url: str
+    settings: StorageOptions = field(repr=False)
+
+    def choose(self) -> str:
+        """Return the path of the matrix that the URL stands for."""
+        path = Url.of(self.url).place
+        node = self._open(path, must_exist=True)
+        if form_of(node):
+            return path
+        if attempt(lambda: is_anndata(node) and "X" in node, self.url, self.settings):
+            return posixpath.join(path, "X")
+        members = dict(self._asking(lambda: list(node.members())))
+        matrices = sorted(name for name, member in members.items() if form_of(member))
+        data = [name for name in matrices if _dimensions(members[name]) != (name,)] or matrices
+        if len(data) != 1:
+            raise InputError(f"{shown(self.url)} is a group; add an array's name to the path: {listed(data)}")
+        return posixpath.join(path, data[0])
+
+    def matrix(self, path: str) -> Matrix:
+        return Matrix(self, path, self._open(path, must_exist=True), shown(self.url))
+
+    def node(self, path: str) -> Node | None:
+        own = Url.of(self.url).place
+        is_outside = own.lower().endswith(".zarr") and not path.startswith(f"{own}/")
+        return None if is_outside else self._open(path, must_exist=False)
+
+    def read(self, array: Node, rows: slice) -> Array:
+        return attempt(lambda: array[rows], self.url, self.settings)
+
+    def attributes(self, array: Node) -> Mapping[str, object]:
+        """xarray keeps the fill value as the array's own in Zarr 2, and a float's as base64 in Zarr 3."""
+        found = dict(array.attrs)
+        if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in found and array.fill_value is not None:
+            found.setdefault("_FillValue", array.fill_value.item())
+        if isinstance(found.get("_FillValue"), str):
+            with suppress(ValueError, struct.error):  # the text is then refused as no number
+                (found["_FillValue"],) = struct.unpack("<d", base64.b64decode(found["_FillValue"]))
+        return found
+
+    def coordinate(self, path: str, array: Node) -> Node | None:
+        dimensions = _dimensions(array)
+        if len(dimensions) != 2 or not dimensions[1]:
+            return None
+        return self.node(posixpath.join(posixpath.dirname(path), dimensions[1]))
+
+    def _open(self, path: str, must_exist: bool) -> Node:
+        zarr = require("zarr", "zarr", shown(self.url))
+        url = Url.of(self.url).at(path)
+        settings = None if is_local(url) else store_settings(url, self.settings)
+
+        def opened() -> Node:
+            try:
+                return zarr.open(url, mode="r", storage_options=settings)
+            except FileNotFoundError:
+                if must_exist:
+                    raise
+                return None
+
+        node = self._asking(opened)
+        description = node.metadata.to_dict() if form_of(node) == "dense" else {}
+        if "pickle" in str([description.get(key) for key in ("filters", "compressor", "codecs")]).lower():
             raise InputError(
-                f"{shown(url)} is a group; add an array's name to the path: {listed(sorted(arrays))}"
+                f"{shown(url)} is stored with pickle, which could run code; save it as plain numbers"
             )
-        (array,) = arrays.values()
-    else:
-        array = node
-    description = array.metadata.to_dict()
-    if "pickle" in str([description.get(key) for key in ("filters", "compressor", "codecs")]).lower():
-        raise InputError(
-            f"{shown(url)} is stored with pickle, which could run code; save it as plain numbers"
-        )
-    return array
+        return node
+
+    def _asking(self, action: Callable[[], T]) -> T:
+        """Read metadata, which names the codecs."""
+
+        def explained() -> T:
+            try:
+                return action()
+            except (KeyError, ValueError) as error:
+                if "codec" not in f"{type(error).__name__} {error}".lower():
+                    raise
+                raise InputError(
+                    f"{shown(self.url)} needs a codec whose plug-in is missing ({one_line(error)}); "
+                    "install the package that provides it, such as imagecodecs"
+                ) from None
+
+        return attempt(explained, self.url, self.settings)
+
+
+def _dimensions(node: Node) -> tuple[str | None, ...]:
+    """Return the names of an array's axes."""
+    return tuple(node.attrs.get("_ARRAY_DIMENSIONS") or getattr(node.metadata, "dimension_names", None) or ())

@@ -10,6 +10,7 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import StorageOptions, shown
 from lpclust_dask.store.files import StoredFile
 from lpclust_dask.store.folders import find_subfolders, folders_above, names_in
+from lpclust_dask.store.urls import base_name, parent
 
 ICEBERG_METADATA = re.compile(r"(?:v(\d+)|(\d+)-.+?)(?:\.gz)?\.metadata\.json(?:\.gz)?")
 
@@ -51,6 +52,6 @@ def refuse_table_files(files: Sequence[StoredFile], is_parquet: bool, settings: 
 def _tables(folders: list[str], logs: Collection[str], settings: StorageOptions) -> Iterator[Table]:
     listable = [folder for folder in folders if not folder.startswith(("http://", "https://"))]
     for log in find_subfolders(listable, logs, settings):
-        root, _, name = log.rpartition("/")
+        root, name = parent(log), base_name(log)
         if name != "metadata" or any(map(ICEBERG_METADATA.fullmatch, names_in(log, settings))):
             yield Table(root, _LOGS[name])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from lpclust_dask.sources.lakehouse.logs import table_at
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.store.access import for_workers
+from lpclust_dask.store.urls import for_workers
 
 if TYPE_CHECKING:
     from lpclust_dask.sources.lakehouse.snapshot import Snapshot

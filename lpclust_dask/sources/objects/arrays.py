@@ -21,6 +21,7 @@ from lpclust_dask.sources.batches import (
     slice_rows,
 )
 from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.sources.matching import column_labels, column_order, first_layout, in_order, is_xarray
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.origins import values_origin
 from lpclust_dask.store.access import one_line
@@ -62,7 +63,9 @@ def plan_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     if is_lazy(data):
         return _plan_dask_array(data, options, row_weights)
     rows = as_rows(data, NAME)
-    layout = Layout(rows.shape[1], sparse=not isinstance(rows, np.ndarray))
+    names = tuple(map(str, column_labels(data))) if is_xarray(data) else None
+    layout = replace(first_layout(rows.shape[1], names, options.fitted), sparse=_is_sparse(rows))
+    rows = in_order(rows, column_order(layout, rows.shape[1], names, NAME, allow_others=True))
     layout.check_width(NAME)
     # Values count as four bytes whatever their type, so that equal values get equal row ids.
     ranges = list(row_ranges(rows, options.piece_bytes // 4)) or [(0, 0)]
@@ -107,9 +110,9 @@ def is_lazy(data: Any) -> bool:
 
 def speaks_arrow(data: Any) -> bool:
     """Whether this is a table, a stream or a column of lists. A column of numbers is an array."""
-    if hasattr(data, "iloc") or not any(
-        hasattr(type(data), f"__arrow_c_{form}__") for form in ("stream", "array")
-    ):
+    if hasattr(data, "iloc") or is_xarray(data):  # xarray's table would have a row for each value
+        return False
+    if not any(hasattr(type(data), f"__arrow_c_{form}__") for form in ("stream", "array")):
         return False
     is_column = hasattr(type(data), "slice") and not hasattr(type(data), "columns")
     return not is_column or not len(data) or np.asarray(data[:1]).dtype.kind not in "biuf"

@@ -146,7 +146,7 @@ def plan_arrow(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     has_rows = any(table.num_rows for table in stream.heads([]))
     extractor = Extractor.inspect(stream.schema, stream.heads, options, NAME, has_rows)
     stream.needed = extractor.selection.needed
-    segment = StreamSegment(options.piece_bytes, extractor, _step(extractor, options))
+    segment = StreamSegment(options.piece_bytes, extractor, _step(extractor.row_values, extractor, options))
     return assemble([segment], extractor.layout, options, [stream])
 
 
@@ -168,7 +168,7 @@ def _plan_table(table: pa.Table, options: ReadOptions, row_weights: Any) -> Data
         raise InputError(f"{NAME} has several columns of one name; rename them")
     extractor = Extractor.inspect(table.schema, heads, options, NAME, table.num_rows > 0)
     layout, needed = extractor.layout, table.select(extractor.selection.needed)
-    ranges = list(even_ranges(0, table.num_rows, _step(extractor, options))) or [(0, 0)]
+    ranges = list(even_ranges(0, table.num_rows, _step(layout.d, extractor, options))) or [(0, 0)]
     slices = [Slice(needed.slice(start, stop - start)) for start, stop in ranges]
     segments = [
         TableSegment(number, Place(NAME, start), rows.table.nbytes, layout, extractor)
@@ -177,9 +177,9 @@ def _plan_table(table: pa.Table, options: ReadOptions, row_weights: Any) -> Data
     return assemble_slices(segments, slices, options, row_weights)
 
 
-def _step(extractor: Extractor, options: ReadOptions) -> int:
-    layout = extractor.layout
-    return max(options.piece_bytes // 4 // (min(layout.d, 1024) if layout.sparse else layout.d), 1)
+def _step(row_values: int, extractor: Extractor, options: ReadOptions) -> int:
+    stored_values = min(row_values, 1024) if extractor.layout.sparse else row_values
+    return max(options.piece_bytes // 4 // stored_values, 1)
 
 
 def _read_twice() -> InputError:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,8 +37,8 @@ class FrameSegment(ArraySegment):
     extractor: Extractor
 
     def convert(self, data: Any) -> Batch:
-        series = dict(_series(data))
         names = self.extractor.selection.needed
+        series = dict(_series(data, names))
         if absent := [name for name in names if name not in series]:
             raise InputError(f"{self.place.name} has no column {absent[0]!r}")
         columns = [_to_arrow(series[name], name, self.place.name) for name in names]
@@ -49,7 +49,7 @@ def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if is_lazy(frame):
         return _plan_dask_frame(frame, options, row_weights)
-    extractor = _inspect(_sample(frame), options, has_rows=len(frame) > 0)
+    extractor = _inspect(_sample(frame, _spelled(options)), options, has_rows=len(frame) > 0)
     layout = extractor.layout
     ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d)) or [(0, 0)]
     segments = [
@@ -62,11 +62,14 @@ def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
 def _plan_dask_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     from dask import delayed
 
-    parts, meta, extractor = frame.to_delayed(), _sample(frame._meta), None
+    spelled = _spelled(options)
+    parts, meta, extractor = frame.to_delayed(), _sample(frame._meta, spelled), None
     wanted = candidates([name for name, _ in meta], options)
-    dtypes = [series.dtype for name, series in _series(frame._meta) if name in wanted or options.keep]
+    dtypes = [
+        series.dtype for name, series in _series(frame._meta, spelled) if name in wanted or options.keep
+    ]
     needs_rows = any(dtype.kind in "OSUV" for dtype in dtypes)  # only rows can tell what these hold
-    for sample in (delayed(_sample)(part).compute() for part in parts if needs_rows):
+    for sample in (delayed(_sample)(part, spelled).compute() for part in parts if needs_rows):
         if any(len(column) for _, column in sample):
             extractor = _inspect(sample, options, has_rows=True)
             if not extractor.layout.is_guess:
@@ -91,14 +94,24 @@ def _inspect(sample: Sample, options: ReadOptions, has_rows: bool) -> Extractor:
     return Extractor.inspect(schema, heads, options, NAME, has_rows)
 
 
-def _series(frame: Any) -> Iterator[tuple[str, Any]]:
-    return ((str(name), series) for name, series in frame.items())
+def _spelled(options: ReadOptions) -> list[str]:
+    return [*options.wanted, *options.exclude, *options.keep, *filter(None, [options.weights])]
 
 
-def _sample(frame: Any) -> Sample:
+def _series(frame: Any, spelled: Collection[str]) -> Iterator[tuple[str, Any]]:
+    """Yield the columns, and each level of the index that is spelled out by the name it has in Parquet."""
+    yield from ((str(name), series) for name, series in frame.items())
+    free = set(spelled).difference(map(str, frame.columns))
+    for level, label in enumerate(frame.index.names):
+        name = f"__index_level_{level}__" if label is None else str(label)
+        if name in free:
+            yield name, frame.index.get_level_values(level).to_series()
+
+
+def _sample(frame: Any, spelled: Collection[str]) -> Sample:
     """Arrow tells the type of Python objects from their values."""
     sample = []
-    for name, series in _series(frame):
+    for name, series in _series(frame, spelled):
         head = _head(series)
         try:
             column = _to_arrow(head, name, NAME)

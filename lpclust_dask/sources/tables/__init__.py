@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -42,6 +42,7 @@ __all__ = [
 
 MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost
 _STRIP = 32
+_VALUES_OF_KEPT_COLUMNS = 128  # no more than the least width, beyond which rows are found again by their ids
 SAMPLE_VALUES = 32
 SAMPLE_ROWS = 10_000  # searched for a column's first value, unless its name says that it is a vector
 
@@ -76,7 +77,14 @@ class Extractor:
                 width = first_width(_in_small_runs(columns), name, Place(source))
             layout = selection.layout(width, is_spark_vector(kind))
         layout.check_width(source)
-        return cls(selection, layout, kept_schema(schema, selection))
+        kept = kept_schema(schema, selection)
+        layout = replace(layout, kept=tuple((field.name, field.type) for field in kept or ()))
+        return cls(selection, layout, kept)
+
+    @property
+    def row_values(self) -> int:
+        """What a row counts for when rows are cut into runs. Kept columns may hold long text."""
+        return max(self.layout.d, _VALUES_OF_KEPT_COLUMNS) if self.kept else self.layout.d
 
     def extract(self, table: pa.RecordBatch, place: Place) -> Batch:
         return to_batch(table, self.selection, self.layout.d, self.kept, place)

@@ -45,11 +45,11 @@ class CsvReader(Reader):
         columns = dialect.columns
         if (
             dialect.start is not None
-            and len(options.columns) == 1
-            and (options.columns[0], Kind.EMPTY) in columns
+            and len(options.wanted) == 1
+            and (options.wanted[0], Kind.EMPTY) in columns
         ):
             later = (_with_late_vectors(dialect, text) for text in _chunks(file, WHOLE, dialect)[1])
-            columns = next((found for found in later if (options.columns[0], Kind.VECTOR) in found), columns)
+            columns = next((found for found in later if (options.wanted[0], Kind.VECTOR) in found), columns)
         selection = select(columns, options, file.name, has_rows=dialect.start is not None)
         width = None
         if selection.is_vector and dialect.start is not None:
@@ -72,7 +72,7 @@ class CsvReader(Reader):
         parser = Parser(dialect, self.selection, self.layout.d)
         place, chunks = _chunks(file, part, dialect)
         for text in chunks:
-            if not self.selection.is_vector and not self.options.columns:
+            if not self.selection.is_vector and not self.options.wanted:
                 self.selection.check(_with_late_vectors(dialect, text), self.options, file.name)
             batch = parser.parse(text, place)
             if not place.row:

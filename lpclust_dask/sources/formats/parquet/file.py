@@ -19,6 +19,8 @@ from lpclust_dask.store.ahead import KEPT_BYTES, Range
 from lpclust_dask.store.files import OpenFile
 
 FOOTER_BYTES = 64 << 10  # what pyarrow reads first
+_TEXT_BYTES = 16 << 20  # in a batch
+_TEXT_ROWS = 1 << 14  # since the stored size of repeated text says little of its size in memory
 
 
 class RowGroup(NamedTuple):
@@ -70,9 +72,12 @@ class ParquetFile:
 
     def _batch_rows(self, groups: list[RowGroup], names: list[str], layout: Layout) -> int:
         rows = sum(group.rows for group in groups)
-        values = sum(chunk.num_values for group in self._chunks(groups, names) for chunk in group)
+        chunks = [chunk for group in self._chunks(groups, names) for chunk in group]
+        values = sum(chunk.num_values for chunk in chunks)
         values = max(values, rows * (1 if layout.sparse else layout.d))  # nulls take room too
-        return max(BLOCK_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
+        size = max(BLOCK_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
+        text = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
+        return min(size, _TEXT_ROWS, max(_TEXT_BYTES * rows // text, 1)) if text else size
 
     def _by_arrow(self, groups: list[RowGroup], names: list[str], size: int) -> Iterator[pa.RecordBatch]:
         parquet = _open(

@@ -1,0 +1,54 @@
+"""Where a job runs: where the call says, or else where Dask is configured to."""
+
+import sys
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+
+SYNCHRONOUS, THREADS, LOCAL = "synchronous", "threads", "local"
+
+_DASK_NAMES = {
+    **dict.fromkeys(["sync", "synchronous", "single-threaded", "get_sync"], SYNCHRONOUS),
+    **dict.fromkeys(["threads", "threading"], THREADS),
+    **dict.fromkeys(["processes", "multiprocessing"], LOCAL),
+}
+
+
+def chosen(option: Any) -> Any:
+    """Return one of the three names above, an address, a scheduler file, a Client or a cluster."""
+    if option is not None:
+        return _named(option) or option
+    configured = dask.config.get("scheduler", None)
+    owner = getattr(configured, "__self__", configured)  # of client.get
+    if hasattr(owner, "run_on_scheduler"):
+        return owner
+    # Inside a task the address is only how the worker found its scheduler, so it is not a choice.
+    address = None if in_task() else dask.config.get("scheduler-address", None)
+    return _named(configured) or _from_distributed("default_client") or address or THREADS
+
+
+def local_threads(option: Any) -> int:
+    """Return how many threads of this process a job may use."""
+    if chosen(option) == SYNCHRONOUS:
+        return 1
+    return dask.config.get("num_workers", None) or CPU_COUNT
+
+
+def in_task() -> bool:
+    return _from_distributed("get_worker") is not None
+
+
+def _named(scheduler: Any) -> str | None:
+    name = getattr(scheduler, "__name__", scheduler)
+    return _DASK_NAMES.get(name.lower()) if isinstance(name, str) else None
+
+
+def _from_distributed(getter: str) -> Any:
+    """Return the current client or worker. There is none unless distributed has been imported."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return getattr(sys.modules["distributed"], getter)()
+    except ValueError:
+        return None

@@ -1,0 +1,97 @@
+"""The lists that saved datasets keep of their own files. A folder may hold others from an earlier save."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.formats.reader import opened
+from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.access import shown
+from lpclust_dask.store.files import StoredFile
+from lpclust_dask.store.listing import file_in
+from lpclust_dask.store.urls import Url, join, parent
+
+
+def hugging_face_files(listing: Sequence[StoredFile], options: ReadOptions) -> list[StoredFile]:
+    """Of a folder that `save_to_disk` wrote, keep the listed splits, and of a split the listed shards."""
+    files = list(listing)
+    for name, members_of in ("dataset_dict.json", _splits), ("state.json", _shards):
+        for manifest in [file for file in files if file.base_name == name]:
+            if members := members_of(_content(manifest, options), manifest):
+                files = _only(members, manifest, files)
+    return files
+
+
+def check_parquet_summary(folder: str, files: Sequence[StoredFile], options: ReadOptions) -> None:
+    """Dask reads the files that `_metadata` lists, and Spark all there are, so the two must agree."""
+    import pyarrow.parquet as pq
+
+    summary = file_in(folder, "_metadata", options.storage_options)
+    if summary is None or not summary.size:
+        return
+    with opened(summary, options) as file:
+        metadata = pq.read_metadata(file.arrow_stream())
+        paths = {metadata.row_group(n).column(0).file_path for n in range(metadata.num_row_groups)}
+    listed = {join(parent(summary.url), path) for path in paths if path}
+    for url in sorted(listed.difference(file.url for file in files)):
+        raise InputError(
+            f"{shown(url)} does not exist, but the folder's _metadata lists it; if that is out of date, "
+            "delete it, or choose the files with a glob"
+        )
+    for stray in (file for file in files if listed and file.url not in listed and _has_rows(file, options)):
+        raise InputError(
+            f"{shown(stray.url)} is not in the folder's _metadata, so it may be left from an earlier write; "
+            "delete one of the two, or choose the files with a glob"
+        )
+
+
+def _has_rows(stored: StoredFile, options: ReadOptions) -> bool:
+    import pyarrow.parquet as pq
+
+    with opened(stored, options) as file:
+        return bool(file.size and pq.read_metadata(file.arrow_stream()).num_rows)
+
+
+def _only(members: list[str], manifest: StoredFile, files: list[StoredFile]) -> list[StoredFile]:
+    """Leave out whatever else is in the manifest's folder."""
+    folder, wanted = Url.of(manifest.url).place.removesuffix(manifest.base_name), set(members)
+    kept, found = [], set()
+    for file in files:
+        place = Url.of(file.url).place
+        member = place.removeprefix(folder).partition("/")[0]
+        if not place.startswith(folder):
+            kept.append(file)
+        elif member in wanted:
+            kept.append(file)
+            found.add(member)
+    for member in sorted(wanted - found):
+        url = Url.of(manifest.url).at(folder + member)
+        raise InputError(f"{shown(url)} does not exist, but the dataset's {manifest.base_name} lists it")
+    return kept
+
+
+def _content(manifest: StoredFile, options: ReadOptions) -> dict[str, Any]:
+    with opened(manifest, options) as file:
+        try:
+            content = json.loads(bytes(file.read(0, file.size)))
+        except ValueError:  # it is another program's
+            return {}
+    return content if isinstance(content, dict) else {}
+
+
+def _splits(content: dict[str, Any], manifest: StoredFile) -> list[str]:
+    splits = content.get("splits")
+    return list(map(str, splits)) if isinstance(splits, list) else []
+
+
+def _shards(content: dict[str, Any], manifest: StoredFile) -> list[str]:
+    try:
+        names = [entry["filename"] for entry in content["_data_files"]]
+    except (KeyError, TypeError):
+        return []
+    if content.get("_indices_data_files"):
+        raise InputError(
+            f"{shown(manifest.url)} picks rows by an index; save the dataset again after flatten_indices()"
+        )
+    return names

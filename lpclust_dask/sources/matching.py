@@ -1,0 +1,81 @@
+"""Match the columns of a matrix by their labels, such as AnnData's genes or xarray's coordinates."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import Layout, csr
+
+Names: TypeAlias = tuple[str, ...] | None
+
+
+def is_xarray(data: Any) -> bool:
+    """Whether this is a DataArray."""
+    return all(hasattr(type(data), name) for name in ("dims", "indexes", "ndim"))
+
+
+def column_labels(data: Any) -> tuple[Hashable, ...]:
+    """Return the labels of a frame's, a table's or an xarray matrix's columns. Other data has none."""
+    if is_xarray(data) and len(data.dims) == 2:
+        return tuple(data.indexes.get(data.dims[1], ()))
+    return tuple(data.column_names if hasattr(type(data), "column_names") else getattr(data, "columns", ()))
+
+
+def is_numbering(names: Sequence[str]) -> bool:
+    """Whether these are 0, 1, 2, ..., which libraries give to columns that have no names."""
+    return all(name == str(place) for place, name in enumerate(names))
+
+
+def first_layout(d: int, found: Names, fitted: Layout | None) -> Layout:
+    """Return the layout that the first matrix gives the data: the fitted columns, if both have names."""
+    if not found or is_numbering(found):
+        return Layout(d)
+    if fitted and fitted.columns:
+        return Layout(fitted.d, fitted.columns)
+    if fitted and set(found) == set(_numbering(d)):
+        return Layout(d)
+    return Layout(d, found, fitted.vector if fitted else None)
+
+
+def column_order(layout: Layout, d: int, found: Names, name: str, allow_others: bool) -> Array | None:
+    """Return where the layout's columns are in a matrix of d, or None if they stand as they should."""
+    wanted = layout.columns or (found and _numbering(layout.d))
+    if not wanted or not found or found == wanted or (is_numbering(found) and set(found) != set(wanted)):
+        layout.require_width(d, name)
+        return None
+    if not layout.columns and set(found) != set(wanted):
+        raise InputError(f"{name} names its columns, and the data before it does not; save them all alike")
+    counts = Counter(found)
+    for label, expected in Counter(wanted).items():
+        if not counts[label]:
+            raise InputError(f"{name} has no column {label!r}; save all the data with the same columns")
+        if max(counts[label], expected) > 1:
+            raise InputError(f"{name} cannot be matched by name, since {label!r} is there twice; rename one")
+    if len(found) > len(wanted) and not allow_others:
+        other = min(counts.keys() - set(wanted))
+        raise InputError(f"{name} has a column {other!r} that the data before it lacks; save them all alike")
+    places = {label: place for place, label in enumerate(found)}
+    return np.array([places[label] for label in wanted])
+
+
+def in_order(rows: Rows, order: Array | None) -> Rows:
+    """Return those columns. Sparse rows are not checked yet, so an index out of range must stay so."""
+    if order is None:
+        return rows
+    if isinstance(rows, np.ndarray):
+        return rows.take(order, axis=1)
+    d = rows.shape[1]
+    places = np.full(d + 1, -1)
+    places[order], places[d] = np.arange(len(order)), d
+    indices = places[np.where((rows.indices >= 0) & (rows.indices < d), rows.indices, d)]
+    used = indices >= 0
+    starts = np.append(0, np.cumsum(used))[rows.indptr]
+    return csr(rows.data[used], indices[used], starts, len(order))
+
+
+def _numbering(d: int) -> tuple[str, ...]:
+    return tuple(map(str, range(d)))

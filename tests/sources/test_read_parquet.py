@@ -242,6 +242,8 @@ def test_a_folder_must_agree_with_its_metadata_file(tmp_path):
     assert len(rows(tmp_path / "*.parquet")) == 6
     (tmp_path / "part.1.parquet").unlink()
     assert "part.1.parquet does not exist" in refusal(tmp_path)
+    write(tmp_path / "_metadata", '{"owner": "another program"}')
+    assert len(rows(tmp_path)) == 4
 
 
 def test_a_codec_without_a_decoder_is_not_damage(tmp_path):

@@ -25,25 +25,31 @@ def hugging_face_files(listing: Sequence[StoredFile], options: ReadOptions) -> l
 
 def check_parquet_summary(folder: str, files: Sequence[StoredFile], options: ReadOptions) -> None:
     """Dask reads the files that `_metadata` lists, and Spark all there are, so the two must agree."""
-    import pyarrow.parquet as pq
-
     summary = file_in(folder, "_metadata", options.storage_options)
-    if summary is None or not summary.size:
+    listed = _summarized(summary, options) if summary else set()
+    if not listed:
         return
-    with opened(summary, options) as file:
-        metadata = pq.read_metadata(file.arrow_stream())
-        paths = {metadata.row_group(n).column(0).file_path for n in range(metadata.num_row_groups)}
-    listed = {join(parent(summary.url), path) for path in paths if path}
     for url in sorted(listed.difference(file.url for file in files)):
         raise InputError(
             f"{shown(url)} does not exist, but the folder's _metadata lists it; if that is out of date, "
             "delete it, or choose the files with a glob"
         )
-    for stray in (file for file in files if listed and file.url not in listed and _has_rows(file, options)):
+    for stray in (file for file in files if file.url not in listed and _has_rows(file, options)):
         raise InputError(
             f"{shown(stray.url)} is not in the folder's _metadata, so it may be left from an earlier write; "
             "delete one of the two, or choose the files with a glob"
         )
+
+
+def _summarized(summary: StoredFile, options: ReadOptions) -> set[str]:
+    import pyarrow.parquet as pq
+
+    with opened(summary, options) as file:
+        if file.size < 4 or bytes(file.read(0, 4)) != b"PAR1":  # it is another program's
+            return set()
+        metadata = pq.read_metadata(file.arrow_stream())
+        paths = {metadata.row_group(n).column(0).file_path for n in range(metadata.num_row_groups)}
+    return {join(parent(summary.url), path) for path in paths if path}
 
 
 def _has_rows(stored: StoredFile, options: ReadOptions) -> bool:

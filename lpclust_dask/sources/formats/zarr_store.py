@@ -100,10 +100,11 @@ class ZarrStore:
         if attempt(lambda: is_anndata(node) and "X" in node, self.url, self.settings):
             return posixpath.join(path, "X")
         members = dict(self._asking(lambda: list(node.members())))
-        matrices = sorted(name for name, member in members.items() if form_of(member))
-        data = [name for name in matrices if _dimensions(members[name]) != (name,)] or matrices
+        arrays = sorted(name for name, member in members.items() if _may_hold_rows(member))
+        data = [name for name in arrays if _dimensions(members[name]) != (name,)] or arrays  # no coordinates
         if len(data) != 1:
-            raise InputError(f"{shown(self.url)} is a group; add an array's name to the path: {listed(data)}")
+            names = listed(data or sorted(members))
+            raise InputError(f"{shown(self.url)} is a group; add an array's name to the path: {names}")
         return posixpath.join(path, data[0])
 
     def matrix(self, path: str) -> Matrix:
@@ -169,6 +170,11 @@ class ZarrStore:
                 ) from None
 
         return attempt(explained, self.url, self.settings)
+
+
+def _may_hold_rows(node: Node) -> bool:
+    """AnnData stores an absent member, and xarray a single value, as an array without axes."""
+    return form_of(node) is not None and getattr(node, "shape", None) != ()
 
 
 def _dimensions(node: Node) -> tuple[str | None, ...]:

@@ -21,7 +21,7 @@ from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.sources.batches import Layout
-from lpclust_dask.sources.matching import column_labels, column_order, is_numbering
+from lpclust_dask.sources.matching import column_labels, column_order, is_mere_numbering
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -151,7 +151,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         is_checked = hasattr(self, "feature_names_in_") and all(isinstance(x, str) for x in labels)
         if is_checked or not names or not self._names:
             return labels
-        if is_numbering(self._names) and not any(map(str.isdigit, names)):
+        if is_mere_numbering(self._names, names):
             return labels
         order = column_order(
             Layout(len(self._names), self._names), len(names), names, "X", allow_others=False

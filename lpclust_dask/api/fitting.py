@@ -21,7 +21,8 @@ from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.sources import Dataset
-from lpclust_dask.sources.matching import column_labels
+from lpclust_dask.sources.batches import listed
+from lpclust_dask.sources.matching import column_labels, is_mere_numbering
 from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, summary_spec, whole
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.urls import base_name
@@ -112,6 +113,7 @@ class Given:
     model: Model
     like: Schema
     files: tuple[str, ...]  # that they came from
+    labels: tuple[str, ...]  # of their columns, if they came as a frame
 
     @classmethod
     def of(cls, session: Session, data: Any, centres: Any, k: Any, p: float | None) -> Given:
@@ -130,7 +132,7 @@ class Given:
                 found.schema.weights,
             )
         like = replace(found.schema, weights=session.reading.weights, piece_bytes=None)
-        return cls(found, like, files)
+        return cls(found, like, files, tuple(map(str, column_labels(centres))))
 
     @property
     def spec(self) -> Spec:
@@ -140,6 +142,12 @@ class Given:
         return nbytes(Centres.given(self.model.centres, self.model.p, dataset.sparse).values)
 
     def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
+        names = job.dataset.columns  # those of a file are known only now
+        if self.labels and names and names != self.labels and not is_mere_numbering(self.labels, names):
+            raise InputError(
+                f"the centres have the columns {listed(self.labels)}, and the data {listed(names)}; "
+                "name the centres' columns as text, or pass an array to match by position"
+            )
         centres = replace(self.model, schema=schema).scaled(job.dataset.sparse)
         return Chosen(centres.k, centres)
 
@@ -169,8 +177,8 @@ def _assumed(session: Session, centres: Any, matrix: Any, data: Any) -> Schema:
 
 
 def _names_to_match(centres: Any, data: Any) -> tuple[str, ...] | None:
-    """The numbers that pandas gives to unnamed columns are names only beside other numbers."""
-    ours, theirs = column_labels(centres), column_labels(data)
-    if ours == tuple(range(len(ours))) and not any(str(label).isdigit() for label in theirs):
-        return None
-    return tuple(map(str, ours)) or None
+    """pandas numbers the columns of a frame that was given no names."""
+    labels = column_labels(centres)
+    names, theirs = tuple(map(str, labels)), map(str, column_labels(data))
+    is_unnamed = labels == tuple(range(len(labels))) and is_mere_numbering(names, theirs)
+    return None if is_unnamed else names

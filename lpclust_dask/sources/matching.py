@@ -1,7 +1,7 @@
 """Match the columns of a matrix by their labels, such as AnnData's genes or xarray's coordinates."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,6 +28,11 @@ def column_labels(data: Any) -> tuple[Hashable, ...]:
 def is_numbering(names: Sequence[str]) -> bool:
     """Whether these are 0, 1, 2, ..., which libraries give to columns that have no names."""
     return all(name == str(place) for place, name in enumerate(names))
+
+
+def is_mere_numbering(names: Sequence[str], others: Iterable[str]) -> bool:
+    """Whether the names only count the columns, and none of them is among the other side's names."""
+    return is_numbering(names) and set(names).isdisjoint(others)
 
 
 def first_layout(d: int, found: Names, fitted: Layout | None) -> Layout:

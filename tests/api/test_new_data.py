@@ -42,7 +42,15 @@ def test_other_labels_are_refused(fit):
 
 
 def test_centres_without_names_go_by_position(fit):
-    assert lp.assign(FEATURES, centres=pd.DataFrame(fit.centres)).cost == pytest.approx(fit.cost)
+    for data in FEATURES, FEATURES.set_axis([2020, 2021], axis=1):
+        assert lp.assign(data, centres=pd.DataFrame(fit.centres)).cost == pytest.approx(fit.cost)
+
+
+def test_numbered_centres_and_a_file_with_those_numbers_in_another_order(fit, tmp_path):
+    FEATURES.set_axis(["0", "1"], axis=1)[["1", "0"]].to_parquet(path := tmp_path / "t.parquet")
+    with pytest.raises(lp.InputError, match="name the centres' columns"):
+        lp.assign(path, centres=pd.DataFrame(fit.centres))
+    assert lp.assign(path, centres=pd.DataFrame(fit.centres, columns=["0", "1"])).cost == fit.cost
 
 
 @pytest.mark.parametrize(

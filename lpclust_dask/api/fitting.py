@@ -25,7 +25,6 @@ from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.matching import column_labels, is_mere_numbering
 from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, summary_spec, whole
 from lpclust_dask.store.access import shown
-from lpclust_dask.store.urls import base_name
 from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.schema import Schema
 
@@ -159,7 +158,7 @@ def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -
     if not isinstance(centres, str | os.PathLike):
         return model.checked_centres(centres, "centres"), ()
     file, record = model.locate(os.fspath(centres), storage_options)
-    if record is None and p is None and not base_name(centres).lower().endswith((".npy", ".npz")):
+    if record is None and p is None and not model.is_array_file(centres):
         raise InputError(
             f"{shown(centres)} has no clusters.json to tell how its centres were fitted; give --p, and the "
             "--columns and scaling of that run"

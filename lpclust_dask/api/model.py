@@ -20,7 +20,7 @@ from lpclust_dask.arrays import Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.sources.cleaning import MAX_VALUE
-from lpclust_dask.store.access import StorageOptions, one_line, read_bytes, shown
+from lpclust_dask.store.access import Location, StorageOptions, one_line, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Publication
 from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT
 from lpclust_dask.store.tree import tree_of
@@ -71,11 +71,15 @@ def publish(folder: Publication, model: Model, result: dict[str, Any], parts: Se
     folder.publish([*parts, RECORD, name], seals=CENTRES)
 
 
+def is_array_file(url: Location) -> bool:
+    return base_name(url).lower().endswith((".npy", ".npz"))
+
+
 def locate(url: str, storage_options: StorageOptions) -> tuple[str, str | None]:
     """Return the URLs of the centres and of their record, given a result's folder or one of its files."""
     folder, name = parent(for_workers(url)), base_name(url)
     if name not in (*CENTRES, RECORD):
-        if name.lower().endswith((".npy", ".npz")):
+        if is_array_file(url):
             return url, None
         folder, name = for_workers(url), RECORD
     tree = tree_of(folder, storage_options)

@@ -60,7 +60,8 @@ class Centres:
         rows, outside = self.inside(rows)
         if not rows.shape[1]:  # every centre is 0
             return np.zeros(rows.shape[0], np.int32), np.zeros(rows.shape[0]) + outside
-        found = [self._search.nearest(run) for _, run in self.runs(rows)]
+        search = self._screen if isinstance(self.values, np.ndarray) else self._index
+        found = [search.nearest(run) for _, run in self.runs(rows)]
         labels, costs = map(np.concatenate, zip(*found, strict=True))
         return labels, costs + outside
 
@@ -69,9 +70,9 @@ class Centres:
         from scipy.spatial.distance import cdist
 
         def costs(run: Rows) -> Array:
-            if isinstance(self._search, InvertedIndex):
-                return self._search.costs(run)
-            return cdist(run, self.values, "minkowski", p=self.p) ** self.p
+            if isinstance(self.values, np.ndarray):
+                return cdist(run, self.values, "minkowski", p=self.p) ** self.p
+            return self._index.costs(run)
 
         rows, outside = self.inside(rows)
         inside = np.concatenate([costs(run) for _, run in self.runs(rows)])
@@ -107,9 +108,11 @@ class Centres:
                 yield slice(start, start + step), _dense(rows[start : start + step])
 
     @cached_property
-    def _search(self) -> Screen | InvertedIndex:
-        if isinstance(self.values, np.ndarray):
-            return Screen(self.values, self.p)
+    def _screen(self) -> Screen:
+        return Screen(self.values, self.p)
+
+    @cached_property
+    def _index(self) -> InvertedIndex:
         return InvertedIndex(self.values, self.p)
 
 

@@ -98,11 +98,11 @@ class _LazyCentres(Mapping[int, Rows]):
 
     def found_now(self, main: int | None) -> dict[int, Rows]:
         """Return the centres at `main`, and at the smallest ks whose centres give no row away."""
-        found = {main: self[main]} if main in self._labels and main else {}
+        found = {main: self[main]} if main is not None and main in self._labels else {}
         discreet = (k for k in sorted(self) if np.bincount(self._labels[k]).min() >= _FEWEST_TO_HIDE_A_ROW)
         room = _KEPT_BYTES
         for k in islice(discreet, _KEPT_KS):
-            centres = self[k]
+            centres = found[k] if k == main else self[k]
             room -= nbytes(centres)
             if room < 0:
                 break

@@ -28,9 +28,7 @@ class ReadOptions:
     keep: tuple[str, ...] = ()  # columns of any type to pass through in `Block.kept`
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     piece_bytes: int = 64 << 20  # stored bytes for each task
-    fitted: Layout | None = field(
-        default=None, repr=False
-    )  # of a summary or centres, which the data must fit
+    fitted: Layout | None = field(default=None, repr=False)  # of the summary or centres to match
 
     # None means: tell from the file.
     format: str | None = None

@@ -42,7 +42,7 @@ def holdings(folder: str, storage_options: StorageOptions) -> Holdings:
 
     def content(name: str) -> dict[str, Any]:
         present = name in top and not top[name].is_folder
-        return _json_object(read_bytes(join(folder, name), storage_options)) if present else {}
+        return json_object(read_bytes(join(folder, name), storage_options)) if present else {}
 
     record, marker = content(RECORD), content(INCOMPLETE)
     claimed = _texts(marker.get("files"))
@@ -86,7 +86,8 @@ def refuse_results_among(urls: Sequence[str], storage_options: StorageOptions) -
             )
 
 
-def _json_object(content: bytes) -> dict[str, Any]:
+def json_object(content: bytes) -> dict[str, Any]:
+    """Return the object in a JSON file, or an empty one: a file of that name may be another program's."""
     try:
         value = json.loads(content)
     except (ValueError, RecursionError):

@@ -1,6 +1,7 @@
 """URLs that hold more than a path: an archive, an account, or a repository."""
 
 import io
+import os
 import shutil
 import zipfile
 
@@ -51,6 +52,13 @@ def test_chains_that_end_on_s3(archive, s3, bucket):
     s3.pipe({f"{bucket}/{name}": content for name, content in HALVES.items()})
     assert rows(f"zip://rows::s3://{bucket}/all.zip") == POINTS
     assert rows(f"simplecache::s3://{bucket}/rows") == POINTS
+
+
+def test_a_later_link_has_its_own_storage_options(archive, s3, bucket, monkeypatch):
+    s3.put_file(archive, f"{bucket}/all.zip")
+    options = {"s3": {"endpoint_url": os.environ["AWS_ENDPOINT_URL"]}}
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://127.0.0.1:9")
+    assert rows(f"zip://rows::s3://{bucket}/all.zip", storage_options=options) == POINTS
 
 
 def test_a_tar_archive(archive, tmp_path):

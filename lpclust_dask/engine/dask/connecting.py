@@ -12,6 +12,7 @@ import dask
 from distributed import Client, LocalCluster
 
 from lpclust_dask import malloc
+from lpclust_dask.engine.dask.choice import LOCAL
 from lpclust_dask.engine.dask.watch import in_background
 from lpclust_dask.errors import ClusterError, InputError
 from lpclust_dask.store.access import shown
@@ -25,7 +26,7 @@ _WORKER_VARIABLES = "distributed.nanny.pre-spawn-environ"
 def open_client(choice: Any, timeout: float) -> Iterator[Client]:
     """Connect, and close afterwards whatever was opened here."""
     with ExitStack() as opened:
-        if choice == "local":
+        if choice == LOCAL:
             choice = opened.enter_context(_local_cluster())
         if not isinstance(choice, Client):
             opened.enter_context(_without_client_errors())

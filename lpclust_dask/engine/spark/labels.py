@@ -30,7 +30,7 @@ def check(frame: Any, output: object) -> None:
 
 
 def check_size(job: Job, nbytes: int) -> None:
-    """Refuse, before any pass, centres that could not be sent to the executors."""
+    """Refuse, before they are fitted or used, centres that could not be sent to the executors."""
     assert isinstance(job, SparkJob)
     limits.check_centres_fit(job.frame, nbytes)
 

@@ -44,7 +44,7 @@ class Hdf5Reader(Reader):
         with _open(file) as hdf5:
             key = _choose(hdf5.root, options, file.name)
             matrix = hdf5.matrix(key)
-            layout = first_layout(matrix.d, matrix.column_names(), options.fitted)
+            layout = first_layout(matrix.d, matrix.column_names, options.fitted)
         note = f"Using the dataset {listed([key])} ({layout.d:,} numbers a row)."
         layout = replace(layout, vector=key, sparse=matrix.form != "dense", notes=(note,))
         return cls(options, layout) if matrix.n or or_empty else None

@@ -1,15 +1,16 @@
 """The lists that saved datasets keep of their own files. A folder may hold others from an earlier save."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import opened
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.files import StoredFile
 from lpclust_dask.store.listing import file_in
+from lpclust_dask.store.results import json_object
 from lpclust_dask.store.urls import Url, join, parent
 
 
@@ -45,7 +46,7 @@ def _summarized(summary: StoredFile, options: ReadOptions) -> set[str]:
     import pyarrow.parquet as pq
 
     with opened(summary, options) as file:
-        if file.size < 4 or bytes(file.read(0, 4)) != b"PAR1":  # it is another program's
+        if file.size < 4 or bytes(file.read(0, 4)) not in BINARY_STARTS["parquet"]:  # it is another program's
             return set()
         metadata = pq.read_metadata(file.arrow_stream())
         paths = {metadata.row_group(n).column(0).file_path for n in range(metadata.num_row_groups)}
@@ -79,11 +80,7 @@ def _only(members: list[str], manifest: StoredFile, files: list[StoredFile]) -> 
 
 def _content(manifest: StoredFile, options: ReadOptions) -> dict[str, Any]:
     with opened(manifest, options) as file:
-        try:
-            content = json.loads(bytes(file.read(0, file.size)))
-        except ValueError:  # it is another program's
-            return {}
-    return content if isinstance(content, dict) else {}
+        return json_object(bytes(file.read(0, file.size)))
 
 
 def _splits(content: dict[str, Any], manifest: StoredFile) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import posixpath
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -103,8 +104,9 @@ class Matrix:
             return self._packing.unpacked(stored)
         return csr(self._packing.unpacked(stored.data), stored.indices, stored.indptr, self.d)
 
+    @cached_property
     def column_names(self) -> Names:
-        """Return AnnData's variables or xarray's coordinates, if there is one for each column."""
+        """AnnData's variables or xarray's coordinates, if there is one for each column."""
         labels = self._variables() if len(self.shape) == 2 else None
         if labels is None and len(self.shape) == 2 and self.form == "dense":
             labels = self._coordinates()
@@ -117,7 +119,7 @@ class Matrix:
         if self.form != "dense" and not layout.sparse:
             raise InputError(f"{self._name} is sparse, but the first file is dense; save them all alike")
         allow_others = options.fitted is not None
-        return column_order(layout, self.d, self.column_names(), self._name, allow_others)
+        return column_order(layout, self.d, self.column_names, self._name, allow_others)
 
     def _variables(self) -> Array | None:
         folder, name = posixpath.split(self._path)

@@ -47,7 +47,9 @@ class Packing:
             numbers = values.astype(np.float64) * self.scale + self.offset
         for gap in self.gaps:
             with np.errstate(over="ignore"):  # of a gap that the stored type cannot hold
-                is_gap = (stored == gap) | (values == gap)
+                is_gap = stored == gap
+                if values is not stored:
+                    is_gap |= values == gap
             if is_gap.any():
                 numbers = np.where(is_gap, np.nan, numbers)
         return numbers

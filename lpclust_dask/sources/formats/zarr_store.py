@@ -71,7 +71,7 @@ def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Dataset:
         path = store.choose()
         matrix = store.matrix(path)
         if layout is None:
-            layout = first_layout(matrix.d, matrix.column_names(), options.fitted)
+            layout = first_layout(matrix.d, matrix.column_names, options.fitted)
             layout = replace(layout, sparse=matrix.form != "dense")
             layout.check_width(shown(url))
         order = matrix.column_order(layout, options)

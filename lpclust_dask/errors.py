@@ -1,4 +1,8 @@
-"""The errors that the package raises on purpose."""
+"""The errors that the package raises on purpose.
+
+Messages name a Python argument as `k_max` or `missing="drop"`, and a function as `lp.assign`. The command
+shows those as its flags and subcommands.
+"""
 
 
 class InputError(ValueError):

@@ -1,4 +1,4 @@
-"""The .lpc format: a digest as bytes. docs/summaries.md describes it.
+"""The .lpc format: a summary as bytes. docs/summaries.md describes it.
 
 Nothing in a file is executed, and no array is allocated before its size has been checked.
 """
@@ -19,9 +19,9 @@ from lpclust_dask.sketch.row_fold import MAX_LEVELS, FoldedRows
 from lpclust_dask.spec import Spec, whole
 from lpclust_dask.summary.builder import check_sizes
 from lpclust_dask.summary.coreset import Coreset
-from lpclust_dask.summary.digest import Digest
-from lpclust_dask.summary.ledger import Ledger
+from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState
 
 VERSION = 2
 _MAGIC = b"\x89LPC\r\n\x1a\n"  # as in PNG, a transfer in text mode spoils it
@@ -46,21 +46,23 @@ _TYPES = {  # in the order of the file
 _ARRAYS_IN = {1: 9, 2: 13}  # each version has this many of them
 
 
-def dumps(digest: Digest) -> bytes:
-    schema = vars(digest.schema).copy()
+def dumps(summary: SummaryState) -> bytes:
+    schema = vars(summary.schema).copy()
     factors = schema.pop("factors")
-    found = vars(digest) | vars(digest.coreset) | vars(digest.folded) | digest.ledger._asdict()
-    rows, columns, starts = digest.coreset.slots, np.empty(0), np.empty(0)
-    if digest.coreset.is_sparse:
+    found = vars(summary) | vars(summary.coreset) | vars(summary.folded) | summary.manifest._asdict()
+    found["slots"] = summary.coreset.points
+    found["origins"] = summary.manifest.source_ids
+    rows, columns, starts = summary.coreset.points, np.empty(0), np.empty(0)
+    if summary.coreset.is_sparse:
         found["slots"], columns, starts = rows.data, rows.indices, rows.indptr
     found["entry_columns"], found["row_starts"] = columns.astype(np.int32), starts.astype(np.int64)
     found["factors"] = np.empty(0) if factors is None else factors
     arrays = {name: np.ascontiguousarray(found[name], found[name].dtype.newbyteorder("<")) for name in _TYPES}
     counts = {name: int(found[name]) for name in _COUNTS}
-    if digest.zeros:
-        counts["zeros"] = digest.zeros
+    if summary.zeros:
+        counts["zeros"] = summary.zeros
     header = {
-        "spec": asdict(digest.spec),
+        "spec": asdict(summary.spec),
         "schema": schema,
         "counts": counts,
         "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
@@ -70,8 +72,8 @@ def dumps(digest: Digest) -> bytes:
     return body + hashlib.sha256(body).digest()
 
 
-def loads(content: bytes, name: str) -> Digest:
-    """Return the digest in a file's bytes. `name` is for messages."""
+def loads(content: bytes, name: str) -> SummaryState:
+    """Return the summary in a file's bytes. `name` is for messages."""
     if not content or not _MAGIC.startswith(content[: len(_MAGIC)]):
         raise InputError(f"{name} is not a saved summary; `lpclust sketch` makes one")
     if len(content) < _PREFIX.size + _CHECKSUM_BYTES:
@@ -91,7 +93,7 @@ def loads(content: bytes, name: str) -> Digest:
         _require(version in _ARRAYS_IN, "its version is unknown")
         header = json.loads(bytes(body[_PREFIX.size : _PREFIX.size + header_bytes]))
         arrays = _arrays(header["arrays"], body[_PREFIX.size + header_bytes :], version)
-        return _digest(header, _from_version_1(arrays) if version == 1 else arrays)
+        return _summary(header, _from_version_1(arrays) if version == 1 else arrays)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         reason = error if isinstance(error, InputError) else "its header is malformed"
         raise InputError(f"{name} is not a valid summary: {reason}; sketch its data again") from None
@@ -113,13 +115,13 @@ def _arrays(entries: dict[str, Any], data: memoryview, version: int) -> dict[str
 
 
 def _from_version_1(arrays: dict[str, Array]) -> dict[str, Array]:
-    """Its rows are all sketched, and its origins have no checksums."""
+    """Its rows are all sketched, and its source ids have no checksums."""
     count = arrays["origins"].size
     added = {"checksums": np.full((count, 2), -1.0), "turns": np.zeros(count, np.int64)}
     return arrays | added | dict.fromkeys(["entry_columns", "row_starts"], np.empty(0))
 
 
-def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
+def _summary(header: dict[str, Any], arrays: dict[str, Array]) -> SummaryState:
     """Check everything that the compiled kernels take on trust."""
     spec, schema = Spec(**header["spec"]), _schema(header["schema"], arrays["factors"])
     check_sizes(spec, schema.d)
@@ -127,31 +129,33 @@ def _digest(header: dict[str, Any], arrays: dict[str, Array]) -> Digest:
     zeros = whole("zeros", header["counts"].get("zeros", 0), 0, 2**63)
     scheme, kept = linear_scheme(spec, schema.d), len(arrays["ids"])
     levels = whole("the number of levels", len(arrays["table"]), 1, MAX_LEVELS)
-    sparse, entries, origins = arrays["row_starts"].size > 0, arrays["slots"].size, arrays["origins"]
+    sparse, entries, source_ids = arrays["row_starts"].size > 0, arrays["slots"].size, arrays["origins"]
     shapes = dict.fromkeys(["weights", "variances", "ids"], (kept,)) | {
         "slots": (entries,) if sparse else (kept, row_sketch(spec, schema.d).width),
         "entry_columns": (entries if sparse else 0,),
         "row_starts": (kept + 1 if sparse else 0,),
-        "checksums": (origins.size, 2),
-        "turns": (origins.size,),
+        "checksums": (source_ids.size, 2),
+        "turns": (source_ids.size,),
         "table": (levels, spec.linear_trees, scheme.columns.width + 1),
         "totals": (scheme.columns.width + 1,),
         "mixed": scheme.mixed_shape,
-        "origins": (origins.size,),
+        "origins": (source_ids.size,),
         "factors": (schema.d if schema.scaling == "standardize" else 0,),
     }
     for name, shape in shapes.items():
         _require(arrays[name].shape == shape, f"the shape of {name} does not fit its settings")
     _require(not sparse or (spec.sketch == "fold" and schema.d > spec.width), "its rows cannot be sparse")
-    _require((origins[1:] >= origins[:-1]).all(), "its origins are out of order")
+    _require((source_ids[1:] >= source_ids[:-1]).all(), "its source ids are out of order")
     slots = _sparse_rows(arrays, schema.d) if sparse else arrays["slots"]
     coreset = Coreset(slots, arrays["weights"], arrays["variances"], arrays["ids"])
     _require(kept <= rows and (kept > 0) == (rows > 0 and spec.coreset_size > 0), "its row counts disagree")
     in_range = (coreset.weights > 0) & (coreset.variances >= 0) & (coreset.variances <= 1)
     _require(in_range.all() and (arrays["factors"] > 0).all(), "its weights are out of range")
     folded = FoldedRows(arrays["table"], arrays["totals"], rows)
-    ledger = Ledger(origins, arrays["checksums"], arrays["turns"] % spec.linear_trees)
-    return Digest(spec, schema, coreset, folded, arrays["mixed"], ledger, dropped, bytes_read, by_id, zeros)
+    manifest = Manifest(source_ids, arrays["checksums"], arrays["turns"] % spec.linear_trees)
+    return SummaryState(
+        spec, schema, coreset, folded, arrays["mixed"], manifest, dropped, bytes_read, by_id, zeros
+    )
 
 
 def _sparse_rows(arrays: dict[str, Array], d: int) -> Rows:

@@ -12,10 +12,10 @@ from lpclust_dask.api import model
 from lpclust_dask.api.assignment import Assignment, describe_clusters
 from lpclust_dask.api.fitting import Chosen, Fitted, Given
 from lpclust_dask.api.inputs import planned_files
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.model import Model
 from lpclust_dask.api.options import Options, given, log
 from lpclust_dask.api.saved import is_saved
-from lpclust_dask.api.session import Session
 from lpclust_dask.engine import labelling
 from lpclust_dask.engine.label_tally import own_columns
 from lpclust_dask.engine.labelling import Labelled
@@ -57,10 +57,10 @@ def assign(
     A `summary` of the data, or its .lpc
     files, saves the first pass and brings its own settings. `refine` adds that many Lloyd passes.
     """
-    session, refine = Session(options, keep), whole("refine", refine, 0, 1000)
+    setup, refine = JobSetup(options, keep), whole("refine", refine, 0, 1000)
     if is_saved(data):
         raise InputError("assign needs the data itself; give a saved summary beside it, with --summary")
-    own_columns(session.reading.keep)  # refuses a clash before any pass
+    own_columns(setup.reading.keep)  # refuses a clash before any pass
     if on_spark := is_spark(data):
         from lpclust_dask.engine.spark import labels as lazy
 
@@ -68,30 +68,30 @@ def assign(
     source: Fitted | Given
     settings = given(eps=eps, seed=seed, width=width, coreset_size=coreset_size)
     if centres is None:
-        source = Fitted.of(session, k, k_max, summary, refine, settings | given(p=p))
+        source = Fitted.of(setup, k, k_max, summary, refine, settings | given(p=p))
     elif summary is not None or refine:
         raise InputError("given centres are used as they are; leave --summary and --refine out")
     else:
-        _warn_of_unused(session, settings | given(k_max=k_max))
-        source = Given.of(session, data, centres, k, p)
-    storage = session.reading.storage_options
+        _warn_of_unused(setup, settings | given(k_max=k_max))
+        source = Given.of(setup, data, centres, k, p)
+    storage = setup.reading.storage_options
     folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
 
     with folder.drafting() if folder else nullcontext():
-        with session.job(data, source.spec, like=source.like) as (job, schema):
+        with setup.job(data, source.spec, like=source.like) as (job, schema):
             if folder and folder.replaces:
                 read = planned_files(job.dataset).union(source.files if isinstance(source, Given) else ())
                 refuse_replacing(folder.replaces, read, storage)
             if on_spark:
                 lazy.check_size(job, source.centre_bytes(job.dataset))
-            chosen = source.choose(session, job, schema)
+            chosen = source.choose(setup, job, schema)
             done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
         result, fitted = _assignment(source, chosen, schema, done)
         if on_spark:
             result = replace(result, labels=lazy.labelled(job, chosen.centres))
         if folder:
             model.publish(folder, fitted, result.to_dict(), done.files)
-    _warn(session, source, done)
+    _warn(setup, source, done)
     return result
 
 
@@ -133,19 +133,19 @@ def _assignment(
     return result, fitted
 
 
-def _warn_of_unused(session: Session, settings: dict[str, Any]) -> None:
+def _warn_of_unused(setup: JobSetup, settings: dict[str, Any]) -> None:
     """Settings for fitting have nothing to act on when the centres are given."""
     summary_spec(**settings)  # refuses those that are invalid
-    unused = [*settings, *session.options.keys() & {"checkpoint"}]
+    unused = [*settings, *setup.options.keys() & {"checkpoint"}]
     if unused:
         log.warning("Given centres are used as they are, so these have no effect: %s.", ", ".join(unused))
 
 
-def _warn(session: Session, source: Fitted | Given, done: Labelled) -> None:
+def _warn(setup: JobSetup, source: Fitted | Given, done: Labelled) -> None:
     digest = source.digest if isinstance(source, Fitted) else None
     if digest and not np.isclose(done.tally.sizes.sum(), digest.folded.weight):
         log.warning("The summary was made from other rows than these, so its estimate is not of their cost.")
-    session.warn_of_rows(done.dropped, done.zeros)
+    setup.warn_of_rows(done.dropped, done.zeros)
     kept = done.tally.central.kept
     if kept is not None and (name := own_columns(kept.column_names)[2]) != "distance":
         log.warning("The kept column 'distance' keeps its name, so the distance to the centre is %r.", name)

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from lpclust_dask.api.session import Session
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import Block
+from lpclust_dask.sources import Batch
 from lpclust_dask.sources.lakehouse.opening import is_table_object
 from lpclust_dask.sources.matching import is_numbering, is_xarray
 from lpclust_dask.sources.objects.arrays import speaks_arrow, unmasked
 from lpclust_dask.summary.schema import Schema
 
 
-def checked_blocks(
+def checked_batches(
     rows: Any, options: Mapping[str, Any], like: Schema | None
-) -> tuple[list[Block], Schema | None]:
-    """Return all of a batch's blocks, so that a bad row is found before any row is used.
+) -> tuple[list[Batch], Schema | None]:
+    """Return all of a batch's batches, so that a bad row is found before any row is used.
 
     A one-dimensional batch is one row.
     """
@@ -44,10 +44,10 @@ def checked_blocks(
         rows = rows.reshape(1, -1)
     if np.isscalar(options.get("weights")) and not isinstance(options["weights"], str):
         options = {**options, "weights": np.full(rows.shape[0], options["weights"])}
-    dataset, schema = Session(options).plan(rows, like)
+    dataset, schema = JobSetup(options).plan(rows, like)
     pairs = zip(dataset.pieces, dataset.payloads, strict=True)
-    blocks = [block for piece, payload in pairs for block in piece.blocks(payload)]
-    return blocks, replace(schema, piece_bytes=like and like.piece_bytes)  # type: ignore[arg-type]
+    batches = [batch for piece, payload in pairs for batch in piece.batches(payload)]
+    return batches, replace(schema, piece_bytes=like and like.piece_bytes)  # type: ignore[arg-type]
 
 
 def _is_row_of_frame(rows: Any) -> bool:

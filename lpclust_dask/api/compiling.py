@@ -22,7 +22,7 @@ _SMALL: dict[str, Any] = {"width": 128, "coreset_size": 256, "scheduler": "threa
 _LARGE_KS = [590]  # beyond what the ladder affords
 
 
-def rehearse(p: float) -> None:
+def warm_up(p: float) -> None:
     log = logging.getLogger("lpclust_dask")
     level = log.level
     log.setLevel(logging.ERROR)
@@ -50,7 +50,7 @@ def _samples() -> Iterator[Any]:
 
 def _run_every_job(rows: Any, p: float) -> None:
     summary = summarize(rows, 3, p, piece_bytes=1000 * rows.shape[1], **_SMALL)  # several pieces to merge
-    elbow(Summary._of(lpc.loads(lpc.dumps(summary._digest), "a summary")))  # as from a file
+    elbow(Summary._of(lpc.loads(lpc.dumps(summary._state), "a summary")))  # as from a file
     elbow(rows, 3, p, sketch="paper", **_SMALL)
     assign(rows, 3, p=p, refine=1, **_SMALL)
     medoid(rows, p, **_SMALL)

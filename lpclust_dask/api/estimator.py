@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 
 from lpclust_dask.api.assigning import assign
 from lpclust_dask.api.fitting import Given
-from lpclust_dask.api.session import Session
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import labelling
 from lpclust_dask.engine.dask.choice import SYNCHRONOUS, THREADS, chosen
@@ -117,10 +117,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _job(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Job, Centres]]:
         check_is_fitted(self, "cluster_centers_")
         X, options = self._checked(X, sample_weight, reset=False)
-        session = Session(options)
-        source = Given.of(session, X, self.cluster_centers_, None, self._p)
-        with session.job(X, source.spec, like=source.like) as (job, schema):
-            yield job, source.choose(session, job, schema).centres
+        setup = JobSetup(options)
+        source = Given.of(setup, X, self.cluster_centers_, None, self._p)
+        with setup.job(X, source.spec, like=source.like) as (job, schema):
+            yield job, source.choose(setup, job, schema).centres
 
     def _checked(self, X: Any, weights: Any, reset: bool) -> tuple[Any, dict[str, Any]]:
         """Return the data and the options to read it with. Data in memory stays in this process."""

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from lpclust_dask.api import model
 from lpclust_dask.api.assignment import Assignment
 from lpclust_dask.api.curve import Curve
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.model import Model
 from lpclust_dask.api.options import log
 from lpclust_dask.api.saved import open_saved, require_kind, require_settings
-from lpclust_dask.api.session import Session
 from lpclust_dask.api.summaries import Summary
 from lpclust_dask.arrays import nbytes
 from lpclust_dask.engine import labelling
@@ -25,8 +25,8 @@ from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.matching import column_labels, is_mere_numbering
 from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, summary_spec, whole
 from lpclust_dask.store.access import shown
-from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState
 
 AUTO = "auto"
 
@@ -44,13 +44,13 @@ class Fitted:
     spec: Spec
     k: int | None  # None takes the suggested one, up to `k_max`
     k_max: int
-    digest: Digest | None
+    digest: SummaryState | None
     refine: int
 
     @classmethod
     def of(
         cls,
-        session: Session,
+        setup: JobSetup,
         k: Any,
         k_max: int | None,
         summary: Any,
@@ -63,7 +63,7 @@ class Fitted:
             raise InputError(f"k must be a whole number or auto; got {k!r}")
         k, digest = None if isinstance(k, str) else whole("k", k, 1, MAX_K), None
         if summary is not None:
-            digest = require_kind(open_saved(summary, session.reading.storage_options), Summary)._digest
+            digest = require_kind(open_saved(summary, setup.reading.storage_options), Summary)._state
             require_settings(digest.spec, **settings)
         if k_max is None:
             k_max = digest.spec.k_max if digest else DEFAULT_K_MAX
@@ -79,9 +79,9 @@ class Fitted:
         copies = 2 if self.refine and self.spec.p < 2 else 1  # each value has a step to try
         return 0 if dataset.sparse else 8 * copies * (self.k or 1) * dataset.d
 
-    def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
-        digest = self.digest or session.summarize(job, self.spec, schema)
-        report = session.solve(digest, (self.k,) if self.k else range(1, self.k_max + 1))
+    def choose(self, setup: JobSetup, job: Job, schema: Schema) -> Chosen:
+        digest = self.digest or setup.summarize(job, self.spec, schema)
+        report = setup.solve(digest, (self.k,) if self.k else range(1, self.k_max + 1))
         curve = Curve(report)
         k = self.k or _suggested(curve, self.k_max)
         centres = labelling.recover_centres(job, digest, report.labels[k])
@@ -115,22 +115,22 @@ class Given:
     labels: tuple[str, ...]  # of their columns, if they came as a frame
 
     @classmethod
-    def of(cls, session: Session, data: Any, centres: Any, k: Any, p: float | None) -> Given:
-        found, files = _opened(centres, p, session.reading.storage_options)
+    def of(cls, setup: JobSetup, data: Any, centres: Any, k: Any, p: float | None) -> Given:
+        found, files = _opened(centres, p, setup.reading.storage_options)
         if not isinstance(found, Model):
             found = Model(
-                found, summary_spec(p=2 if p is None else p).p, _assumed(session, centres, found, data)
+                found, summary_spec(p=2 if p is None else p).p, _assumed(setup, centres, found, data)
             )
         if p is not None and p != found.p:
             raise InputError(f"the centres were fitted with p={found.p:g}, not {p}; leave p out")
         if k is not None and k != found.centres.shape[0]:
             raise InputError(f"there are {found.centres.shape[0]:,} centres, and k is {k!r}; leave k out")
-        if found.schema.weights and "weights" not in session.options:
+        if found.schema.weights and "weights" not in setup.options:
             log.warning(
                 "The centres were fitted with the weights %r; here each row counts once.",
                 found.schema.weights,
             )
-        like = replace(found.schema, weights=session.reading.weights, piece_bytes=None)
+        like = replace(found.schema, weights=setup.reading.weights, piece_bytes=None)
         return cls(found, like, files, tuple(map(str, column_labels(centres))))
 
     @property
@@ -140,7 +140,7 @@ class Given:
     def centre_bytes(self, dataset: Dataset) -> int:
         return nbytes(Centres.given(self.model.centres, self.model.p, dataset.sparse).values)
 
-    def choose(self, session: Session, job: Job, schema: Schema) -> Chosen:
+    def choose(self, setup: JobSetup, job: Job, schema: Schema) -> Chosen:
         names = job.dataset.columns  # those of a file are known only now
         if self.labels and names and names != self.labels and not is_mere_numbering(self.labels, names):
             raise InputError(
@@ -166,10 +166,10 @@ def _opened(centres: Any, p: float | None, storage_options: Mapping[str, Any]) -
     return model.load(file, record, storage_options), (file,)
 
 
-def _assumed(session: Session, centres: Any, matrix: Any, data: Any) -> Schema:
+def _assumed(setup: JobSetup, centres: Any, matrix: Any, data: Any) -> Schema:
     """Return the schema of bare centres: the call's own scaling, and a frame's names if it has any."""
-    scaling = "normalize" if session.reading.normalize else "none"
-    if session.options.get("standardize"):
+    scaling = "normalize" if setup.reading.normalize else "none"
+    if setup.options.get("standardize"):
         scaling = "standardize"
         log.warning("These centres bring no scaling, so it is measured on this data, and may not be theirs.")
     return Schema(matrix.shape[1], _names_to_match(centres, data), scaling=scaling)

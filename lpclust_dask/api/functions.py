@@ -7,9 +7,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from lpclust_dask.api.curve import Curve
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Options, given
 from lpclust_dask.api.saved import is_saved, open_saved, refuse_reading, require_kind, require_settings
-from lpclust_dask.api.session import Session
 from lpclust_dask.api.stream import Stream
 from lpclust_dask.api.summaries import MedianSketch, Summary
 from lpclust_dask.errors import InputError
@@ -38,21 +38,21 @@ def elbow(
     At least 9 costs in 10 are within eps, as measured. Beyond 14 distinct rows the search is a
     heuristic, so a cost is that of the best clustering found.
     """
-    session = Session(options)
+    setup = JobSetup(options)
     settings = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, coreset_size=coreset_size)
     if solver not in SOLVERS:
         raise InputError(f"solver must be one of {', '.join(SOLVERS)}; got {solver!r}")
     if is_saved(data):
-        refuse_reading(session.options)
-        digest = require_kind(open_saved(data, options.get("storage_options")), Summary)._digest
-        require_settings(digest.spec, **settings)
-        ks = checked_ks(range(1, digest.spec.k_max + 1) if k is None else k)
+        refuse_reading(setup.options)
+        summary = require_kind(open_saved(data, options.get("storage_options")), Summary)._state
+        require_settings(summary.spec, **settings)
+        ks = checked_ks(range(1, summary.spec.k_max + 1) if k is None else k)
     else:
         ks = checked_ks(range(1, DEFAULT_K_MAX + 1) if k is None else k)
         spec = summary_spec(k_max=max(ks), **settings)
-        with session.job(data, spec) as (job, schema):
-            digest = session.summarize(job, spec, schema, solver)
-    return Curve(session.solve(digest, ks, solver))
+        with setup.job(data, spec) as (job, schema):
+            summary = setup.summarize(job, spec, schema, solver)
+    return Curve(setup.solve(summary, ks, solver))
 
 
 def summarize(
@@ -68,14 +68,14 @@ def summarize(
     **options: Unpack[Options],
 ) -> Summary:
     """Read the data once and return what `elbow` needs for any k up to k_max."""
-    session = Session(options)
+    setup = JobSetup(options)
     spec = summary_spec(
         p=p, eps=eps, seed=seed, sketch=sketch, k_max=k_max, width=width, coreset_size=coreset_size
     )
     if is_saved(data):
         raise InputError("these are summaries already; combine them with `lpclust merge` or Summary.merge")
-    with session.job(data, spec) as (job, schema):
-        return Summary._of(session.summarize(job, spec, schema))
+    with setup.job(data, spec) as (job, schema):
+        return Summary._of(setup.summarize(job, spec, schema))
 
 
 def median_sketch(
@@ -95,17 +95,17 @@ def median_sketch(
     `data` and `minus`, whose rows are deleted, may each be data or saved sketches. The defaults are
     p = 2, eps = 0.1, seed = 0 and sketch = "fold".
     """
-    session = Session(options)
+    setup = JobSetup(options)
     settings = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
     if is_saved(data):
         if minus is None or is_saved(minus):
-            refuse_reading(session.options)
+            refuse_reading(setup.options)
         whole = require_kind(open_saved(data, options.get("storage_options")), MedianSketch)
-        require_settings(whole._digest.spec, **settings)
+        require_settings(whole._state.spec, **settings)
     else:
         spec = median_spec(**settings)
-        with session.job(data, spec) as (job, schema):
-            whole = MedianSketch._of(session.summarize(job, spec, schema))
+        with setup.job(data, spec) as (job, schema):
+            whole = MedianSketch._of(setup.summarize(job, spec, schema))
     if minus is None:
         return whole
     if is_saved(minus):
@@ -114,8 +114,8 @@ def median_sketch(
         raise InputError(
             "an array of weights cannot serve both data and minus; subtract two sketches instead"
         )
-    with session.job(minus, whole._digest.spec, like=whole._digest.schema) as (job, schema):
-        return whole - MedianSketch._of(session.summarize(job, whole._digest.spec, schema))
+    with setup.job(minus, whole._state.spec, like=whole._state.schema) as (job, schema):
+        return whole - MedianSketch._of(setup.summarize(job, whole._state.spec, schema))
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +152,9 @@ def medoid(
             "a medoid needs a second pass over the data: from one pass, no small summary can do better "
             "than a factor of 2 (Charikar and Waingarten); give the data itself"
         )
-    session = Session(options)
+    setup = JobSetup(options)
     spec = summary_spec(p=p, eps=eps, seed=seed, k_max=1, width=width, coreset_size=coreset_size)
-    with session.job(data, spec) as (job, schema):
-        cost, row, point = find_medoid(job, session.summarize(job, spec, schema))
+    with setup.job(data, spec) as (job, schema):
+        cost, row, point = find_medoid(job, setup.summarize(job, spec, schema))
     point = schema.unscaled(point)
     return Medoid(cost, row, point[0] if isinstance(point, np.ndarray) else point)

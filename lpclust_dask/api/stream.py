@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lpclust_dask.api.batches import checked_blocks
+from lpclust_dask.api.batches import checked_batches
 from lpclust_dask.api.options import given, log
 from lpclust_dask.api.summaries import Summary
 from lpclust_dask.arrays import Array, Rows, nbytes
@@ -14,7 +14,7 @@ from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import stack
 from lpclust_dask.solve.suspects import zero_rows
-from lpclust_dask.sources.origins import values_origin
+from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.spec import DEFAULT_K_MAX, summary_spec
 from lpclust_dask.summary.builder import Builder, check_sizes
 from lpclust_dask.summary.schema import Schema
@@ -50,24 +50,24 @@ class Stream:
         self._schema: Schema | None = None
         self._builder: Builder | None = None
         self._buffer: list[tuple[Rows, Array]] = []
-        self._buffered = self._origin = self._dropped = self._zeros = self._bytes = 0
+        self._buffered = self._source_id = self._dropped = self._zeros = self._bytes = 0
 
     def update(self, rows: Any, weights: Any = None) -> None:
         """Add an array, a sparse matrix, a frame, Arrow data or one row. A refused batch changes nothing."""
-        blocks, schema = checked_blocks(rows, self._options | given(weights=weights), self._schema)
+        batches, schema = checked_batches(rows, self._options | given(weights=weights), self._schema)
         if self._builder is None and schema is not None:
             check_sizes(self._spec, schema.d)
             self._builder = Builder(self._spec, schema)
         self._schema = schema
-        if not self._zeros and (warning := zero_rows(sum(len(block.zeros) for block in blocks))):
+        if not self._zeros and (warning := zero_rows(sum(len(batch.zeros) for batch in batches))):
             log.warning("%s", warning)
-        for block in blocks:
+        for batch in batches:
             # Copies, because the caller may fill the same array with the next batch.
-            self._buffer.append((block.rows.copy(), block.row_weights.copy()))
-            self._buffered += nbytes(block.rows) + 8 * len(block.ids) + _BYTES_PER_BATCH
-            self._dropped += block.dropped
-            self._zeros += len(block.zeros)
-            self._bytes += nbytes(block.rows)
+            self._buffer.append((batch.rows.copy(), batch.row_weights.copy()))
+            self._buffered += nbytes(batch.rows) + 8 * len(batch.ids) + _BYTES_PER_BATCH
+            self._dropped += batch.dropped
+            self._zeros += len(batch.zeros)
+            self._bytes += nbytes(batch.rows)
             if self._buffered >= _BUFFER_BYTES:
                 self._flush()
 
@@ -75,26 +75,26 @@ class Stream:
         """Return the summary of all rows so far."""
         self._flush()
         with one_blas_thread():
-            digest = self._builder and self._builder.digest()
-        if not digest or not digest.rows or not self._schema:
+            summary = self._builder and self._builder.summary()
+        if not summary or not summary.rows or not self._schema:
             raise InputError("the stream has no rows yet; call update first")
         return Summary._of(
             replace(
-                digest, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes
+                summary, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes
             )
         )
 
     def _flush(self) -> None:
-        """Each origin hashes the one before it, so two streams share ids only while they share all rows.
+        """Each source id hashes the one before it, so two streams share ids only while they share all rows.
 
-        Streams that share any origin then share the first, so that alone is recorded.
+        Streams that share any source_id then share the first, so that alone is recorded.
         """
         held, self._buffer, self._buffered = self._buffer, [], 0
         if self._builder is None or not any(len(weights) for _, weights in held):
             return
         rows, weights = stack([rows for rows, _ in held]), np.concatenate([weights for _, weights in held])
-        is_first = not self._origin
-        self._origin = values_origin(self._origin, rows.shape, rows)
-        ids = np.arange(len(weights), dtype=np.uint64) + np.uint64(self._origin)
+        is_first = not self._source_id
+        self._source_id = values_source_id(self._source_id, rows.shape, rows)
+        ids = np.arange(len(weights), dtype=np.uint64) + np.uint64(self._source_id)
         with one_blas_thread():
-            self._builder.add(rows, weights, ids, self._origin if is_first else None)
+            self._builder.add(rows, weights, ids, self._source_id if is_first else None)

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from lpclust_dask import lpc
-from lpclust_dask.api.batches import checked_blocks
+from lpclust_dask.api.batches import checked_batches
 from lpclust_dask.api.options import given
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine.blas import one_blas_thread
@@ -20,8 +20,8 @@ from lpclust_dask.solve.bounds import Z_90
 from lpclust_dask.spec import median_spec, whole
 from lpclust_dask.store.access import Location, read_bytes, shown, write_bytes
 from lpclust_dask.summary.builder import Builder, check_sizes
-from lpclust_dask.summary.digest import Digest, Facts, merge, subtract
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import Facts, SummaryState, merge, subtract
 
 
 def describe(facts: Facts) -> dict[str, Any]:
@@ -45,31 +45,31 @@ def describe(facts: Facts) -> dict[str, Any]:
 class _Saved:
     """What the two kinds of .lpc file have in common."""
 
-    _digest: Digest
+    _state: SummaryState
 
     @classmethod
-    def _of(cls, digest: Digest) -> Self:
+    def _of(cls, summary: SummaryState) -> Self:
         made = cls.__new__(cls)
-        made._digest = digest
+        made._state = summary
         return made
 
     @property
     def n(self) -> int:
         """The number of rows."""
-        return self._digest.rows
+        return self._state.rows
 
     @property
     def d(self) -> int:
         """The number of columns."""
-        return self._digest.schema.d
+        return self._state.schema.d
 
     @property
     def p(self) -> float:
-        return self._digest.spec.p
+        return self._state.spec.p
 
     @property
     def nbytes(self) -> int:
-        return self._digest.nbytes
+        return self._state.nbytes
 
     def merge(self, *others: Self, allow_repeats: bool = False) -> Self:
         """Return one that covers the rows of all, for the smallest k_max. Other settings must agree.
@@ -81,7 +81,7 @@ class _Saved:
                 raise TypeError(f"cannot merge a {type(self).__name__} with {type(other).__name__}")
         try:
             with one_blas_thread():
-                return self._of(merge([part._digest for part in (self, *others)], allow_repeats))
+                return self._of(merge([part._state for part in (self, *others)], allow_repeats))
         except InputError as error:
             raise InputError(f"cannot merge: {error}") from None
 
@@ -90,20 +90,23 @@ class _Saved:
 
     def save(self, url: Location, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write a .lpc file, on disk or on S3. A reader sees all of it or none of it."""
-        write_bytes(url, lpc.dumps(self._digest), storage_options)
+        write_bytes(url, lpc.dumps(self._state), storage_options)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `lpclust inspect --json` prints."""
-        digest, schema = self._digest, self._digest.schema
-        sizes = asdict(digest.spec) | {"coreset_rows": len(digest.coreset), "trees": digest.spec.linear_trees}
+        summary, schema = self._state, self._state.schema
+        sizes = asdict(summary.spec) | {
+            "coreset_rows": len(summary.coreset),
+            "trees": summary.spec.linear_trees,
+        }
         shown_sizes = (
             ("k_max", "width", "coreset_size", "coreset_rows")
-            if digest.spec.coreset_size
+            if summary.spec.coreset_size
             else ("width", "trees")
         )
         return {
-            "kind": "summary" if digest.spec.coreset_size else "median sketch",
-            **describe(digest.facts),
+            "kind": "summary" if summary.spec.coreset_size else "median sketch",
+            **describe(summary.facts),
             **{name: sizes[name] for name in shown_sizes},
             "columns": [schema.vector] if schema.vector else schema.columns and list(schema.columns),
             "weights": schema.weights,
@@ -118,7 +121,7 @@ class Summary(_Saved):
 
     @property
     def k_max(self) -> int:
-        return self._digest.spec.k_max
+        return self._state.spec.k_max
 
 
 class MedianSketch(_Saved):
@@ -141,33 +144,33 @@ class MedianSketch(_Saved):
         spec = median_spec(p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
         schema = Schema(whole("d", d, 1, 2**30))
         check_sizes(spec, schema.d)
-        self._digest = Builder(spec, schema).digest()
+        self._state = Builder(spec, schema).summary()
 
     def __sub__(self, other: MedianSketch) -> MedianSketch:
         if not isinstance(other, MedianSketch):
             return NotImplemented
         try:
-            return self._of(subtract(self._digest, other._digest))
+            return self._of(subtract(self._state, other._state))
         except InputError as error:
             raise InputError(f"cannot subtract: {error}") from None
 
     def insert(self, rows: Any, ids: Any, weights: Any = None) -> None:
         """Add one row or several, in place, each under an int or a str that no other row has."""
-        self._digest = merge([self._digest, self._by_id(rows, ids, weights)])
+        self._state = merge([self._state, self._by_id(rows, ids, weights)])
 
     def delete(self, rows: Any, ids: Any, weights: Any = None) -> None:
         """Undo `insert`, in place. The sketch keeps no list of ids, so it cannot check the arguments."""
-        self._digest = subtract(self._digest, self._by_id(rows, ids, weights))
+        self._state = subtract(self._state, self._by_id(rows, ids, weights))
 
     def cost(self) -> float:
         """Estimate the cost of all rows about their best centre."""
         with one_blas_thread():
-            return self._digest.linear_cost().cost
+            return self._state.linear_cost().cost
 
     def estimate(self) -> dict[str, float]:
         """Return the cost and a 90% interval for it, as {"cost", "low", "high"}."""
         with one_blas_thread():
-            cost, error = self._digest.linear_cost()
+            cost, error = self._state.linear_cost()
         # A minimum over noisy estimates reads about half a standard error low.
         return {"cost": cost, "low": max(0.0, cost - Z_90 * error), "high": cost + (Z_90 + 0.5) * error}
 
@@ -178,7 +181,7 @@ class MedianSketch(_Saved):
         alpha is its l_p norm about the mean, and beta about its best centre.
         """
         with one_blas_thread():
-            return list(self._digest.draws())
+            return list(self._state.draws())
 
     def explain(self) -> list[dict[str, Any]]:
         """Return the drawn columns, costliest first, as {"column", "name", "share", "draws"}."""
@@ -186,31 +189,31 @@ class MedianSketch(_Saved):
         ratios: dict[int, list[float]] = {}
         for column, alpha, beta in draws:
             ratios.setdefault(column, []).append((beta / alpha) ** self.p)
-        total, name = sum(map(sum, ratios.values())), self._digest.schema.name
+        total, name = sum(map(sum, ratios.values())), self._state.schema.name
         found: list[dict[str, Any]] = [
             {"column": column, "name": name(column), "share": sum(drawn) / total, "draws": len(drawn)}
             for column, drawn in ratios.items()
         ]
         return sorted(found, key=lambda entry: -entry["share"])
 
-    def _by_id(self, rows: Any, ids: Any, weights: Any) -> Digest:
-        blocks, schema = checked_blocks(rows, given(weights=weights), self._digest.schema)
+    def _by_id(self, rows: Any, ids: Any, weights: Any) -> SummaryState:
+        batches, schema = checked_batches(rows, given(weights=weights), self._state.schema)
         keys = _row_keys(ids)
-        if len(keys) != sum(len(block.ids) for block in blocks) or len(np.unique(keys)) < len(keys):
+        if len(keys) != sum(len(batch.ids) for batch in batches) or len(np.unique(keys)) < len(keys):
             raise InputError(f"ids must hold one id for each row, all different; got {len(keys):,}")
-        builder, start = Builder(self._digest.spec, schema or self._digest.schema), 0
+        builder, start = Builder(self._state.spec, schema or self._state.schema), 0
         with one_blas_thread():
-            for block in blocks:
-                builder.add(block.rows, block.weights, keys[start : start + len(block.ids)])
-                start += len(block.ids)
-        digest = builder.digest()
-        return replace(digest, by_id=digest.rows)
+            for batch in batches:
+                builder.add(batch.rows, batch.weights, keys[start : start + len(batch.ids)])
+                start += len(batch.ids)
+        summary = builder.summary()
+        return replace(summary, by_id=summary.rows)
 
 
 def load(url: Location, storage_options: Mapping[str, Any] | None = None) -> Any:
     """Return the Summary or the MedianSketch that a .lpc file holds."""
-    digest = lpc.loads(read_bytes(url, storage_options), shown(url))
-    return (Summary if digest.spec.coreset_size else MedianSketch)._of(digest)
+    summary = lpc.loads(read_bytes(url, storage_options), shown(url))
+    return (Summary if summary.spec.coreset_size else MedianSketch)._of(summary)
 
 
 def _row_keys(ids: Any) -> Array:

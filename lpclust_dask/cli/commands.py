@@ -196,12 +196,12 @@ def medoid(data: Sequence[str], **flags: Any) -> None:
 def compile_kernels(p: Sequence[float]) -> None:
     """Compile all that a first run would, as when building an image."""
     from lpclust_dask import kernel_cache
-    from lpclust_dask.api.compiling import EXPONENTS, rehearse
+    from lpclust_dask.api.compiling import EXPONENTS, warm_up
 
     folder = kernel_cache.writable_folder()
     for one in p or EXPONENTS:
         say(f"Compiling for p={one:g}")
-        rehearse(one)
+        warm_up(one)
     say(f"The kernels are in {folder}")
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from lpclust_dask.cli.config import STORAGE_OPTIONS
+from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.text import say, silence
 from lpclust_dask.errors import ClusterError, InputError
 from lpclust_dask.store.access import shown
@@ -38,7 +39,7 @@ class Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except (InputError, ClusterError) as error:
-                say(f"Error: {error}")
+                say(f"Error: {in_flags(str(error))}")
                 ctx.exit(2)
             except KeyboardInterrupt as stop:
                 say("Cancelled.")
@@ -86,15 +87,17 @@ class Invocation:
 
     def _files(self, data: Sequence[str]) -> set[str]:
         from lpclust_dask.api.inputs import planned_files
+        from lpclust_dask.api.job_setup import JobSetup
         from lpclust_dask.api.options import Options
         from lpclust_dask.api.saved import is_saved
-        from lpclust_dask.api.session import Session
         from lpclust_dask.store.listing import matches
 
         if is_saved(data):
             return {url for source in data for url in matches(source, self.storage_options)}
         options = {name: value for name, value in self._flags.items() if name in Options.__optional_keys__}
-        return planned_files(Session(options | {"storage_options": self.storage_options}).plan(list(data))[0])
+        return planned_files(
+            JobSetup(options | {"storage_options": self.storage_options}).plan(list(data))[0]
+        )
 
     def call(self, function: Callable[..., Any], data: Sequence[str], **more: Any) -> Any:
         """Call the library with the flags as its keywords, showing its notes and progress."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 
+from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.text import say
 
 _SECONDS_BETWEEN_LINES = 10
@@ -17,7 +18,7 @@ _IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        say(prefix + record.getMessage())
+        say(prefix + in_flags(record.getMessage()))
 
 
 def _status(stage: str, done: int, total: int, rows: int, seconds: float) -> str:

@@ -1,4 +1,4 @@
-"""Label one block of rows, and gather what each cluster is. Nothing here knows of files or engines."""
+"""Label one batch of rows, and gather what each cluster is. Nothing here knows of files or engines."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.central import most_central
 from lpclust_dask.solve.centres import Centres
-from lpclust_dask.sources import Block
+from lpclust_dask.sources import Batch
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -68,11 +68,11 @@ class Tally(NamedTuple):
         return Tally(np.sum(sizes, 0), np.sum(costs, 0), Labels.joined(central).central(len(sizes[0])))
 
 
-def label_block(centres: Centres, block: Block) -> tuple[Labels, Tally]:
-    (clusters, costs), weights, k = centres.nearest(block.rows), block.row_weights, centres.k
-    labels = Labels(block.positions, clusters, costs ** (1 / centres.p), block.kept)
+def label_batch(centres: Centres, batch: Batch) -> tuple[Labels, Tally]:
+    (clusters, costs), weights, k = centres.nearest(batch.rows), batch.row_weights, centres.k
+    labels = Labels(batch.positions, clusters, costs ** (1 / centres.p), batch.kept)
     sizes, costs = np.bincount(clusters, weights, k), np.bincount(clusters, weights * costs, k)
-    candidates = labels._replace(distances=np.where(block.may_represent, labels.distances, np.inf))
+    candidates = labels._replace(distances=np.where(batch.may_represent, labels.distances, np.inf))
     return labels, Tally(sizes, costs, candidates.central(k))
 
 

@@ -11,13 +11,13 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.label_files import label_file, write_empty
-from lpclust_dask.engine.label_tally import Labels, Tally, label_block
-from lpclust_dask.engine.passes import Job, Pass, Reading, T, tree
+from lpclust_dask.engine.label_tally import Labels, Tally, label_batch
+from lpclust_dask.engine.passes import Job, Pass, PieceReader, T, tree
 from lpclust_dask.solve.centres import Centres
 from lpclust_dask.solve.refining import ByTrials, Pulls, ToMeans, refiner
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.results import part_name
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 
 class Labelled(NamedTuple):
@@ -32,13 +32,13 @@ class Labelled(NamedTuple):
 
 
 @one_blas_thread()
-def recover_centres(job: Job, digest: Digest, labels: Array) -> Centres:
+def recover_centres(job: Job, summary: SummaryState, labels: Array) -> Centres:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
-    coreset, p = digest.coreset, digest.spec.p
+    coreset, p = summary.coreset, summary.spec.p
     labels = labels.astype(np.int32)
-    if digest.sketch.keeps_columns:
-        return Centres.fit(coreset.slots, coreset.weights, labels, p, job.dataset.sparse)
-    sample = rereading.affordable(digest, job.dataset.sparse)
+    if summary.sketch.keeps_columns:
+        return Centres.fit(coreset.points, coreset.weights, labels, p, job.dataset.sparse)
+    sample = rereading.affordable(summary, job.dataset.sparse)
     labels = labels[rereading.places(sample.ids, among=coreset.ids)]
     # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
     labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
@@ -82,46 +82,46 @@ def _piece_starts(job: Job) -> Array:
     return job.run(Pass("Counting rows", _count, sum)).starts
 
 
-def _count(reading: Reading) -> int:
-    reading.rows = reading.piece.count(reading.payload)
-    return reading.rows
+def _count(reader: PieceReader) -> int:
+    reader.rows = reader.piece.count(reader.payload)
+    return reader.rows
 
 
-def _pulls(step: ToMeans | ByTrials, reading: Reading) -> Pulls:
-    return step.pulls((block.rows, block.row_weights) for block in reading)
+def _pulls(step: ToMeans | ByTrials, reader: PieceReader) -> Pulls:
+    return step.pulls((batch.rows, batch.row_weights) for batch in reader)
 
 
-def _distances(centres: Centres, reading: Reading) -> list[Array]:
-    return [centres.distances(block.rows) for block in reading]
+def _distances(centres: Centres, reader: PieceReader) -> list[Array]:
+    return [centres.distances(batch.rows) for batch in reader]
 
 
-def _tally(centres: Centres, take: Callable[[Labels], None], reading: Reading) -> Labelled:
-    """Label a piece, and hand each block's labels to `take`."""
+def _tally(centres: Centres, take: Callable[[Labels], None], reader: PieceReader) -> Labelled:
+    """Label a piece, and hand each batch's labels to `take`."""
 
     def tallies() -> Iterator[Tally]:
         yield Tally.empty(centres.k)
-        for block in reading:
-            labels, tally = label_block(centres, block)
+        for batch in reader:
+            labels, tally = label_batch(centres, batch)
             take(labels)
             yield tally
 
     tally = tree(tallies(), Tally.merged)
-    return Labelled(tally, reading.rows, reading.dropped, reading.zeros, [], [])
+    return Labelled(tally, reader.rows, reader.dropped, reader.zeros, [], [])
 
 
-def _label_to_file(centres: Centres, folder: Publication, starts: Array, reading: Reading) -> Labelled:
-    name, start = part_name(reading.number), starts[reading.number]
+def _label_to_file(centres: Centres, folder: Publication, starts: Array, reader: PieceReader) -> Labelled:
+    name, start = part_name(reader.number), starts[reader.number]
     with label_file(folder, name) as writer:
-        done = _tally(centres, lambda labels: writer.add(labels.moved(start)), reading)
+        done = _tally(centres, lambda labels: writer.add(labels.moved(start)), reader)
     return done._replace(files=[name] if done.rows else [])
 
 
-def _label_in_memory(centres: Centres, reading: Reading) -> Labelled:
-    blocks: list[Labels] = []
-    done = _tally(centres, lambda labels: blocks.append(labels._replace(kept=None)), reading)
+def _label_in_memory(centres: Centres, reader: PieceReader) -> Labelled:
+    batches: list[Labels] = []
+    done = _tally(centres, lambda labels: batches.append(labels._replace(kept=None)), reader)
     stored = done.rows + done.dropped
     clusters, lengths = np.full(stored, -1, np.int32), np.full(stored, np.nan)
-    for labels in blocks:
+    for labels in batches:
         clusters[labels.rows], lengths[labels.rows] = labels.clusters, labels.distances
     return done._replace(held=[(clusters, lengths)])
 

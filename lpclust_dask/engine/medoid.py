@@ -8,11 +8,11 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.passes import Job, Pass, Reading
+from lpclust_dask.engine.passes import Job, Pass, PieceReader
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
 from lpclust_dask.summary.coreset import Coreset
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 
 class _Scored(NamedTuple):
@@ -21,30 +21,30 @@ class _Scored(NamedTuple):
 
 
 @one_blas_thread()
-def find_medoid(job: Job, digest: Digest) -> tuple[float, int, Rows]:
+def find_medoid(job: Job, summary: SummaryState) -> tuple[float, int, Rows]:
     """Return the medoid's cost, its position in the data, and the medoid as a matrix of one row."""
-    if not digest.rows:
+    if not summary.rows:
         raise InputError("the data has no rows")
-    tables = CostTables(digest)
-    coreset, wanted = digest.coreset, None
-    if not digest.sketch.keeps_columns:
-        coreset = rereading.affordable(digest, job.dataset.sparse)
+    tables = CostTables(summary)
+    coreset, wanted = summary.coreset, None
+    if not summary.sketch.keeps_columns:
+        coreset = rereading.affordable(summary, job.dataset.sparse)
         wanted = np.sort(coreset.ids)
 
     outcome = job.run(Pass("Scoring rows", partial(_score, tables, wanted), _combine))
-    cost, (piece, position), point = _choose(outcome.value, coreset, wanted is not None, digest.spec.p)
+    cost, (piece, position), point = _choose(outcome.value, coreset, wanted is not None, summary.spec.p)
     return cost, int(outcome.starts[piece] + position), point
 
 
-def _score(tables: CostTables, wanted: Array | None, reading: Reading) -> _Scored:
+def _score(tables: CostTables, wanted: Array | None, reader: PieceReader) -> _Scored:
     scored = _Scored([], [])
-    for block in reading:
-        scores = tables.costs(block.rows)
-        scores[~block.may_represent] = np.inf
+    for batch in reader:
+        scores = tables.costs(batch.rows)
+        scores[~batch.may_represent] = np.inf
         best = np.sort(np.argpartition(scores, min(FINALISTS, len(scores)) - 1)[:FINALISTS])
-        places = np.column_stack([np.full(len(best), reading.number), block.positions[best]])
-        sample = [] if wanted is None else rereading.pick(wanted, block)
-        scored = _combine([scored, _Scored([Finalists(scores[best], block.rows[best], places)], sample)])
+        places = np.column_stack([np.full(len(best), reader.number), batch.positions[best]])
+        sample = [] if wanted is None else rereading.pick(wanted, batch)
+        scored = _combine([scored, _Scored([Finalists(scores[best], batch.rows[best], places)], sample)])
     return scored
 
 
@@ -55,7 +55,7 @@ def _combine(parts: list[_Scored]) -> _Scored:
 
 def _choose(scored: _Scored, coreset: Coreset, reread: bool, p: float) -> tuple[float, Array, Rows]:
     (finalists,) = scored.finalists
-    sample = rereading.in_order(scored.sample, coreset.ids) if reread else coreset.slots
+    sample = rereading.in_order(scored.sample, coreset.ids) if reread else coreset.points
     costs = sample_costs(finalists.rows, sample, coreset.weights, p)
     best = int(np.where(np.isfinite(finalists.scores), costs, np.inf).argmin())
     return float(costs[best]), finalists.places[best], finalists.rows[best : best + 1]

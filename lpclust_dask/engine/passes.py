@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.sources import Block, Dataset, Piece
+from lpclust_dask.sources import Batch, Dataset, Piece
 from lpclust_dask.spec import FAN_IN
 
 T = TypeVar("T")
@@ -15,8 +15,8 @@ OnProgress = Callable[[str, int, int, int], None]  # the stage, pieces done, pie
 
 
 @dataclass
-class Reading:
-    """A piece in its task. Iterating yields its blocks and counts their rows."""
+class PieceReader:
+    """A piece in its task. Iterating yields its batches and counts their rows."""
 
     number: int
     piece: Piece
@@ -27,13 +27,13 @@ class Reading:
     zeros: int = 0
     reused: bool = False  # the result came from a checkpoint
 
-    def __iter__(self) -> Iterator[Block]:
-        for block in self.piece.blocks(self.payload):
-            self.rows += len(block.ids)
-            self.dropped += block.dropped
-            self.zeros += len(block.zeros)
-            if len(block.ids):
-                yield block
+    def __iter__(self) -> Iterator[Batch]:
+        for batch in self.piece.batches(self.payload):
+            self.rows += len(batch.ids)
+            self.dropped += batch.dropped
+            self.zeros += len(batch.zeros)
+            if len(batch.ids):
+                yield batch
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,12 @@ class Pass(Generic[T]):
     """Results are combined in the order of the pieces, FAN_IN at a time, so no engine changes a bit."""
 
     stage: str  # as progress names it
-    map: Callable[[Reading], T]
+    map: Callable[[PieceReader], T]
     combine: Callable[[list[T]], T]
 
-    def leaf(self, reading: Reading) -> Outcome[T]:
-        value = self.map(reading)
-        return Outcome(value, np.array([reading.rows + reading.dropped]), reading.reused)
+    def leaf(self, reader: PieceReader) -> Outcome[T]:
+        value = self.map(reader)
+        return Outcome(value, np.array([reader.rows + reader.dropped]), reader.reused)
 
     def branch(self, parts: Sequence[Outcome[T]]) -> Outcome[T]:
         return combined(self.combine, parts)

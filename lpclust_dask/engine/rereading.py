@@ -7,40 +7,40 @@ from itertools import chain
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.engine.passes import Reading
+from lpclust_dask.engine.passes import PieceReader
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import stack
-from lpclust_dask.sources import Block
+from lpclust_dask.sources import Batch
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 _MAX_VALUES = 2**27  # gathered in one task; beyond this, a smaller coreset is read
 
 Found = list[tuple[Array, Rows]]  # ids, and their rows
 
 
-def affordable(digest: Digest, sparse: bool) -> Coreset:
-    """Return the digest's coreset, or a sample of it if its dense rows would not fit a worker."""
-    if digest.ledger.shares_ids:
+def affordable(summary: SummaryState, sparse: bool) -> Coreset:
+    """Return the summary's coreset, or a sample of it if its dense rows would not fit a worker."""
+    if summary.manifest.shares_ids:
         raise InputError(
             "the summary was merged from files with the same row ids, so its rows cannot be found again; "
             "leave the summary out, or sketch those files in one job"
         )
-    spec, d = digest.spec, digest.schema.d
+    spec, d = summary.spec, summary.schema.d
     size = max(256, 8 * spec.k_max, _MAX_VALUES // d)
-    if sparse or len(digest.coreset) <= size:
-        return digest.coreset
-    return merge_and_reduce([digest.coreset], replace(spec, coreset_size=size), d)
+    if sparse or len(summary.coreset) <= size:
+        return summary.coreset
+    return merge_and_reduce([summary.coreset], replace(spec, coreset_size=size), d)
 
 
-def pick(ids: Array, block: Block) -> Found:
-    """Return the block's rows that have one of the sorted `ids`."""
-    wanted = ids[np.searchsorted(ids, block.ids).clip(max=len(ids) - 1)] == block.ids
-    return [(block.ids[wanted], block.rows[wanted])] if wanted.any() else []
+def pick(ids: Array, batch: Batch) -> Found:
+    """Return the batch's rows that have one of the sorted `ids`."""
+    wanted = ids[np.searchsorted(ids, batch.ids).clip(max=len(ids) - 1)] == batch.ids
+    return [(batch.ids[wanted], batch.rows[wanted])] if wanted.any() else []
 
 
-def read_rows(ids: Array, reading: Reading) -> Found:
-    return join(list(map(partial(pick, ids), reading)))
+def read_rows(ids: Array, reader: PieceReader) -> Found:
+    return join(list(map(partial(pick, ids), reader)))
 
 
 def join(parts: list[Found]) -> Found:

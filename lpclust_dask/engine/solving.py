@@ -9,17 +9,19 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.solve.crew import Crew
 from lpclust_dask.solve.report import Report
 from lpclust_dask.solve.sweep import sweep
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 
-def solve(digest: Digest, ks: Sequence[int], on_progress: OnProgress, solver: str, threads: int) -> Report:
-    if max(ks) > digest.spec.k_max:
+def solve(
+    summary: SummaryState, ks: Sequence[int], on_progress: OnProgress, solver: str, threads: int
+) -> Report:
+    if max(ks) > summary.spec.k_max:
         raise InputError(
-            f"the summary covers k up to {digest.spec.k_max}, not {max(ks)}; "
+            f"the summary covers k up to {summary.spec.k_max}, not {max(ks)}; "
             f"sketch the data with --k-max {max(ks)}"
         )
-    if not digest.rows:
+    if not summary.rows:
         raise InputError("the data has no rows")
     with one_blas_thread(), ThreadPoolExecutor(max(1, threads - 1)) as helpers:
         crew = Crew(helpers if threads > 1 else None)
-        return sweep(digest, ks, solver, crew, lambda done, total: on_progress("Solving", done, total, 0))
+        return sweep(summary, ks, solver, crew, lambda done, total: on_progress("Solving", done, total, 0))

@@ -1,4 +1,4 @@
-"""The main pass, which maps each piece to a digest, and the extra one that standardizing needs."""
+"""The main pass, which maps each piece to a summary, and the extra one that standardizing needs."""
 
 import hashlib
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from typing import Any
 from lpclust_dask import lpc
 from lpclust_dask._version import __version__
 from lpclust_dask.arrays import Array
-from lpclust_dask.engine.passes import Job, Outcome, Pass, Reading
+from lpclust_dask.engine.passes import Job, Outcome, Pass, PieceReader
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.sweep import check_enumerable
 from lpclust_dask.sources import Dataset
@@ -17,39 +17,39 @@ from lpclust_dask.sources.batches import listed
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.access import read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
-from lpclust_dask.summary.digest import Digest, merge
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState, merge
 
 MAX_STANDARDIZED_COLUMNS = 2**22
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A folder of finished pieces' digests, each named by a hash of its data and the settings."""
+    """A folder of finished pieces' summaries, each named by a hash of its data and the settings."""
 
     folder: str
     storage_options: Mapping[str, Any] = field(repr=False)
 
-    def url(self, reading: Reading, spec: Spec, schema: Schema) -> str:
+    def url(self, reader: PieceReader, spec: Spec, schema: Schema) -> str:
         recipe = (
-            reading.piece.identity,
+            reader.piece.identity,
             spec,
-            spec.for_share(reading.share, schema.d),
+            spec.for_share(reader.share, schema.d),
             schema.scaling,
             __version__,
         )
         return f"{self.folder}/{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.lpc"
 
-    def get(self, url: str) -> Digest | None:
+    def get(self, url: str) -> SummaryState | None:
         """Whatever keeps a file from loading, the piece can be read again instead."""
         try:
             return lpc.loads(read_bytes(url, self.storage_options), url)
         except InputError:
             return None
 
-    def put(self, url: str, digest: Digest) -> None:
-        write_bytes(url, lpc.dumps(digest), self.storage_options)
+    def put(self, url: str, summary: SummaryState) -> None:
+        write_bytes(url, lpc.dumps(summary), self.storage_options)
 
 
 def summarize(
@@ -58,12 +58,12 @@ def summarize(
     schema: Schema,
     checkpoint: Checkpoint | None = None,
     solver: str = "auto",
-) -> Outcome[Digest]:
-    """Return the digest of all rows."""
+) -> Outcome[SummaryState]:
+    """Return the summary of all rows."""
     if checkpoint and job.dataset.pieces[0].identity is None:
         raise InputError("checkpoint needs data in files, because a change to an array cannot be noticed")
 
-    outcome = job.run(Pass("Summarizing", partial(_read_digest, spec, schema, checkpoint, solver), merge))
+    outcome = job.run(Pass("Summarizing", partial(_read_summary, spec, schema, checkpoint, solver), merge))
     _refuse_lost_rows(outcome.value, job.dataset)
     return replace(outcome, value=replace(outcome.value, share=1.0))
 
@@ -79,40 +79,40 @@ def unit_factors(job: Job) -> Array:
     return job.run(Pass[Moments]("Measuring columns", read, combine)).value.unit_factors()
 
 
-def _read_digest(
-    spec: Spec, schema: Schema, checkpoint: Checkpoint | None, solver: str, reading: Reading
-) -> Digest:
-    url = checkpoint.url(reading, spec, schema) if checkpoint else ""
-    if checkpoint and (digest := checkpoint.get(url)):
-        reading.rows, reading.dropped, reading.reused = digest.rows, digest.dropped, True
-        digest = replace(digest, share=reading.share)
+def _read_summary(
+    spec: Spec, schema: Schema, checkpoint: Checkpoint | None, solver: str, reader: PieceReader
+) -> SummaryState:
+    url = checkpoint.url(reader, spec, schema) if checkpoint else ""
+    if checkpoint and (summary := checkpoint.get(url)):
+        reader.rows, reader.dropped, reader.reused = summary.rows, summary.dropped, True
+        summary = replace(summary, share=reader.share)
     else:
-        builder = Builder(spec, schema, reading.share)
-        for block in reading:
-            builder.add(block.rows, block.weights, block.ids, block.origin)
-        digest = replace(
-            builder.digest(), dropped=reading.dropped, zeros=reading.zeros, bytes_read=reading.piece.nbytes
+        builder = Builder(spec, schema, reader.share)
+        for batch in reader:
+            builder.add(batch.rows, batch.weights, batch.ids, batch.source_id)
+        summary = replace(
+            builder.summary(), dropped=reader.dropped, zeros=reader.zeros, bytes_read=reader.piece.nbytes
         )
         if checkpoint:
-            checkpoint.put(url, digest)
+            checkpoint.put(url, summary)
     if solver == "exhaustive":  # refuse now, and not after all of the data has been read
-        check_enumerable(digest.coreset)
-    return digest
+        check_enumerable(summary.coreset)
+    return summary
 
 
-def _refuse_lost_rows(digest: Digest, dataset: Dataset) -> None:
+def _refuse_lost_rows(summary: SummaryState, dataset: Dataset) -> None:
     """Data with no rows has an empty summary, but losing all the rows of some is taken for a mistake."""
-    if digest.dropped and not digest.rows:
+    if summary.dropped and not summary.rows:
         empty = listed(dataset.empty_columns())
         raise InputError(
-            f"no rows are left: {digest.dropped:,} had missing values; "
+            f"no rows are left: {summary.dropped:,} had missing values; "
             + (f"no value was found in {empty}; see --exclude" if empty else "--exclude the empty columns")
         )
-    if len(digest.ledger.origins) and not digest.rows:
+    if len(summary.manifest.source_ids) and not summary.rows:
         raise InputError("the data has no rows with a weight above 0")
 
 
-def _read_moments(d: int, reading: Reading) -> Moments:
+def _read_moments(d: int, reader: PieceReader) -> Moments:
     return reduce(
-        Moments.plus, (Moments.of(block.rows, block.row_weights) for block in reading), Moments.empty(d)
+        Moments.plus, (Moments.of(batch.rows, batch.row_weights) for batch in reader), Moments.empty(d)
     )

@@ -32,10 +32,10 @@ def own_costs(points: Array, centres: Array, labels: Array, p: float) -> Array:
 
 def nearest(points: Array, centres: Array, p: float) -> tuple[Array, Array]:
     """Return each row's cheapest centre, and its exact cost there."""
-    return Screen(centres, p).nearest(points)
+    return CandidateSearch(centres, p).nearest(points)
 
 
-class Screen:
+class CandidateSearch:
     """Measures in float64 only the centres that a table in float32 cannot rule out.
 
     At p = 2 the table is a matrix product. `roughly` uses that at any p, and finds the nearest in l_2.

@@ -141,12 +141,12 @@ class Fold:
         return slots[chosen], costs
 
     def group(self, blocks: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
-        return map(distances.Screen(anchors, self.p, roughly=True).nearest, blocks)
+        return map(distances.CandidateSearch(anchors, self.p, roughly=True).nearest, blocks)
 
-    def search_space(self, slots: Array) -> Array:
+    def search_coordinates(self, slots: Array) -> Array:
         return slots
 
-    def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+    def estimate_costs(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
         if self.keeps_columns and len(slots) > _FEW_ROWS and (partitions >= 0).all():
             finder = CentreFinder(slots, weights, self.p)
             centres = (finder.centres(labels, labels.max() + 1) for labels in partitions)

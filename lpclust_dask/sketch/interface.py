@@ -38,20 +38,20 @@ class RowMap(Protocol):
         """Yield for each block a near anchor for each row, and its cost there, well enough to sample by."""
 
 
-class Pricer(Protocol):
+class CostEstimator(Protocol):
     """What the final stage needs, whether or not the coreset's rows were sketched."""
 
     keeps_columns: bool
     overfit: float  # the share of the cost that one more centre can gain by fitting the sketch's own noise
 
-    def search_space(self, slots: Array) -> Array:
+    def search_coordinates(self, slots: Array) -> Array:
         """Return coordinates in which a plain l_p search finds good partitions."""
 
-    def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+    def estimate_costs(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
         """Estimate the cost of each row of labels. A row labelled -1 is in no cluster."""
 
 
-class RowSketch(RowMap, Pricer, Protocol):
+class RowSketch(RowMap, CostEstimator, Protocol):
     """The sketch of the coreset's rows, which prices any cluster of them."""
 
 

@@ -36,7 +36,7 @@ class PaperSketch:
     def apply(self, rows: Rows) -> Array:
         return np.hstack([self._projections.apply(rows), self._tables.matrix.times(rows)], dtype=rows.dtype)
 
-    def search_space(self, slots: Array) -> Array:
+    def search_coordinates(self, slots: Array) -> Array:
         """Return the projections, with the heavy tail of their scales cut off.
 
         Left alone, the few projections that drew a huge p-stable number would decide every distance.
@@ -46,7 +46,7 @@ class PaperSketch:
         limit = 4 * np.median(spread)
         return projections * np.divide(limit, spread, out=np.ones_like(spread), where=spread > limit)
 
-    def price(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+    def estimate_costs(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
         projections, tables = map(np.ascontiguousarray, np.split(slots, [self._projections.width], axis=1))
         estimates = []
         for labels in partitions:

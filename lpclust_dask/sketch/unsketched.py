@@ -19,11 +19,11 @@ class Unsketched:
     def __init__(self, p: float, width: int, seed: int) -> None:
         self._p, self._width, self._seed = p, width, seed
 
-    def search_space(self, slots: Any) -> Array:
+    def search_coordinates(self, slots: Any) -> Array:
         fold = LoudFold(slots, self._p, self._width, self._seed)
         return fold.loud(slots) if fold.holds_sample else fold.apply(slots)
 
-    def price(self, slots: Any, weights: Array, partitions: Array) -> list[Estimate]:
+    def estimate_costs(self, slots: Any, weights: Array, partitions: Array) -> list[Estimate]:
         finder = SparseCentreFinder(slots, weights, self._p)
         return [Estimate(finder.cost(labels), 0.0) for labels in partitions]
 

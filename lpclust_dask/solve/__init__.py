@@ -1,1 +1,1 @@
-"""From a digest to a curve: enumerate, refine, price, bound and suggest."""
+"""From a summary to a curve: enumerate, refine, price, bound and suggest."""

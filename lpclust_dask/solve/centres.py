@@ -12,7 +12,7 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import sparse
 from lpclust_dask.geometry.centres import CentreFinder, candidate_costs
-from lpclust_dask.geometry.distances import Screen
+from lpclust_dask.geometry.distances import CandidateSearch
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
 
@@ -108,8 +108,8 @@ class Centres:
                 yield slice(start, start + step), _dense(rows[start : start + step])
 
     @cached_property
-    def _screen(self) -> Screen:
-        return Screen(self.values, self.p)
+    def _screen(self) -> CandidateSearch:
+        return CandidateSearch(self.values, self.p)
 
     @cached_property
     def _index(self) -> InvertedIndex:

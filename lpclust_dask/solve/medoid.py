@@ -17,7 +17,7 @@ from lpclust_dask.geometry.sparse import stack
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.sketch.unsketched import LoudFold
 from lpclust_dask.solve.centres import Centres
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 FINALISTS = 64
 _CELLS = 64
@@ -31,10 +31,10 @@ class CostTables:
     centre in spreads. The grid reaches infinity, where the factor is 1, as it is everywhere at p = 2.
     """
 
-    def __init__(self, digest: Digest) -> None:
-        spec, coreset = digest.spec, digest.coreset
-        self._fold: Fold | LoudFold = Fold(digest.schema.d, spec.p, spec.width, spec.seed)
-        self._p, slots = spec.p, coreset.slots
+    def __init__(self, summary: SummaryState) -> None:
+        spec, coreset = summary.spec, summary.coreset
+        self._fold: Fold | LoudFold = Fold(summary.schema.d, spec.p, spec.width, spec.seed)
+        self._p, slots = spec.p, coreset.points
         if coreset.is_sparse:
             self._fold = LoudFold(slots, spec.p, spec.width, spec.seed)
             slots = self._fold.apply(slots)

@@ -19,7 +19,7 @@ from lpclust_dask.solve.choice import choose
 from lpclust_dask.solve.projection import Projection
 from lpclust_dask.solve.suggest import LOOK_AHEAD, Suggestion
 from lpclust_dask.solve.suspects import dominant_column, fill_value, zero_rows
-from lpclust_dask.summary.digest import Digest, Facts
+from lpclust_dask.summary.state import Facts, SummaryState
 
 _KEPT_KS, _KEPT_BYTES = 64, 32 << 20  # of centres, in a report without rows
 _FEWEST_TO_HIDE_A_ROW = 3  # the median of two rows is the heavier one
@@ -61,7 +61,7 @@ class Report:
     suggestion: Suggestion
     warnings: tuple[str, ...]
     labels: dict[int, Array]  # of the coreset's rows, for each k; cluster 0 is the largest
-    centres: Mapping[int, Rows] | None  # in the scaled columns; None unless the digest kept them
+    centres: Mapping[int, Rows] | None  # in the scaled columns; None unless the summary kept them
     projection: Projection | None
 
     def without_rows(self) -> "Report":
@@ -76,16 +76,16 @@ class Report:
 class _LazyCentres(Mapping[int, Rows]):
     """Centres for every k of a long range would outweigh the coreset, so they are found when asked for."""
 
-    def __init__(self, digest: Digest, labels: dict[int, Array], tolerance: float) -> None:
+    def __init__(self, summary: SummaryState, labels: dict[int, Array], tolerance: float) -> None:
         self._coreset, self._p, self._labels, self._tolerance = (
-            digest.coreset,
-            digest.spec.p,
+            summary.coreset,
+            summary.spec.p,
             labels,
             tolerance,
         )
 
     def __getitem__(self, k: int) -> Rows:
-        rows, weights, labels = self._coreset.slots, self._coreset.weights, self._labels[k].astype(np.int32)
+        rows, weights, labels = self._coreset.points, self._coreset.weights, self._labels[k].astype(np.int32)
         if self._coreset.is_sparse:
             return SparseCentreFinder(rows, weights, self._p).centres(labels)
         return CentreFinder(rows, weights, self._p, self._tolerance).centres(labels, labels.max() + 1)
@@ -111,7 +111,7 @@ class _LazyCentres(Mapping[int, Rows]):
 
 
 def report(
-    digest: Digest,
+    summary: SummaryState,
     found: Mapping[int, Priced],
     enumerated: bool,
     linear: Estimate,
@@ -119,7 +119,7 @@ def report(
     rows: Array,
 ) -> Report:
     """`found` holds k = 1, and each k that is needed up to the number of the coreset's rows."""
-    coreset, keeps_columns = digest.coreset, digest.sketch.keeps_columns
+    coreset, keeps_columns = summary.coreset, summary.sketch.keeps_columns
     if not all(math.isfinite(one.estimate.cost) for one in found.values()):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
     beyond = range(len(coreset), max(ks) + LOOK_AHEAD + 1)
@@ -138,21 +138,21 @@ def report(
         cost, least, most = bounds[k]
         sizes = tuple(np.bincount(labels[k], coreset.weights).tolist())
         point = Point(k, cost, least, most, exact, sizes, None, priced[k].silhouette)
-        points.append(replace(point, calinski_harabasz=_calinski_harabasz(digest, point, cost_of_one)))
+        points.append(replace(point, calinski_harabasz=_calinski_harabasz(summary, point, cost_of_one)))
     warnings = (
-        fill_value(digest),
-        zero_rows(digest.zeros),
-        _wide_bounds(digest, points, priced),
+        fill_value(summary),
+        zero_rows(summary.zeros),
+        _wide_bounds(summary, points, priced),
         _disagreement(Estimate(cost_of_one, (high - low) / 2 / Z_90), linear)
-        if not digest.ledger.shares_ids
+        if not summary.manifest.shares_ids
         else None,
-        dominant_column(digest),
+        dominant_column(summary),
     )
-    centres = _LazyCentres(digest, labels, 1e-8 if enumerated else 1e-3) if keeps_columns else None
+    centres = _LazyCentres(summary, labels, 1e-8 if enumerated else 1e-3) if keeps_columns else None
     fitted = {k: one.estimate.cost for k, one in priced.items()}
     silhouettes = {k: one.silhouette for k, one in priced.items() if one.silhouette is not None}
     suggestion, shown = choose(
-        digest,
+        summary,
         rows,
         ks,
         fitted,
@@ -160,7 +160,7 @@ def report(
         lambda k: _largest_first(priced[k].labels.astype(np.int32), coreset.weights),
     )
     said = tuple(filter(None, warnings))
-    return Report(digest.facts, tuple(points), cost_of_one, linear, suggestion, said, labels, centres, shown)
+    return Report(summary.facts, tuple(points), cost_of_one, linear, suggestion, said, labels, centres, shown)
 
 
 def _interval(found: Priced) -> tuple[float, float, float]:
@@ -181,14 +181,14 @@ def _largest_first(labels: Array, weights: Array) -> Array:
     return np.argsort(order).astype(labels.dtype)[labels]
 
 
-def _calinski_harabasz(digest: Digest, point: Point, cost_of_one: float) -> float | None:
-    if digest.spec.p != 2 or not 1 < point.k < digest.rows or point.cost <= 1e-200 * cost_of_one:
+def _calinski_harabasz(summary: SummaryState, point: Point, cost_of_one: float) -> float | None:
+    if summary.spec.p != 2 or not 1 < point.k < summary.rows or point.cost <= 1e-200 * cost_of_one:
         return None
-    return (cost_of_one / point.cost - 1) * (digest.rows - point.k) / (point.k - 1)
+    return (cost_of_one / point.cost - 1) * (summary.rows - point.k) / (point.k - 1)
 
 
-def _wide_bounds(digest: Digest, points: Sequence[Point], priced: Mapping[int, Priced]) -> str | None:
-    spec = digest.spec
+def _wide_bounds(summary: SummaryState, points: Sequence[Point], priced: Mapping[int, Priced]) -> str | None:
+    spec = summary.spec
     half, k = max(((point.high - point.low) / 2 / (point.cost or 1), point.k) for point in points)
     if half <= spec.eps:
         return None

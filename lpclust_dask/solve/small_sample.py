@@ -12,20 +12,20 @@ from lpclust_dask.geometry.distances import costs_to
 from lpclust_dask.solve import shortlists
 from lpclust_dask.solve.crew import Crew
 from lpclust_dask.solve.space import Space
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 ENOUGH_ROWS_A_CENTRE = 16  # from here on, the other estimates were measured to serve
 _PULL = 4  # a row's cost rises by (1 - its share of the cluster)^-2 as the mean leaves it; labels double that
 
 
-def unseen_shares(digest: Digest) -> Array:
+def unseen_shares(summary: SummaryState) -> Array:
     """Return the share of each coreset row's weight that stands for rows unlike it.
 
     Where the data repeats itself, the sample met most rows several times, and merged them. Such a row stands
     for its own copies. Only those that were met once tell of unseen rows (Good, 1953).
     """
-    variances = digest.coreset.variances
-    has_repeats = 2 * len(variances) < digest.spec.coreset_size
+    variances = summary.coreset.variances
+    has_repeats = 2 * len(variances) < summary.spec.coreset_size
     return variances * (variances > 0.5) if has_repeats else variances
 
 

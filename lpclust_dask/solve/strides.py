@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.distances import Screen
+from lpclust_dask.geometry.distances import CandidateSearch
 from lpclust_dask.solve.batched import Batched
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.crew import Crew, blocks
@@ -127,7 +127,7 @@ class Strides:
         return Labelled(k, now.labels, now.costs, now.centres)
 
     def _labelled(self, centres: Array, k: int) -> Labelled:
-        points, screen = self._space.points, Screen(centres, self._space.p)
+        points, screen = self._space.points, CandidateSearch(centres, self._space.p)
         found = self._crew.map(lambda at: screen.nearest(points[at]), blocks(len(points), _FEWEST_ROWS))
         labels, costs = map(np.concatenate, zip(*found, strict=True))
         return Labelled(k, labels, costs, centres)

@@ -5,7 +5,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import column_costs
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 _DOMINANT_SHARE = 0.95
 _GLANCE = 1024  # rows that are enough to rule a column out
@@ -41,12 +41,12 @@ def zero_rows(count: int) -> str | None:
     )
 
 
-def dominant_column(digest: Digest) -> str | None:
+def dominant_column(summary: SummaryState) -> str | None:
     """A sketched column cannot be named, but in the fold it still stands out as one loud slot."""
-    slots, weights, p = digest.coreset.slots, digest.coreset.weights, digest.spec.p
+    slots, weights, p = summary.coreset.points, summary.coreset.weights, summary.spec.p
     if len(weights) < 10 or slots.shape[1] == 1:
         return None
-    if digest.coreset.is_sparse:
+    if summary.coreset.is_sparse:
         columns, costs = SparseCentreFinder(slots, weights, p).column_costs()
     else:
         columns, step = np.arange(slots.shape[1]), len(weights) // (16 * _GLANCE) + 1
@@ -57,8 +57,8 @@ def dominant_column(digest: Digest) -> str | None:
                 return None
     if len(costs) < 2 or costs.max() <= _DOMINANT_SHARE * costs.sum():
         return None
-    if digest.sketch.keeps_columns:
-        who = f"{digest.schema.name(int(columns[costs.argmax()]))!r} makes {costs.max() / costs.sum():.1%}"
+    if summary.sketch.keeps_columns:
+        who = f"{summary.schema.name(int(columns[costs.argmax()]))!r} makes {costs.max() / costs.sum():.1%}"
     else:
         who = "One column seems to make nearly all"
     return (
@@ -66,28 +66,28 @@ def dominant_column(digest: Digest) -> str | None:
     )
 
 
-def fill_value(digest: Digest) -> str | None:
+def fill_value(summary: SummaryState) -> str | None:
     """Look for a huge or customary number far beyond the rest of its column. Far rows are in the coreset."""
-    slots, factors = digest.coreset.slots, digest.schema.factors
-    if not digest.sketch.keeps_columns:
+    slots, factors = summary.coreset.points, summary.schema.factors
+    if not summary.sketch.keeps_columns:
         peaks = np.maximum(slots.max(axis=1), -slots.min(axis=1))
         hidden = (
-            digest.spec.sketch == "fold" and 0 < peaks.min() < 1e-9 * peaks.max() and peaks.max() >= _HUGE
+            summary.spec.sketch == "fold" and 0 < peaks.min() < 1e-9 * peaks.max() and peaks.max() >= _HUGE
         )
         return f"Some rows hold a huge number, {_WAY_OUT}" if hidden else None
-    if digest.coreset.is_sparse:
+    if summary.coreset.is_sparse:
         columns, ends = slots.indices, slots.data
     else:
         columns, ends = np.tile(np.arange(slots.shape[1]), 2), np.append(slots.min(axis=0), slots.max(axis=0))
     values = ends.astype(float) / (1 if factors is None else factors[columns])
     for at in np.flatnonzero(_is_suspect(np.abs(values)))[:_GLANCE]:
         column = slots[:, [columns[at]]]
-        column = (column.toarray() if digest.coreset.is_sparse else column).ravel()
+        column = (column.toarray() if summary.coreset.is_sparse else column).ravel()
         filled = column == ends[at]
         apart = _APART if abs(values[at]) < _HUGE else 1e6
         if not filled.all() and apart * np.abs(column[~filled]).max() < abs(ends[at]):
-            share = digest.coreset.weights[filled].sum() / digest.coreset.weights.sum()
-            name = digest.schema.name(int(columns[at]))
+            share = summary.coreset.weights[filled].sum() / summary.coreset.weights.sum()
+            name = summary.schema.name(int(columns[at]))
             return f"{name!r} holds {values[at]:.8g} in {100 * share:.3g}% of the rows, {_WAY_OUT}"
     return None
 

@@ -26,7 +26,7 @@ from lpclust_dask.solve.space import Space, search_space
 from lpclust_dask.solve.strides import Strides
 from lpclust_dask.solve.suggest import LOOK_AHEAD
 from lpclust_dask.summary.coreset import Coreset
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 MAX_EXHAUSTIVE_ROWS = 16
 _ENUMERATED_ROWS = 14  # without being asked, where the answer is then exact
@@ -44,13 +44,13 @@ OnWork = Callable[[int, int], None]  # units of work done, and in all
 
 
 class Problem(NamedTuple):
-    digest: Digest
+    summary: SummaryState
     space: Space
     crew: Crew
     on_work: OnWork
 
     def generator(self, *step: int) -> np.random.Generator:
-        return np.random.default_rng([self.digest.spec.seed, *step])
+        return np.random.default_rng([self.summary.spec.seed, *step])
 
 
 class Partition(NamedTuple):
@@ -60,17 +60,17 @@ class Partition(NamedTuple):
     silhouette: float | None = None
 
 
-def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: OnWork) -> Report:
-    spec, coreset, sketch = digest.spec, digest.coreset, digest.sketch
+def sweep(summary: SummaryState, ks: Sequence[int], solver: str, crew: Crew, on_work: OnWork) -> Report:
+    spec, coreset, sketch = summary.spec, summary.coreset, summary.sketch
     if solver == "exhaustive":
         check_enumerable(coreset)
     few = len(coreset) <= (_ENUMERATED_ROWS if sketch.keeps_columns else _ENUMERATED_SKETCHED_ROWS)
     enumerated = few or solver == "exhaustive"
     # From the number of its rows on, the coreset needs no search.
     top = max(1, min(max(ks) + LOOK_AHEAD, len(coreset) - 1))
-    coordinates, rng = sketch.search_space(coreset.slots), np.random.default_rng(spec.seed)
+    coordinates, rng = sketch.search_coordinates(coreset.points), np.random.default_rng(spec.seed)
     problem = Problem(
-        digest, search_space(coordinates, coreset.weights, spec.p, spec.anchors, top, rng), crew, on_work
+        summary, search_space(coordinates, coreset.weights, spec.p, spec.anchors, top, rng), crew, on_work
     )
     if enumerated:
         find = partial(_by_enumeration, problem, top, max(ks))
@@ -79,13 +79,13 @@ def sweep(digest: Digest, ks: Sequence[int], solver: str, crew: Crew, on_work: O
     else:
         beyond = range(max(ks), top + 1) if max(ks) - 1 in ks else ()
         find = partial(_by_strides, problem, sorted(k for k in {1, *ks, *beyond} if k <= top))
-    found, linear = crew.run(find, digest.linear_cost)
+    found, linear = crew.run(find, summary.linear_cost)
     priced = _priced(problem, found, enumerated)
     if len(coreset) <= max(ks) + LOOK_AHEAD:
         apart = Priced(np.arange(len(coreset), dtype=np.int32), Estimate(0.0, 0.0), silhouette=1.0)
         priced.setdefault(len(coreset), apart)
     priced |= _with_few_rows_a_centre(problem, priced)
-    return report(digest, priced, enumerated, linear, ks, problem.space.points)
+    return report(summary, priced, enumerated, linear, ks, problem.space.points)
 
 
 def check_enumerable(coreset: Coreset) -> None:
@@ -97,10 +97,10 @@ def check_enumerable(coreset: Coreset) -> None:
 
 
 def _by_enumeration(problem: Problem, top: int, last: int) -> dict[int, Partition]:
-    members = subsets(len(problem.digest.coreset))[1:]
+    members = subsets(len(problem.summary.coreset))[1:]
     batches = np.split(members.astype(np.int32) - 1, range(_SUBSETS_AT_ONCE, len(members), _SUBSETS_AT_ONCE))
-    costs = [0.0, *(one.cost for batch in batches for one in _estimates(problem.digest, batch, True))]
-    space = problem.space.with_p(problem.digest.spec.p)
+    costs = [0.0, *(one.cost for batch in batches for one in _estimates(problem.summary, batch, True))]
+    space = problem.space.with_p(problem.summary.spec.p)
     gains = np.mean([_cross_fit(problem, top, last, half) for half in range(2)], axis=0)
     return {
         k: _described(problem, Clustering(space, labels, k), gains[k - 1])
@@ -110,8 +110,8 @@ def _by_enumeration(problem: Problem, top: int, last: int) -> dict[int, Partitio
 
 def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
     """Search twice, cross-fit, and polish the better partition for each k, in all columns at the true p."""
-    digest, space, crew, on_work = problem
-    narrow, rounds = is_worth_narrowing(space, digest.coreset.variances, top), affordable_rounds(space, top)
+    summary, space, crew, on_work = problem
+    narrow, rounds = is_worth_narrowing(space, summary.coreset.variances, top), affordable_rounds(space, top)
 
     def searches() -> list[list[Found]]:
         searched = narrowed(space, problem.generator(6)) if narrow else space
@@ -124,7 +124,7 @@ def _by_ladder(problem: Problem, top: int, last: int) -> dict[int, Partition]:
     on_work(0, 2)
     lanes, *halves = crew.run(searches, *(partial(_cross_fit, problem, top, last, half) for half in range(2)))
     on_work(1, 2)
-    gains, true_space = np.mean(halves, axis=0), space.with_p(digest.spec.p)
+    gains, true_space = np.mean(halves, axis=0), space.with_p(summary.spec.p)
     polish = _POLISH_ELSEWHERE if true_space is not space else _POLISH_WIDENED if narrow else _POLISH
 
     def polished(k: int) -> Partition:
@@ -147,7 +147,7 @@ def _described(problem: Problem, clustering: Clustering, gain: float) -> Partiti
     )
     return Partition(
         clustering.labels,
-        spread(space, costs, problem.digest.coreset.variances),
+        spread(space, costs, problem.summary.coreset.variances),
         max(0.0, float(gain)),
         shape,
     )
@@ -155,7 +155,7 @@ def _described(problem: Problem, clustering: Clustering, gain: float) -> Partiti
 
 def _cross_fit(problem: Problem, top: int, last: int, half: int) -> Array:
     """Return one half's measure of the optimism, for each k up to top. Past `last` it is not needed."""
-    variances, count = problem.digest.coreset.variances, min(last, top)
+    variances, count = problem.summary.coreset.variances, min(last, top)
     found = np.zeros(top)
     if variances.any():
         found[:count] = optimism(problem.space, variances, count, half, problem.generator(2))
@@ -163,8 +163,8 @@ def _cross_fit(problem: Problem, top: int, last: int, half: int) -> Array:
 
 
 def _by_strides(problem: Problem, ks: Sequence[int]) -> dict[int, Partition]:
-    (digest, space, crew, on_work), found = problem, {}
-    p, variances = digest.spec.p, digest.coreset.variances
+    (summary, space, crew, on_work), found = problem, {}
+    p, variances = summary.spec.p, summary.coreset.variances
     held, probe = HeldOut(space, variances, problem.generator(3)), Probe(space, p, problem.generator(5), crew)
     done, total = 0, sum(ks) + _WORK_AT_ANY_K * len(ks)
     on_work(done, total)
@@ -177,11 +177,11 @@ def _by_strides(problem: Problem, ks: Sequence[int]) -> dict[int, Partition]:
 
 
 def _priced(problem: Problem, found: dict[int, Partition], precise: bool) -> dict[int, Priced]:
-    ks, overfit = sorted(found), problem.digest.sketch.overfit
+    ks, overfit = sorted(found), problem.summary.sketch.overfit
     tasks = max(2, math.ceil(len(ks) / _PRICED_AT_ONCE))
 
     def price(share: list[int]) -> dict[int, Priced]:
-        estimates = _estimates(problem.digest, np.array([found[k].labels for k in share], np.int32), precise)
+        estimates = _estimates(problem.summary, np.array([found[k].labels for k in share], np.int32), precise)
         return {
             k: Priced(
                 found[k].labels,
@@ -200,16 +200,16 @@ def _priced(problem: Problem, found: dict[int, Partition], precise: bool) -> dic
 
 def _with_few_rows_a_centre(problem: Problem, priced: dict[int, Priced]) -> dict[int, Priced]:
     """Return the partitions that the sample is too small for, with the optimism that this brings."""
-    digest = problem.digest
-    unseen = small_sample.unseen_shares(digest)
+    summary = problem.summary
+    unseen = small_sample.unseen_shares(summary)
     ks = [k for k in priced if k > 1 and k * small_sample.ENOUGH_ROWS_A_CENTRE > len(unseen)]
     if not ks or not unseen.any():
         return {}
-    space, cost_of_one = problem.space.with_p(digest.spec.p), priced[1].estimate.cost
+    space, cost_of_one = problem.space.with_p(summary.spec.p), priced[1].estimate.cost
     shares = {k: small_sample.optimism(space, unseen, priced[k].labels, problem.crew) for k in ks}
     return {k: priced[k]._replace(least_optimism=share * cost_of_one) for k, share in shares.items()}
 
 
-def _estimates(digest: Digest, partitions: Array, precise: bool) -> list[Estimate]:
-    slots = digest.coreset.slots.astype(np.float64) if precise else digest.coreset.slots
-    return digest.sketch.price(slots, digest.coreset.weights, partitions)
+def _estimates(summary: SummaryState, partitions: Array, precise: bool) -> list[Estimate]:
+    slots = summary.coreset.points.astype(np.float64) if precise else summary.coreset.points
+    return summary.sketch.estimate_costs(slots, summary.coreset.weights, partitions)

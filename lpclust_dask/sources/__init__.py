@@ -7,13 +7,13 @@ formats/ has the readers of files, lakehouse/ those of Delta and Iceberg tables,
 Python objects. Whatever has named columns goes through tables/.
 """
 
-from lpclust_dask.sources.dataset import Block, Dataset, Piece
+from lpclust_dask.sources.dataset import Batch, Dataset, Piece
 from lpclust_dask.sources.options import FORMATS, ReadOptions
 from lpclust_dask.sources.planning import plan
 
 __all__ = [
     "FORMATS",
-    "Block",
+    "Batch",
     "Dataset",
     "Piece",
     "ReadOptions",

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from scipy.sparse import csr_array
 
-BLOCK_VALUES = 1 << 20  # 4 MB of float32
+BATCH_VALUES = 1 << 20  # 4 MB of float32
 MAX_DENSE_WIDTH = 1 << 24
 MAX_SPARSE_WIDTH = 1 << 30
 UNKNOWN_WIDTH = 1  # of a vector column that holds no vector
@@ -72,7 +72,7 @@ class Place(NamedTuple):
         return f"{self.name}, row {self.row + 1}"
 
 
-class Batch(NamedTuple):
+class RawBatch(NamedTuple):
     """Rows as stored: of any numeric type, with NaN for a missing value."""
 
     place: Place
@@ -80,10 +80,10 @@ class Batch(NamedTuple):
     weights: Array | None = None
     kept: pa.Table | None = None
 
-    def split(self) -> Iterator[Batch]:
+    def split(self) -> Iterator[RawBatch]:
         """Yield views of at most the size of a block."""
-        for start, stop in row_ranges(self.rows, BLOCK_VALUES):
-            yield Batch(
+        for start, stop in row_ranges(self.rows, BATCH_VALUES):
+            yield RawBatch(
                 self.place.after(start),
                 slice_rows(self.rows, start, stop),
                 None if self.weights is None else self.weights[start:stop],

@@ -9,7 +9,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout, Place, csr
+from lpclust_dask.sources.batches import Layout, Place, RawBatch, csr
 from lpclust_dask.sources.options import ReadOptions
 
 MAX_VALUE = 1e140
@@ -34,7 +34,7 @@ class Cleaner:
     options: ReadOptions
     factors: Array | None = None
 
-    def clean(self, batch: Batch) -> Cleaned:
+    def clean(self, batch: RawBatch) -> Cleaned:
         rows = _floats(batch.rows, batch.place)
         weights = None if batch.weights is None else np.require(batch.weights, np.float64, ["C", "A"])
         positions = np.arange(rows.shape[0], dtype=np.int64)

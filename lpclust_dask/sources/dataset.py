@@ -11,10 +11,10 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, KeptColumns, Layout
+from lpclust_dask.sources.batches import KeptColumns, Layout, RawBatch
 from lpclust_dask.sources.cleaning import Cleaner
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import stable_hash
+from lpclust_dask.sources.source_ids import stable_hash
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -24,7 +24,7 @@ _SEGMENTS_AHEAD = 8
 
 
 class Segment(Protocol):
-    """A part of a file, or a chunk of an array. Its rows share an origin, unless it is a whole stream."""
+    """A part of a file, or a chunk of an array. Its rows share a source id, unless it is a whole stream."""
 
     @property
     def nbytes(self) -> int: ...
@@ -33,20 +33,20 @@ class Segment(Protocol):
     def identity(self) -> str | None:
         """Text that changes when the stored data does, if that can be known."""
 
-    def read(self, payload: Any) -> Iterator[tuple[int, Batch]]:
-        """Yield the rows in order, each batch with the segment's origin."""
+    def read(self, payload: Any) -> Iterator[tuple[int, RawBatch]]:
+        """Yield the rows in order, each batch with the segment's source id."""
 
     def count(self, payload: Any) -> int: ...
 
 
 @dataclass(frozen=True)
-class Block:
+class Batch:
     """A few megabytes of finite rows."""
 
     rows: Rows
     weights: Array | None  # float64, none negative
-    origin: int  # 64-bit key of the segment; the same wherever and whenever that is read
-    ids: Array  # uint64: origin + position in the segment
+    source_id: int  # 64-bit key of the segment; the same wherever and whenever that is read
+    ids: Array  # uint64: source_id + position in the segment
     positions: Array  # int64: position in the piece, counting dropped rows
     dropped: int  # rows left out because a value was missing
     kept: pa.Table | None  # the `keep` columns of these rows
@@ -83,15 +83,15 @@ class Piece:
         identities = [segment.identity for segment in self.segments]
         return None if None in identities else f"{stable_hash(self.recipe, repr(identities)):016x}"
 
-    def blocks(self, payload: Any = None) -> Iterator[Block]:
+    def batches(self, payload: Any = None) -> Iterator[Batch]:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
         position = 0
         for batches in self._opened_ahead(payload):
             starts: dict[int, int] = {}
-            for origin, stored in batches:
-                start = starts.setdefault(origin, position)
+            for source_id, stored in batches:
+                start = starts.setdefault(source_id, position)
                 for batch in stored.split():
-                    yield self._block(batch, origin, position - start, position)
+                    yield self._block(batch, source_id, position - start, position)
                     position += batch.rows.shape[0]
 
     def count(self, payload: Any = None) -> int:
@@ -102,9 +102,9 @@ class Piece:
         contents = payload if isinstance(payload, list) else [payload] * len(self.segments)
         return zip(self.segments, contents, strict=True)
 
-    def _opened_ahead(self, payload: Any) -> Iterator[Iterator[tuple[int, Batch]]]:
+    def _opened_ahead(self, payload: Any) -> Iterator[Iterator[tuple[int, RawBatch]]]:
         """Yield each segment's batches. The next few segments start to fetch their bytes meanwhile."""
-        waiting: deque[Iterator[tuple[int, Batch]]] = deque()
+        waiting: deque[Iterator[tuple[int, RawBatch]]] = deque()
         for segment, content in self.contents(payload):
             waiting.append(segment.read(content))
             if len(waiting) > _SEGMENTS_AHEAD:
@@ -112,13 +112,13 @@ class Piece:
         while waiting:
             yield waiting.popleft()
 
-    def _block(self, batch: Batch, origin: int, in_segment: int, in_piece: int) -> Block:
+    def _block(self, batch: RawBatch, source_id: int, in_segment: int, in_piece: int) -> Batch:
         rows, weights, positions, zeros = self.cleaner.clean(batch)
         dropped, kept = batch.rows.shape[0] - len(positions), batch.kept
         if dropped and kept is not None:
             kept = kept.take(positions)
-        ids = positions.view(np.uint64) + np.uint64((origin + in_segment) % 2**64)
-        return Block(rows, weights, origin, ids, positions + in_piece, dropped, kept, zeros)
+        ids = positions.view(np.uint64) + np.uint64((source_id + in_segment) % 2**64)
+        return Batch(rows, weights, source_id, ids, positions + in_piece, dropped, kept, zeros)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ class ReadOptions:
     weights: str | None = None
     missing: str = "error"  # or "drop"
     normalize: bool = False  # scale rows to unit l_2 length
-    keep: tuple[str, ...] = ()  # columns of any type to pass through in `Block.kept`
+    keep: tuple[str, ...] = ()  # columns of any type to pass through in `Batch.kept`
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     piece_bytes: int = 64 << 20  # stored bytes for each task
     fitted: Layout | None = field(default=None, repr=False)  # of the summary or centres to match

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout, Part, Place, listed
+from lpclust_dask.sources.batches import Layout, Part, Place, RawBatch, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.formats import choice
 from lpclust_dask.sources.formats.reader import Reader, opened, reader_class
@@ -22,7 +22,7 @@ from lpclust_dask.sources.lakehouse.logs import refuse_table_files
 from lpclust_dask.sources.lakehouse.opening import is_table_object, snapshot_at, snapshot_of
 from lpclust_dask.sources.objects import arrays
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import fingerprint, sampled_ranges, stable_hash
+from lpclust_dask.sources.source_ids import fingerprint, sampled_ranges, stable_hash
 from lpclust_dask.store.access import is_local, shown
 from lpclust_dask.store.files import StoredFile, open_file
 from lpclust_dask.store.listing import concurrently, list_files
@@ -83,7 +83,7 @@ class FileSegment:
         state = f"{shown(url)} {size} {version} {self.part} {self.copy} {self.reader.identity}"
         return state if version else None
 
-    def read(self, payload: None) -> Iterator[tuple[int, Batch]]:
+    def read(self, payload: None) -> Iterator[tuple[int, RawBatch]]:
         """The first bytes are asked for by this call, and waited for by the first batch."""
         opening, size = ExitStack(), self.file.size
         file = opening.enter_context(opened(self.file, self.reader.options))
@@ -92,11 +92,11 @@ class FileSegment:
         else:
             file.expect([*sampled_ranges(size), (size - self.reader.footer_bytes, size)])
 
-        def batches() -> Iterator[tuple[int, Batch]]:
+        def batches() -> Iterator[tuple[int, RawBatch]]:
             with opening:
-                origin = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
+                source_id = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
                 for batch in self.reader.batches(file, self.part):
-                    yield origin, batch
+                    yield source_id, batch
 
         return batches()
 
@@ -218,7 +218,7 @@ def _parts(file: StoredFile, reader: Reader) -> list[Part]:
 
 
 def _copy_numbers(files: list[StoredFile], options: ReadOptions, remote: bool) -> list[int]:
-    """Number the files that would otherwise share an origin, such as one part-0 copied to two folders."""
+    """Number the files that would otherwise share a source id, such as one part-0 copied to two folders."""
 
     def repeated(keys: list[Any]) -> list[StoredFile]:
         counts = Counter(keys)

@@ -1,4 +1,4 @@
-"""Turn blocks of rows into a digest in bounded memory, by merge-and-reduce."""
+"""Turn blocks of rows into a summary in bounded memory, by merge-and-reduce."""
 
 import math
 from typing import NamedTuple
@@ -11,10 +11,10 @@ from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import RowFolder
 from lpclust_dask.spec import FAN_IN, MAX_CORESET_BYTES, MAX_SKETCH_BYTES, Spec
 from lpclust_dask.summary.coreset import Coreset, as_slots, few_columns, generator, merge_and_reduce
-from lpclust_dask.summary.digest import Digest
-from lpclust_dask.summary.ledger import Ledger
+from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.sampling import gather, sample, take
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState
 
 _SLICE_BYTES = 2**23  # of narrow slots, made at a time
 _BATCH_BYTES = 2**26  # of rows and their slots, held until they are sampled
@@ -30,7 +30,7 @@ class _Held(NamedTuple):
 
 
 def check_sizes(spec: Spec, d: int) -> None:
-    """Refuse settings whose digest would be too large, before any of it is allocated."""
+    """Refuse settings whose summary would be too large, before any of it is allocated."""
     scheme = linear_scheme(spec, d)
     table = _PLANNED_LEVELS * spec.linear_trees * scheme.columns.width + math.prod(scheme.mixed_shape)
     for name, count, limit, way_out in (
@@ -67,7 +67,7 @@ class Builder:
         self._held_bytes = 0
         self._levels: list[list[Coreset]] = []  # a coreset at level l stands for FAN_IN**l batches
 
-    def add(self, rows: Rows, weights: Array | None, ids: Array, origin: int | None = None) -> None:
+    def add(self, rows: Rows, weights: Array | None, ids: Array, source_id: int | None = None) -> None:
         """Take in rows, which the caller must not change afterwards. Rows of weight 0 are skipped."""
         signed_sum = np.zeros(self._scheme.columns.width)
         if weights is None:
@@ -78,20 +78,20 @@ class Builder:
         for start in range(0, len(ids), step):
             part = slice(start, start + step)
             signed_sum += self._add(rows if len(ids) <= step else rows[part], weights[part], ids[part])
-        if origin is not None:
-            self._signed_sums[origin] = signed_sum + self._signed_sums.get(origin, 0)
+        if source_id is not None:
+            self._signed_sums[source_id] = signed_sum + self._signed_sums.get(source_id, 0)
 
-    def digest(self) -> Digest:
-        """Return the digest of all rows so far. Asking has no effect on later answers."""
+    def summary(self) -> SummaryState:
+        """Return the summary of all rows so far. Asking has no effect on later answers."""
         parts = [coreset for level in reversed(self._levels) for coreset in level]
         parts.append(self._sampled() if self._held else Coreset.empty(self._sketch.width))
-        return Digest(
+        return SummaryState(
             self._spec,
             self._schema,
             merge_and_reduce(parts, self._sizes, self._schema.d),
             self._folder.snapshot(),
             self._mixed.copy(),
-            Ledger.of(self._signed_sums),
+            Manifest.of(self._signed_sums),
             share=self._share,
         )
 

@@ -22,7 +22,7 @@ _GLANCE = 8  # slots, which are as a rule enough to show that most rows differ
 
 @dataclass(frozen=True)
 class Coreset:
-    slots: Any  # (rows, width); or the rows themselves, as CSR, where that is smaller
+    points: Any  # (rows, width); or the rows themselves, as CSR, where that is smaller
     weights: Array
     variances: Array  # of each weight, relative to its square; 0 for a row that was sure to be kept
     ids: Array  # by which a row can be found in the data again
@@ -36,20 +36,20 @@ class Coreset:
 
     @property
     def is_sparse(self) -> bool:
-        return not isinstance(self.slots, np.ndarray)
+        return not isinstance(self.points, np.ndarray)
 
     def distinct(self) -> Coreset:
         """Return the coreset with equal rows merged, unless they are too few to matter at any k."""
         if not self.is_sparse:
-            glance = np.sort(row_hashes(self.slots[:, :: self.slots.shape[1] // _GLANCE + 1].copy()))
+            glance = np.sort(row_hashes(self.points[:, :: self.points.shape[1] // _GLANCE + 1].copy()))
             if 1 + np.count_nonzero(np.diff(glance)) >= min(len(self), max(0.9 * len(self), 2 * MAX_K)):
                 return self
-        _, firsts, copies = np.unique(row_hashes(self.slots), return_index=True, return_inverse=True)
+        _, firsts, copies = np.unique(row_hashes(self.points), return_index=True, return_inverse=True)
         if len(firsts) == len(self):
             return self
         weights = np.bincount(copies, self.weights)
         variances = np.bincount(copies, self.variances * (self.weights / weights[copies]) ** 2)
-        return Coreset(self.slots[firsts], weights, variances, self.ids[firsts])
+        return Coreset(self.points[firsts], weights, variances, self.ids[firsts])
 
 
 def generator(seed: int, ids: Sequence[Array]) -> np.random.Generator:
@@ -86,10 +86,10 @@ def merge_and_reduce(parts: Sequence[Coreset], spec: Spec, d: int) -> Coreset:
     parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1 and len(parts[0]) <= spec.coreset_size:
         return parts[0]
-    blocks, ids, sparse = [x.slots for x in parts], [x.ids for x in parts], all(x.is_sparse for x in parts)
+    blocks, ids, sparse = [x.points for x in parts], [x.ids for x in parts], all(x.is_sparse for x in parts)
     metric: RowMap = row_sketch(spec, d)
     if not sparse:  # the sketch is linear, so it can be applied late
-        guide = blocks = [metric.apply(part.slots) if part.is_sparse else part.slots for part in parts]
+        guide = blocks = [metric.apply(part.points) if part.is_sparse else part.points for part in parts]
     elif exact := few_columns(blocks, spec):
         guide, metric = exact
     else:

@@ -60,7 +60,7 @@ def sample(
     wanted = size - count - size // 256
     while True:
         key = rng.integers(2**63, dtype=np.uint64)
-        kept = _duel(weights, scores, strata, count, _scale_for(scores, wanted, size), key)
+        kept = _pivotal_sample(weights, scores, strata, count, _scale_for(scores, wanted, size), key)
         if len(rows := np.flatnonzero(kept > 0)) <= size:
             break
         wanted = max(1, wanted - (len(rows) - size))
@@ -224,7 +224,9 @@ def sensitivities(groups: Array, costs: Array, weights: Array, count: int) -> tu
 
 
 @kernel
-def _duel(weights: Array, scores: Array, strata: Array, count: int, scale: float, key: np.uint64) -> Array:
+def _pivotal_sample(
+    weights: Array, scores: Array, strata: Array, count: int, scale: float, key: np.uint64
+) -> Array:
     """Pivotal sampling that keeps the sum of the weights. Return the new weights.
 
     A row is done when its weight is 0, or its own divided by its chance. Each stratum has one row that

@@ -9,7 +9,7 @@ import lpclust_dask as lp
 
 @pytest.fixture
 def lookalikes(tmp_path, rng):
-    """Two files of one name and size, which differ only between the stretches that make their origin."""
+    """Two files of one name and size, which differ only between the stretches that make their source id."""
     days = np.zeros((2, 20_000, 4), "f4")
     days[:, 3000:6000] = rng.random((2, 3000, 4))
     for number, rows in enumerate(days):
@@ -18,7 +18,7 @@ def lookalikes(tmp_path, rng):
     return tmp_path / "0", tmp_path / "1", np.vstack(days)
 
 
-def test_files_that_share_an_origin_merge_and_are_still_counted_once(lookalikes):
+def test_files_that_share_an_source_id_merge_and_are_still_counted_once(lookalikes):
     first, second, rows = lookalikes
     both = lp.summarize(first) + lp.summarize(second)
     assert lp.elbow(both, 1).costs[1] == pytest.approx(cluster_cost(rows, 2), rel=0.02)

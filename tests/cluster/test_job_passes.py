@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from scenario import POINTS
 
 import lpclust_dask as lp
-from lpclust_dask.api.session import Session
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.engine.passes import Pass, tree
 from lpclust_dask.spec import FAN_IN, summary_spec
 
 
 def run(work, data, **options):
-    with Session(options).job(data, summary_spec()) as (job, _):
+    with JobSetup(options).job(data, summary_spec()) as (job, _):
         return job.run(work)
 
 
@@ -55,9 +55,9 @@ def test_a_task_reads_several_pieces_where_there_are_many(cluster, tmp_path, pie
 
 def test_dask_knows_the_size_of_what_tasks_return():
     summary = lp.summarize(POINTS)
-    for value in summary._digest, [(POINTS[:, :1], POINTS)]:
+    for value in summary._state, [(POINTS[:, :1], POINTS)]:
         outcome = run(Pass("Sizing", lambda _, value=value: value, tuple), POINTS)
-        expected = summary.nbytes if value is summary._digest else POINTS.nbytes * 9 / 8
+        expected = summary.nbytes if value is summary._state else POINTS.nbytes * 9 / 8
         assert sizeof(outcome) == pytest.approx(expected, rel=0.05)
 
 

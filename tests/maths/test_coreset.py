@@ -9,10 +9,10 @@ from scipy.sparse import csr_array
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.spec import summary_spec
 from lpclust_dask.summary import builder
-from lpclust_dask.summary.digest import merge
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.sampling import sample
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import merge
 
 AWKWARD = {
     "heavy tails": lambda rng: rng.lognormal(0, 2, (60_000, 3)),
@@ -28,7 +28,7 @@ AWKWARD = {
 def digest_of(rows, spec, first_id=0):
     built = builder.Builder(spec, Schema(rows.shape[1]))
     built.add(rows, None, np.arange(first_id, first_id + len(rows), dtype=np.uint64), first_id)
-    return built.digest()
+    return built.summary()
 
 
 def sampled(rows, weights, size, seed):
@@ -43,10 +43,10 @@ def test_a_merged_coreset_prices_any_centres_within_eps(rng, case, p):
     rows, spec = AWKWARD[case](rng), summary_spec(p=p, k_max=8)
     coreset = merge([digest_of(rows[at : at + 15_000], spec, at) for at in range(0, 60_000, 15_000)]).coreset
     assert len(coreset) <= spec.coreset_size + 1
-    assert_array_equal(coreset.slots, rows[coreset.ids])
+    assert_array_equal(coreset.points, rows[coreset.ids])
     for k in 1, 3, 8:
         centres = [rows[0], *rows[rng.choice(len(rows), k - 1)]]
-        estimate = coreset.weights @ centre_costs(coreset.slots, centres, p).min(axis=1)
+        estimate = coreset.weights @ centre_costs(coreset.points, centres, p).min(axis=1)
         assert estimate == pytest.approx(
             centre_costs(rows, centres, p).min(axis=1).sum(), rel=spec.eps, abs=0
         )
@@ -86,8 +86,8 @@ def test_many_batches_reduce_through_few_levels(rng, monkeypatch):
     for ids in np.split(np.arange(35_000, dtype=np.uint64), 70):
         built.add(rows[ids], None, ids)
     assert [len(level) for level in built._levels] == [2, 1, 0, 1]  # 70 in base 4
-    coreset = built.digest().coreset
-    assert_allclose(coreset.weights @ coreset.slots, rows.sum(axis=0), rtol=0.03)
+    coreset = built.summary().coreset
+    assert_allclose(coreset.weights @ coreset.points, rows.sum(axis=0), rtol=0.03)
 
 
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
@@ -110,7 +110,7 @@ def test_a_long_chain_of_merges_does_not_drift(rng):
         total = merge([total, digest_of(day, spec, number * len(day))])
     coreset = total.coreset
     assert coreset.weights.sum() == pytest.approx(300 * 1200)
-    assert coreset.weights @ (coreset.slots**2).sum(axis=1) == pytest.approx((days**2).sum(), rel=spec.eps)
+    assert coreset.weights @ (coreset.points**2).sum(axis=1) == pytest.approx((days**2).sum(), rel=spec.eps)
 
 
 def test_a_rare_cluster_among_many_tight_ones_is_kept(rng):
@@ -126,6 +126,6 @@ def test_a_small_part_of_a_job_keeps_few_rows_and_all_its_far_ones(rng):
     rows[:5] *= 1000
     built = builder.Builder(spec, Schema(380), share=1 / 100)
     built.add(rows, None, np.arange(6000, dtype=np.uint64))
-    coreset = built.digest().coreset
+    coreset = built.summary().coreset
     assert len(coreset) < spec.coreset_size / 5
     assert coreset.weights[coreset.ids < 5].tolist() == [1] * 5

@@ -19,7 +19,7 @@ def blocks_of(dataset):
     for piece, payload in zip(dataset.pieces, dataset.payloads, strict=True):
         if isinstance(payload, list):
             payload = list(dask.compute(*payload, scheduler="sync"))
-        found = list(piece.blocks(payload))
+        found = list(piece.batches(payload))
         assert piece.count(payload) == sum(block.rows.shape[0] + block.dropped for block in found)
         blocks += found
     for block in blocks:

@@ -24,7 +24,7 @@ SMALL_PAGES = {"data_page_size": 700, "write_batch_size": 50, "dictionary_pagesi
 def small_blocks(monkeypatch):
     """Let these small files be read as large ones are, in many blocks."""
     monkeypatch.setattr(vectors, "_FEWEST_VALUES", 1)
-    monkeypatch.setattr("lpclust_dask.sources.formats.parquet.file.BLOCK_VALUES", 1000)
+    monkeypatch.setattr("lpclust_dask.sources.formats.parquet.file.BATCH_VALUES", 1000)
 
 
 def outcome(path, **options):

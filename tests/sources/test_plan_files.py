@@ -141,25 +141,25 @@ def test_positions_run_through_a_piece_and_ids_restart_in_each_file(tmp_path):
     dataset = pickle.loads(pickle.dumps(plan(tmp_path, ReadOptions(missing="drop"))))
     first, second = blocks_of(dataset)
     assert joined([first, second], "positions") == [0, 2, 4]
-    assert joined([first, second], "ids") == [first.origin, first.origin + 2, second.origin + 1]
+    assert joined([first, second], "ids") == [first.source_id, first.source_id + 2, second.source_id + 1]
 
 
-def test_origins_follow_the_file_and_not_its_folder(tmp_path):
-    def origins(source):
-        return [block.origin for block in blocks(source)]
+def test_source_ids_follow_the_file_and_not_its_folder(tmp_path):
+    def source_ids(source):
+        return [block.source_id for block in blocks(source)]
 
     for folder, value in ("a", 1), ("b", 2), ("c", 1):
         write(tmp_path / folder / "p.csv", f"x\n{value}\n")
-    a, b, c = origins(tmp_path)
+    a, b, c = source_ids(tmp_path)
     assert len({a, b, c}) == 3
-    assert origins(tmp_path / "a") == origins(tmp_path / "c/p.csv") == [a]
-    assert origins(tmp_path / "b") == [b]
+    assert source_ids(tmp_path / "a") == source_ids(tmp_path / "c/p.csv") == [a]
+    assert source_ids(tmp_path / "b") == [b]
 
 
-def test_origins_are_part_of_the_saved_format(tmp_path):
+def test_source_ids_are_part_of_the_saved_format(tmp_path):
     path = write(tmp_path / "p.csv", "x\n" + "".join(f"{value}\n" for value in range(5, 9000)))
-    assert [block.origin for block in blocks(path)] == [0x08E17FE77FD788AD]
-    assert [block.origin for block in blocks(path, piece_bytes=30_000)] == [
+    assert [block.source_id for block in blocks(path)] == [0x08E17FE77FD788AD]
+    assert [block.source_id for block in blocks(path, piece_bytes=30_000)] == [
         0x251808758E5F270B,
         0xC99B56DE7C3ABF3B,
     ]
@@ -180,10 +180,10 @@ def test_identity_follows_the_data_and_the_options(tmp_path):
 def test_a_file_that_changes_is_an_error(tmp_path):
     path = write(tmp_path / "p.csv", "x\n1\n")
     (piece,) = plan(path, ReadOptions()).pieces
-    midway = piece.blocks()
+    midway = piece.batches()
     next(midway)
     write(path, "x\n1\n2\n")
-    for stream in midway, piece.blocks():
+    for stream in midway, piece.batches():
         with pytest.raises(InputError, match=r"p\.csv changed"):
             list(stream)
 

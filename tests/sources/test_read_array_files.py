@@ -14,8 +14,8 @@ X = np.array(POINTS)
 @pytest.mark.parametrize("dtype", ["<f8", ">f8", ">f4", "f2", "u1", ">i4", "?"])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_npy_and_npz_in_any_order_and_type(tmp_path, rng, monkeypatch, dtype, order):
-    monkeypatch.setattr(npy, "BLOCK_VALUES", 50)
-    monkeypatch.setattr(npz, "BLOCK_VALUES", 50)
+    monkeypatch.setattr(npy, "BATCH_VALUES", 50)
+    monkeypatch.setattr(npz, "BATCH_VALUES", 50)
     points = rng.integers(0, 99, (101, 3)).astype(dtype, order=order)
     path = write(tmp_path / "t.npy", saved(np.save, points))
     assert rows(path) == rows(path, piece_bytes=150) == points.tolist()
@@ -70,7 +70,7 @@ def test_one_of_several_arrays_must_be_named(tmp_path):
 
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csr_matrix, sp.csc_array, sp.coo_array, sp.coo_matrix])
 def test_sparse_npz(tmp_path, rng, monkeypatch, form):
-    monkeypatch.setattr(npz, "BLOCK_VALUES", 20)
+    monkeypatch.setattr(npz, "BATCH_VALUES", 20)
     points = rng.integers(1, 9, (50, 30)) * (rng.random((50, 30)) < rng.random((50, 1)) - 0.3)
     sp.save_npz(tmp_path / "t.npz", form(points))
     assert rows(tmp_path) == points.tolist()

@@ -30,7 +30,7 @@ def stream(table):
 def test_a_file_is_shared_by_record_batch(tmp_path, compression):
     feather.write_feather(TABLE, tmp_path / "t", compression, chunksize=1)
     found = blocks(tmp_path, piece_bytes=900, keep="id")
-    assert joined(found, "rows") == POINTS and len({block.origin for block in found}) > 1
+    assert joined(found, "rows") == POINTS and len({block.source_id for block in found}) > 1
     assert [block.kept["id"][0].as_py() for block in found] == [7, 70, 700, 7000]
 
 
@@ -110,13 +110,13 @@ def test_a_reader_is_streamed_once():
     dataset = plan(counting_reader(taken := []), ReadOptions(piece_bytes=100))
     (piece,), (payload,) = dataset.pieces, dataset.payloads
     found = []
-    for block in piece.blocks(payload):
+    for block in piece.batches(payload):
         found.append(block)
         assert 10 * len(taken) < 25 * len(found) + 10
     assert joined(found, "rows") == [[value] for value in range(1000)]
     assert len(set(joined(found, "ids"))) == 1000
     with pytest.raises(lp.InputError, match="read only once"):
-        list(piece.blocks(payload))
+        list(piece.batches(payload))
 
 
 def test_a_reader_can_be_sent_to_a_worker():

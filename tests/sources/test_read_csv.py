@@ -179,7 +179,7 @@ def test_a_large_file_is_shared_and_streamed(tmp_path, rng, monkeypatch):
     np.savetxt(tmp_path / "t.txt", points)
     found = blocks(tmp_path / "t.txt", piece_bytes=50_000)
     assert joined(found, "rows") == points.tolist()
-    assert len({block.origin for block in found}) == 5 and len(found) > 20
+    assert len({block.source_id for block in found}) == 5 and len(found) > 20
 
 
 @pytest.mark.parametrize("form", ["UTF-16", "text"])
@@ -209,7 +209,7 @@ def test_a_header_of_very_many_names(tmp_path):
     names = [f"g{i}" for i in range(10_000)]
     path = write(tmp_path / "t.csv", ",".join(names) + "\n" + ",".join(map(str, range(10_000))) + "\n")
     (piece,) = plan(path, ReadOptions(columns=names[::-1], exclude=names[::2])).pieces
-    assert joined(list(piece.blocks()), "rows") == [list(range(9_999, 0, -2))]
+    assert joined(list(piece.batches()), "rows") == [list(range(9_999, 0, -2))]
 
 
 def test_the_length_of_a_line_is_limited(tmp_path, monkeypatch):

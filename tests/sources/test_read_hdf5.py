@@ -23,18 +23,18 @@ def anndata(path, points, form, **faults):
     "storage", [{}, {"chunks": (8, 2), "compression": "gzip"}, {"dtype": ">f2"}], ids=str
 )
 def test_dense_data_is_shared_by_rows(tmp_path, rng, monkeypatch, storage):
-    monkeypatch.setattr(matrices, "BLOCK_VALUES", 30)
+    monkeypatch.setattr(matrices, "BATCH_VALUES", 30)
     points = rng.integers(0, 99, (101, 3))
     with h5py.File(tmp_path / "t", "w") as file:
         file.create_dataset("a/points", data=points, **storage)
         file["labels"] = np.arange(101)
     assert rows(tmp_path) == rows(tmp_path, piece_bytes=2000) == points.tolist()
-    assert len({block.origin for block in blocks(tmp_path, piece_bytes=2000)}) > 1
+    assert len({block.source_id for block in blocks(tmp_path, piece_bytes=2000)}) > 1
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])
 def test_anndata(tmp_path, rng, monkeypatch, form):
-    monkeypatch.setattr(matrices, "BLOCK_VALUES", 20)
+    monkeypatch.setattr(matrices, "BATCH_VALUES", 20)
     points = rng.integers(1, 9, (50, 30)) * (rng.random((50, 30)) < 0.2)
     path = anndata(tmp_path / "t.h5ad", points, form)
     assert rows(path, piece_bytes=5000) == points.tolist()

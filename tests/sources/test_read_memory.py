@@ -64,7 +64,7 @@ def test_arrays_are_cut_without_a_copy():
     assert [block.rows.nbytes for block in found] == [4 << 20] * 3
     assert all(np.shares_memory(block.rows, points) for block in found)
     assert [block.positions[0] for block in found] == [0, 1 << 18, 0]
-    assert [int(block.ids[0]) - block.origin for block in found] == [0, 1 << 18, 0]
+    assert [int(block.ids[0]) - block.source_id for block in found] == [0, 1 << 18, 0]
     matrix = sp.csr_array(X)
     assert all(np.shares_memory(block.rows.data, matrix.data) for block in blocks(matrix, piece_bytes=16))
 
@@ -95,7 +95,7 @@ def test_missing_values(form):
     assert "row 2, column 2: the value is missing" in refusal(data)
     (block,) = blocks(data, [1, 1, 0, 1, np.nan], missing="drop")
     assert (block.positions.tolist(), block.weights.tolist(), block.dropped) == ([0, 2], [1, 0], 3)
-    assert block.ids.tolist() == [block.origin, block.origin + 2]
+    assert block.ids.tolist() == [block.source_id, block.source_id + 2]
     assert rows(form([[np.nan]]), missing="drop", normalize=True) == []
 
 
@@ -137,18 +137,23 @@ def test_small_dask_chunks_share_a_piece_and_planning_computes_nothing():
     assert dataset.pieces[0].identity is None
 
 
-def test_origins_follow_the_values_and_not_their_type():
-    def origins(data):
-        return [block.origin for block in blocks(data, piece_bytes=16)]
+def test_source_ids_follow_the_values_and_not_their_type():
+    def source_ids(data):
+        return [block.source_id for block in blocks(data, piece_bytes=16)]
 
-    assert origins(X) == origins(X.astype("f4")) == origins(FRAME) == origins(da.from_array(X, chunks=2))
-    assert len({*origins(X), *origins(X + 1), *origins(np.zeros((4, 2)))}) == 6
+    assert (
+        source_ids(X)
+        == source_ids(X.astype("f4"))
+        == source_ids(FRAME)
+        == source_ids(da.from_array(X, chunks=2))
+    )
+    assert len({*source_ids(X), *source_ids(X + 1), *source_ids(np.zeros((4, 2)))}) == 6
 
 
-def test_origins_are_part_of_the_saved_format():
-    assert blocks(X)[0].origin == 0x996039D9E3031641
-    assert blocks(sp.csr_array(X))[0].origin == 0x03299C2ABFC1F1A3
-    assert blocks(np.arange(300_000).reshape(-1, 3))[0].origin == 0x39A62F89CB4E913B
+def test_source_ids_are_part_of_the_saved_format():
+    assert blocks(X)[0].source_id == 0x996039D9E3031641
+    assert blocks(sp.csr_array(X))[0].source_id == 0x03299C2ABFC1F1A3
+    assert blocks(np.arange(300_000).reshape(-1, 3))[0].source_id == 0x39A62F89CB4E913B
 
 
 @pytest.mark.parametrize(

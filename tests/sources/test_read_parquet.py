@@ -188,7 +188,7 @@ def test_each_row_group_goes_to_one_task(tmp_path, rng, group_rows):
     path = write(tmp_path / "t.parquet", parquet({"v": points.tolist()}, row_group_size=group_rows))
     found = blocks(path, piece_bytes=15_000, missing="drop")
     assert joined(found, "rows") == np.delete(points, 4321, axis=0).tolist()
-    assert len({block.origin for block in found}) >= min(5000 // group_rows, 5)
+    assert len({block.source_id for block in found}) >= min(5000 // group_rows, 5)
     assert "row 4322" in refusal(path, piece_bytes=15_000)
 
 

@@ -72,7 +72,7 @@ def test_each_byte_is_fetched_about_once_in_few_requests(s3, bucket, proxy, rng,
     dataset = plan(
         f"s3://{bucket}/p.parquet", ReadOptions(piece_bytes=7 << 20, storage_options=through(proxy))
     )
-    found = [block.rows for piece in dataset.pieces for block in piece.blocks()]
+    found = [block.rows for piece in dataset.pieces for block in piece.batches()]
     assert np.array_equal(np.concatenate(found), points.T)
     assert sum(proxy.downloads) < 1.05 * len(content) and len(proxy.downloads) <= 12
 
@@ -81,7 +81,7 @@ def test_a_small_file_takes_one_download(s3, bucket, proxy):
     s3.pipe_file(f"{bucket}/p.parquet", content := parquet({"v": POINTS}))
     (piece,) = plan(f"s3://{bucket}", ReadOptions(storage_options=through(proxy))).pieces
     proxy.requests.clear()
-    list(piece.blocks())
+    list(piece.batches())
     assert proxy.downloads == [len(content)]
 
 
@@ -90,7 +90,7 @@ def test_transient_errors_are_retried(s3, bucket, proxy, fault):
     s3.pipe_file(f"{bucket}/p.parquet", parquet({"v": POINTS}))
     (piece,) = plan(f"s3://{bucket}", ReadOptions(storage_options=through(proxy))).pieces
     proxy.fail_downloads([fault] * 2)
-    assert joined(list(piece.blocks()), "rows") == POINTS
+    assert joined(list(piece.batches()), "rows") == POINTS
     assert proxy.injected == [fault] * 2
 
 
@@ -119,10 +119,10 @@ def test_an_object_that_changes_is_an_error(s3, bucket, monkeypatch):
     monkeypatch.setattr(ahead, "REQUEST_BYTES", 1 << 20)
     monkeypatch.setattr(ahead, "_AHEAD_BYTES", 0)
     (piece,) = plan(f"s3://{bucket}", ReadOptions()).pieces
-    midway = piece.blocks()
+    midway = piece.batches()
     next(midway)
     s3.pipe_file(f"{bucket}/p.npy", saved(np.save, points + 1))
-    for stream in midway, piece.blocks():
+    for stream in midway, piece.batches():
         with pytest.raises(InputError, match=r"p\.npy changed"):
             list(stream)
     assert plan(f"s3://{bucket}", ReadOptions()).pieces[0].identity != piece.identity

@@ -21,7 +21,7 @@ from servers import listening_hosts
 
 import lpclust_dask as lp
 from lpclust_dask import lpc
-from lpclust_dask.api.session import Session
+from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.engine.passes import Pass, tree
 from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.sources import ReadOptions
@@ -74,7 +74,7 @@ def small(spark):
 
 
 def bits(frame):
-    return lpc.dumps(lp.summarize(frame, max(KS), eps=0.1)._digest)
+    return lpc.dumps(lp.summarize(frame, max(KS), eps=0.1)._state)
 
 
 def costs(data, ks=(1, 2, 3), **options):
@@ -104,7 +104,7 @@ def test_an_array_column_gives_the_planted_clusters(summary):
 
 def test_the_same_bits_on_connect_and_with_other_batches(connect, folder, summary):
     with setting(connect, "spark.sql.execution.arrow.maxRecordsPerBatch", 77):
-        assert bits(connect.read.parquet(folder)) == lpc.dumps(summary._digest)
+        assert bits(connect.read.parquet(folder)) == lpc.dumps(summary._state)
 
 
 def test_the_same_bits_after_a_task_fails_halfway(spark, frame, summary, tmp_path):
@@ -116,14 +116,14 @@ def test_the_same_bits_after_a_task_fails_halfway(spark, frame, summary, tmp_pat
             yield table
 
     with setting(spark, "spark.sql.execution.arrow.maxRecordsPerBatch", 1000):
-        assert bits(frame.mapInArrow(flaky, frame.schema)) == lpc.dumps(summary._digest)
+        assert bits(frame.mapInArrow(flaky, frame.schema)) == lpc.dumps(summary._state)
     assert (tmp_path / "failed").exists()
 
 
 @pytest.mark.parametrize("kind", ["array", "vector"])
 @given(st.lists(st.integers(0, 60), max_size=8))
 def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
-    monkeypatch.setattr(frames, "BLOCK_VALUES", 50)
+    monkeypatch.setattr(frames, "BATCH_VALUES", 50)
     rows = POINTS[:60].tolist()
     if kind == "vector":
         sizes = enumerate(np.arange(60) % 8)
@@ -135,7 +135,9 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
         parts = [
             table.slice(start, stop - start) for start, stop in zip([0, *ends], [*ends, 60], strict=True)
         ]
-        return [(origin, batch.rows.shape[0]) for origin, batch in frames.Partition(extractor).read(parts)]
+        return [
+            (source_id, batch.rows.shape[0]) for source_id, batch in frames.Partition(extractor).read(parts)
+        ]
 
     assert blocks(sorted(cuts)) == blocks([])
     assert len(blocks([])) > 5 and sum(length for _, length in blocks([])) == 60
@@ -144,7 +146,7 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
 def test_executors_follow_the_one_tree(spark):
     seen, partitions = [], 70
     numbers = Pass("Nesting", lambda reading: (reading.number, len([*reading])), tuple)
-    session = Session({"progress": lambda *counts: seen.append(counts)})
+    session = JobSetup({"progress": lambda *counts: seen.append(counts)})
     with session.job(spark.range(0, partitions, 1, partitions), summary_spec()) as (job, _):
         assert job.run(numbers).value == tree([(number, 1) for number in range(partitions)], tuple)
     assert seen[-1] == ("Nesting", partitions, partitions, partitions)
@@ -177,7 +179,7 @@ def test_the_data_is_read_once_for_all_the_parts(spark, frame, summary, monkeypa
             seen.add(table.num_rows)
             yield table
 
-    assert bits(frame.mapInArrow(counted, frame.schema)) == lpc.dumps(summary._digest)
+    assert bits(frame.mapInArrow(counted, frame.schema)) == lpc.dumps(summary._state)
     assert N <= seen.value < 2 * N  # the first rows are read again, for the vector's width
 
 
@@ -187,7 +189,7 @@ def test_a_spark_that_cannot_persist(frame, summary, monkeypatch):
 
     monkeypatch.setattr(limits, "_QUERY_BYTES", summary.nbytes // 3)
     monkeypatch.setattr(type(frame), "persist", refuse)
-    assert bits(frame) == lpc.dumps(summary._digest)
+    assert bits(frame) == lpc.dumps(summary._state)
 
 
 def test_centres_too_large_for_connect_are_refused_before_reading(connect):

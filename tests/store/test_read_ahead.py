@@ -42,7 +42,7 @@ def test_small_files_are_fetched_side_by_side(s3, bucket, proxy):
     together = threading.Barrier(3, timeout=20)
     proxy.fault = lambda *_: together.wait() and None
     proxy.requests.clear()
-    assert [block.rows.item() for block in piece.blocks()] == [0, 1, 2]
+    assert [block.rows.item() for block in piece.batches()] == [0, 1, 2]
     assert len(proxy.requests) == 3 and not together.broken
 
 
@@ -60,7 +60,7 @@ def test_a_huge_row_group_is_fetched_once_and_little_is_held(s3, bucket, proxy, 
     options = ReadOptions(weights="w", storage_options={"endpoint_url": proxy.endpoint})
     (piece,) = plan(f"s3://{bucket}", options).pieces
     proxy.requests.clear()
-    stream, size = piece.blocks(), s3.size(f"{bucket}/t.parquet")
+    stream, size = piece.batches(), s3.size(f"{bucket}/t.parquet")
     first = next(stream)
     assert sum(proxy.downloads) < 0.6 * size
     assert np.array_equal(np.concatenate([block.rows for block in (first, *stream)]), values)

@@ -10,7 +10,7 @@ from dask.sizeof import sizeof
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.scheduler import Scheduler
 from lpclust_dask.engine.labelling import label
-from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, Reading, T, tree
+from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, PieceReader, T, tree
 from lpclust_dask.engine.summarizing import summarize
 from lpclust_dask.sources import Dataset, Piece
 from lpclust_dask.spec import FAN_IN
@@ -72,11 +72,11 @@ def _shares(dataset: Dataset) -> list[float]:
 
 
 def _read(work: Pass[T], pieces: list[tuple[int, Piece, float]], *payloads: Any) -> Outcome[T]:
-    readings = (
-        Reading(number, piece, payload, share)
+    readers = (
+        PieceReader(number, piece, payload, share)
         for (number, piece, share), payload in zip(pieces, payloads, strict=True)
     )
-    return tree(map(work.leaf, readings), work.branch)
+    return tree(map(work.leaf, readers), work.branch)
 
 
 def _combine(parts: list[Outcome[T]], work: Pass[T]) -> Outcome[T]:

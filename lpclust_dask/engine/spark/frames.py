@@ -13,12 +13,12 @@ from pyspark.sql.pandas.types import to_arrow_type
 from pyspark.sql.types import DataType, TimestampType
 
 from lpclust_dask.arrays import Array, nbytes
-from lpclust_dask.engine.passes import Reading
+from lpclust_dask.engine.passes import PieceReader
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Dataset, Piece, ReadOptions
-from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Place
+from lpclust_dask.sources.batches import BATCH_VALUES, Place, RawBatch
 from lpclust_dask.sources.dataset import assemble
-from lpclust_dask.sources.origins import values_origin
+from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor
 from lpclust_dask.sources.tables.buffers import list_lengths
 
@@ -36,14 +36,14 @@ class Partition:
 
     identity = None
 
-    def read(self, payload: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Batch]]:
-        """Each block has its own origin, so a later pass notices if Spark has changed the rows' order."""
-        origin = self.number
+    def read(self, payload: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, RawBatch]]:
+        """Each block has its own source id, so a later pass notices if Spark has changed the rows' order."""
+        source_id = self.number
         for _, run in groupby(self._numbered(payload), itemgetter(0)):
             table = pa.Table.from_batches([part for _, part in run])
             batch = self.extract([column.combine_chunks() for column in table.columns])
-            origin = values_origin(origin, batch.rows.shape, batch.rows)
-            yield origin, batch
+            source_id = values_source_id(source_id, batch.rows.shape, batch.rows)
+            yield source_id, batch
 
     def count(self, payload: Iterable[pa.RecordBatch]) -> int:
         return sum(table.num_rows for table in payload)
@@ -52,7 +52,7 @@ class Partition:
     def needed(self) -> list[str]:
         return self.extractor.selection.needed
 
-    def extract(self, columns: list[pa.Array]) -> Batch:
+    def extract(self, columns: list[pa.Array]) -> RawBatch:
         """Turn the next rows of the needed columns into a batch."""
         place = Place(f"partition {self.number} of {NAME}", self.rows)
         batch = self.extractor.extract(pa.record_batch(columns, self.needed), place)
@@ -64,7 +64,7 @@ class Partition:
         before = 0
         for table in payload:
             loads = self._loads(table)
-            blocks = (before + np.cumsum(loads) - loads) // BLOCK_VALUES
+            blocks = (before + np.cumsum(loads) - loads) // BATCH_VALUES
             before += int(loads.sum())
             for block, start, length in zip(*np.unique(blocks, True, return_counts=True), strict=True):
                 yield block, table.slice(start, length)
@@ -74,7 +74,7 @@ class Partition:
         layout = self.extractor.layout
         if layout.sparse:
             return 2 * list_lengths(table.column(0).field("values")) + 1
-        return np.full(table.num_rows, -(-BLOCK_VALUES // max(BLOCK_VALUES // self.extractor.row_values, 1)))
+        return np.full(table.num_rows, -(-BATCH_VALUES // max(BATCH_VALUES // self.extractor.row_values, 1)))
 
 
 def checked(frame: Any) -> DataFrame:
@@ -108,8 +108,8 @@ def partition(piece: Piece, number: int = 0) -> Partition:
     return replace(template, number=number)
 
 
-def reading(piece: Piece, number: int, tables: Iterable[pa.RecordBatch]) -> Reading:
-    return Reading(number, replace(piece, segments=(partition(piece, number),)), iter(tables))
+def reading(piece: Piece, number: int, tables: Iterable[pa.RecordBatch]) -> PieceReader:
+    return PieceReader(number, replace(piece, segments=(partition(piece, number),)), iter(tables))
 
 
 def renamed(frame: DataFrame) -> DataFrame:

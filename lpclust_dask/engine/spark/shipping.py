@@ -13,7 +13,7 @@ from lpclust_dask import lpc
 from lpclust_dask.engine.passes import Outcome
 from lpclust_dask.engine.versions import LACK, probe
 from lpclust_dask.errors import InputError
-from lpclust_dask.summary.digest import Digest
+from lpclust_dask.summary.state import SummaryState
 
 Step = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
@@ -88,6 +88,6 @@ class _Pickler(pickle.Pickler):
     """Digests travel in the .lpc format, with its checksum."""
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, Digest):
+        if isinstance(value, SummaryState):
             return lpc.loads, (lpc.dumps(value), "a partition's summary")
         return NotImplemented

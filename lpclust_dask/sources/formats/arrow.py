@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.batches import WHOLE, Part, Place, RawBatch
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.options import ReadOptions
@@ -38,7 +38,7 @@ class ArrowReader(Reader):
     def can_share(self, file: OpenFile) -> bool:
         return IpcFile(file).has_index
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         ipc, selection = IpcFile(file), self.extractor.selection
         place = Place(f"part {part.index + 1} of {file.name}" if part.index else file.name)
         for table in ipc.tables(selection.needed, part):

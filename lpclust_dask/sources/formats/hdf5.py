@@ -16,7 +16,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Part, Place, listed
+from lpclust_dask.sources.batches import Part, Place, RawBatch, listed
 from lpclust_dask.sources.extras import require
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.matrices import Matrix, Node, as_text, form_of, is_anndata
@@ -58,7 +58,7 @@ class Hdf5Reader(Reader):
             start, stop = _share(hdf5.matrix(str(self.layout.vector)), part)
         return stop - start
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         with _open(file) as hdf5:
             matrix = hdf5.matrix(str(self.layout.vector))
             start, stop = _share(matrix, part)
@@ -66,7 +66,7 @@ class Hdf5Reader(Reader):
                 return
             order = matrix.column_order(self.layout, self.options)
             for stored in matrix.stored_rows(start, stop):
-                yield Batch(Place(file.name, start), in_order(matrix.unpacked(stored), order))
+                yield RawBatch(Place(file.name, start), in_order(matrix.unpacked(stored), order))
                 start += stored.shape[0]
 
 

@@ -18,7 +18,7 @@ import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.batches import WHOLE, Part, Place, RawBatch
 from lpclust_dask.sources.features import Column, Kind
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
@@ -72,7 +72,7 @@ class JsonLinesReader(Reader):
     def count(self, file: OpenFile, part: Part) -> int:
         return sum(len(lines) for _, lines in _lines(file, part, self.options))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         is_default = not self.layout.vector and not self.options.wanted
         for place, lines in _lines(file, part, self.options):
             if not part.index and not place.row:

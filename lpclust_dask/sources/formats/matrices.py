@@ -11,7 +11,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import BLOCK_VALUES, Layout, csr, even_ranges, matrix_shape, sparse_ranges
+from lpclust_dask.sources.batches import BATCH_VALUES, Layout, csr, even_ranges, matrix_shape, sparse_ranges
 from lpclust_dask.sources.formats.npz import MAX_LOADED_BYTES
 from lpclust_dask.sources.formats.packing import Packing
 from lpclust_dask.sources.formats.reader import damaged
@@ -87,7 +87,7 @@ class Matrix:
 
     def stored_rows(self, start: int, stop: int) -> Iterator[Rows]:
         if self.form == "dense":
-            step = self.height * max(BLOCK_VALUES // (self.height * self.d), 1)
+            step = self.height * max(BATCH_VALUES // (self.height * self.d), 1)
             slabs = (slice(low, high) for low, high in even_ranges(start, stop, step))
             return (self._hierarchy.read(self._values, slab).reshape(-1, self.d) for slab in slabs)
         indices, indptr = self._member("indices"), self._member("indptr")
@@ -156,10 +156,10 @@ class Matrix:
 
     def _csr(self, indices: Node, indptr: Node, start: int, stop: int) -> Iterator[Rows]:
         read = self._hierarchy.read
-        for first, last in even_ranges(start, stop, BLOCK_VALUES):
+        for first, last in even_ranges(start, stop, BATCH_VALUES):
             pointers = read(indptr, slice(first, last + 1)).astype(np.int64)
             check_pointers(pointers, max(pointers[0], 0) if first else 0, indices.size, self._name)
-            for low, high in sparse_ranges(pointers, BLOCK_VALUES):
+            for low, high in sparse_ranges(pointers, BATCH_VALUES):
                 entries = slice(pointers[low], pointers[high])
                 starts = pointers[low : high + 1] - pointers[low]
                 yield csr(read(self._values, entries), read(indices, entries), starts, self.d)

@@ -12,13 +12,21 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import BLOCK_VALUES, Batch, Layout, Part, Place, even_ranges, matrix_shape
+from lpclust_dask.sources.batches import (
+    BATCH_VALUES,
+    Layout,
+    Part,
+    Place,
+    RawBatch,
+    even_ranges,
+    matrix_shape,
+)
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import Reader, damaged
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.files import OpenFile, StoredFile
 
-COLUMN_MAJOR_VALUES = 16 * BLOCK_VALUES  # each column of a slab is a separate read, so slabs are larger
+COLUMN_MAJOR_VALUES = 16 * BATCH_VALUES  # each column of a slab is a separate read, so slabs are larger
 
 
 class Header(NamedTuple):
@@ -69,7 +77,7 @@ class NpyReader(Reader):
         start, stop = part.of(_describe(file)[1])
         return stop - start
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         header, n, d = _describe(file)
         if n:
             self.layout.require_width(d, file.name)
@@ -83,7 +91,7 @@ class NpyReader(Reader):
         if not header.column_major:
             first, last = (header.start + row * d * header.dtype.itemsize for row in part.of(n))
             file.expect([(first, last)])
-        slab = COLUMN_MAJOR_VALUES if header.column_major else BLOCK_VALUES
+        slab = COLUMN_MAJOR_VALUES if header.column_major else BATCH_VALUES
         for start, stop in even_ranges(*part.of(n), slab // self.layout.d):
             if not header.column_major:
                 rows = values(start * d, stop * d).reshape(-1, d)
@@ -91,7 +99,7 @@ class NpyReader(Reader):
                 rows = values(0, n * d).reshape(d, n).T
             else:
                 rows = np.array([values(column * n + start, column * n + stop) for column in range(d)]).T
-            yield Batch(Place(file.name, start), rows)
+            yield RawBatch(Place(file.name, start), rows)
 
 
 @dataclass(frozen=True)
@@ -110,12 +118,12 @@ class NpyRowReader(Reader):
     def count(self, file: OpenFile, part: Part) -> int:
         return 1
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         import pyarrow as pa
 
         row = _row(file)
         self.layout.require_width(row.shape[1], file.name)
-        yield Batch(
+        yield RawBatch(
             Place(file.name), row, None, pa.table({"file": [file.name]}) if self.options.keep else None
         )
 

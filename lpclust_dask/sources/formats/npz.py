@@ -13,11 +13,11 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import (
-    BLOCK_VALUES,
-    Batch,
+    BATCH_VALUES,
     Layout,
     Part,
     Place,
+    RawBatch,
     csr,
     even_ranges,
     listed,
@@ -51,7 +51,7 @@ class NpzReader(Reader):
     def count(self, file: OpenFile, part: Part) -> int:
         return Archive(file, self.options).n
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         archive, place = Archive(file, self.options), Place(file.name)
         if not archive.n:
             return
@@ -59,7 +59,7 @@ class NpzReader(Reader):
         if archive.sparse and not self.layout.sparse:
             raise InputError(f"{file.name} is sparse, but the first file is dense; save them all alike")
         for rows in archive.sparse_rows() if archive.sparse else archive.dense_rows():
-            yield Batch(place, rows)
+            yield RawBatch(place, rows)
             place = place.after(rows.shape[0])
 
 
@@ -107,7 +107,7 @@ class Archive:
         if self._values.column_major:
             yield self._values.take_all().reshape(self.d, self.n).T
             return
-        for start, stop in even_ranges(0, self.n, BLOCK_VALUES // self.d):
+        for start, stop in even_ranges(0, self.n, BATCH_VALUES // self.d):
             yield self._values.take((stop - start) * self.d).reshape(-1, self.d)
 
     def sparse_rows(self) -> Iterator[Rows]:
@@ -120,10 +120,10 @@ class Archive:
             raise damaged(self._name, "its arrays do not fit its shape")
         pointers = indptr.take(1).astype(np.int64)
         check_pointers(pointers, 0, indices.size, self._name)
-        for first, last in even_ranges(0, self.n, BLOCK_VALUES):
+        for first, last in even_ranges(0, self.n, BATCH_VALUES):
             pointers = np.concatenate([pointers[-1:], indptr.take(last - first).astype(np.int64)])
             check_pointers(pointers, pointers[0], indices.size, self._name)
-            for start, stop in sparse_ranges(pointers, BLOCK_VALUES):
+            for start, stop in sparse_ranges(pointers, BATCH_VALUES):
                 local = pointers[start : stop + 1] - pointers[start]
                 yield csr(self._values.take(int(local[-1])), indices.take(int(local[-1])), local, self.d)
 

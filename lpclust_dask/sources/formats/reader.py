@@ -13,7 +13,7 @@ from typing import ClassVar
 from zipfile import BadZipFile
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout, Part
+from lpclust_dask.sources.batches import Layout, Part, RawBatch
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign
 from lpclust_dask.sources.formats.text import can_seek, read_head
 from lpclust_dask.sources.options import ReadOptions
@@ -44,7 +44,7 @@ class Reader(ABC):
         """
 
     @abstractmethod
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         """Stream a part's rows, after checking that this file has the same layout."""
 
     @classmethod

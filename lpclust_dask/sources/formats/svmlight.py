@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Batch, Layout, Part, Place, csr, offsets
+from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Layout, Part, Place, RawBatch, csr, offsets
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import read_part, whole_records
 from lpclust_dask.sources.options import ReadOptions
@@ -50,7 +50,7 @@ class SvmlightReader(Reader):
     def count(self, file: OpenFile, part: Part) -> int:
         return sum(len(_lines(text)) for text in whole_records(read_part(file, part)[1], file.name))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         place, chunks = read_part(file, part)
         for lines in map(_lines, whole_records(chunks, file.name)):
             yield _parse(lines, place)
@@ -62,7 +62,7 @@ def _lines(text: bytes) -> list[bytes]:
     return [line for line in lines if line]
 
 
-def _parse(lines: list[bytes], place: Place) -> Batch:
+def _parse(lines: list[bytes], place: Place) -> RawBatch:
     entries = []
     for number, line in enumerate(lines):
         if not (found := _ROW.fullmatch(line)):
@@ -77,7 +77,7 @@ def _parse(lines: list[bytes], place: Place) -> Batch:
     for key in keys[1:][keys[1:] == keys[:-1]][:1]:
         if (index := key % 2**31) < MAX_SPARSE_WIDTH:
             raise InputError(f"{place.after(key >> 31)}: the index {index} appears twice")
-    return Batch(place, csr(numbers[1::2], indices, offsets(lengths), MAX_SPARSE_WIDTH))
+    return RawBatch(place, csr(numbers[1::2], indices, offsets(lengths), MAX_SPARSE_WIDTH))
 
 
 def _numbers(entries: bytes, place: Place) -> Array:

@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import Batch, Layout, Part, Place
+from lpclust_dask.sources.batches import Layout, Part, Place, RawBatch
 from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
@@ -84,7 +84,7 @@ class WordsReader(Reader):
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         width, has_counts, has_rows = _describe(file)
         if has_rows and width != self.width:
             raise InputError(
@@ -100,7 +100,7 @@ class WordsReader(Reader):
             words, values = self._with_arrow(lines, place) or self._with_python(lines, place)
             weights = values[:, int(self.selection.weights[1:]) - 2] if self.selection.weights else None
             rows = values if used == list(range(self.width)) else values[:, used]
-            yield Batch(place, rows, weights, self._kept(words))
+            yield RawBatch(place, rows, weights, self._kept(words))
             place = place.after(len(words))
 
     def _with_arrow(self, lines: list[bytes], place: Place) -> tuple[list[bytes], Array] | None:

@@ -12,13 +12,13 @@ from typing import TypeVar
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Place, even_ranges, listed
+from lpclust_dask.sources.batches import Place, RawBatch, even_ranges, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.extras import require
 from lpclust_dask.sources.formats.matrices import Matrix, Node, form_of, is_anndata
 from lpclust_dask.sources.matching import first_layout, in_order
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import stable_hash, values_origin
+from lpclust_dask.sources.source_ids import stable_hash, values_source_id
 from lpclust_dask.store.access import (
     StorageOptions,
     attempt,
@@ -48,18 +48,18 @@ class ZarrSegment:
     def count(self, payload: None) -> int:
         return self.stop - self.start
 
-    def read(self, payload: None) -> Iterator[tuple[int, Batch]]:
+    def read(self, payload: None) -> Iterator[tuple[int, RawBatch]]:
         matrix = self.store.matrix(self.path)
         if matrix.shape != self.shape:
             raise changed(self.store.url)
         if self.start == self.stop:
             return
-        place, origin = Place(shown(self.store.url), self.start), None
+        place, source_id = Place(shown(self.store.url), self.start), None
         for stored in matrix.stored_rows(self.start, self.stop):
-            if origin is None:
+            if source_id is None:
                 name = place.name.rstrip("/").rpartition("/")[2]
-                origin = stable_hash(name, self.stop, values_origin(self.start, self.shape, stored))
-            yield origin, Batch(place, in_order(matrix.unpacked(stored), self.order))
+                source_id = stable_hash(name, self.stop, values_source_id(self.start, self.shape, stored))
+            yield source_id, RawBatch(place, in_order(matrix.unpacked(stored), self.order))
             place = place.after(stored.shape[0])
 
 

@@ -13,11 +13,11 @@ import pyarrow as pa
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Layout, Part, Place
+from lpclust_dask.sources.batches import Layout, Part, Place, RawBatch
 from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
 from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import stable_hash
+from lpclust_dask.sources.source_ids import stable_hash
 from lpclust_dask.sources.tables import Extractor
 from lpclust_dask.sources.tables.buffers import converted, without_views
 from lpclust_dask.store.access import is_local, shown
@@ -120,7 +120,7 @@ class SnapshotReader(Reader):
             stop - start - int(np.ptp(np.searchsorted(deleted, (start, stop)))) for start, stop in ends
         )
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         parquet = ParquetFile(file, part)
         view = View(self.live, self.columns, parquet.schema, file.name)
         name = f"the live rows of {file.name}" if self.live.deleted else file.name

@@ -12,9 +12,9 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import (
-    Batch,
     Layout,
     Place,
+    RawBatch,
     csr,
     matrix_shape,
     row_ranges,
@@ -23,7 +23,7 @@ from lpclust_dask.sources.batches import (
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.matching import column_labels, column_order, first_layout, in_order, is_xarray
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.origins import values_origin
+from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.store.access import one_line
 
 NAME = "the array"
@@ -40,22 +40,22 @@ class ArraySegment:
 
     identity = None
 
-    def read(self, payload: Any) -> Iterator[tuple[int, Batch]]:
+    def read(self, payload: Any) -> Iterator[tuple[int, RawBatch]]:
         data, weights = _unpack(payload)
         n = data.shape[0]
         if n:
             batch = self.convert(data)
             if weights is not None:
                 batch = batch._replace(weights=as_weights(weights, n))
-            yield values_origin(self.number, batch.rows.shape, batch.rows), batch
+            yield values_source_id(self.number, batch.rows.shape, batch.rows), batch
 
     def count(self, payload: Any) -> int:
         return _unpack(payload)[0].shape[0]
 
-    def convert(self, data: Any) -> Batch:
+    def convert(self, data: Any) -> RawBatch:
         rows = as_rows(data, self.place.name)
         self.layout.require_width(rows.shape[1], self.place.name)
-        return Batch(self.place, rows)
+        return RawBatch(self.place, rows)
 
 
 def plan_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:

@@ -14,7 +14,7 @@ from typing import Any
 import pyarrow as pa
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Place, even_ranges
+from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices
 from lpclust_dask.sources.options import ReadOptions
@@ -52,7 +52,7 @@ class Slice:
 class TableSegment(ArraySegment):
     extractor: Extractor
 
-    def convert(self, data: Slice) -> Batch:
+    def convert(self, data: Slice) -> RawBatch:
         return self.extractor.extract(data.joined(), self.place)
 
 
@@ -66,7 +66,7 @@ class Stream:
         self._unread: Iterator[pa.RecordBatch] | None = iter(reader)
         self._peeked: list[pa.RecordBatch] = []
         self.needed: list[str] = self.schema.names
-        self.origins: list[int] | None = None  # of the first pass
+        self.source_ids: list[int] | None = None  # of the first pass
 
     def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
         """Look ahead, and keep what was seen for the first pass."""
@@ -102,22 +102,22 @@ class StreamSegment:
 
     nbytes: int
     extractor: Extractor
-    step: int  # rows that share an origin
+    step: int  # rows that share a source id
 
     identity = None
 
-    def read(self, payload: Stream) -> Iterator[tuple[int, Batch]]:
-        earlier = payload.origins
-        origins: list[int] = []
-        payload.origins = earlier if earlier is not None else origins
+    def read(self, payload: Stream) -> Iterator[tuple[int, RawBatch]]:
+        earlier = payload.source_ids
+        source_ids: list[int] = []
+        payload.source_ids = earlier if earlier is not None else source_ids
         for number, rows in enumerate(self._slices(payload)):
             place, layout = Place(NAME, number * self.step), self.extractor.layout
-            for origin, batch in TableSegment(number, place, 0, layout, self.extractor).read(rows):
-                origins.append(origin)
-                if earlier is not None and earlier[number : number + 1] != [origin]:
+            for source_id, batch in TableSegment(number, place, 0, layout, self.extractor).read(rows):
+                source_ids.append(source_id)
+                if earlier is not None and earlier[number : number + 1] != [source_id]:
                     raise _read_twice()
-                yield origin, batch
-        if earlier is not None and earlier != origins:
+                yield source_id, batch
+        if earlier is not None and earlier != source_ids:
             raise _read_twice()
 
     def count(self, payload: Stream) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Batch, Place, even_ranges
+from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
 from lpclust_dask.sources.dataset import Dataset
 from lpclust_dask.sources.features import candidates
 from lpclust_dask.sources.objects.arrays import (
@@ -36,7 +36,7 @@ Sample = list[tuple[str, pa.Array]]  # the first values of each column
 class FrameSegment(ArraySegment):
     extractor: Extractor
 
-    def convert(self, data: Any) -> Batch:
+    def convert(self, data: Any) -> RawBatch:
         names = self.extractor.selection.needed
         series = dict(_series(data, names))
         if absent := [name for name in names if name not in series]:

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.sources.batches import BLOCK_VALUES, UNKNOWN_WIDTH, Batch, Layout, Place
+from lpclust_dask.sources.batches import BATCH_VALUES, UNKNOWN_WIDTH, Layout, Place, RawBatch
 from lpclust_dask.sources.features import Column, Kind, Selection, candidates, is_vector_name, select
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables.buffers import (
@@ -86,12 +86,12 @@ class Extractor:
         """What a row counts for when rows are cut into runs. Kept columns may hold long text."""
         return max(self.layout.d, _VALUES_OF_KEPT_COLUMNS) if self.kept else self.layout.d
 
-    def extract(self, table: pa.RecordBatch, place: Place) -> Batch:
+    def extract(self, table: pa.RecordBatch, place: Place) -> RawBatch:
         return to_batch(table, self.selection, self.layout.d, self.kept, place)
 
-    def batches(self, table: pa.RecordBatch, place: Place) -> Iterator[Batch]:
+    def batches(self, table: pa.RecordBatch, place: Place) -> Iterator[RawBatch]:
         """Extract a table of any length about a block at a time."""
-        step = max(BLOCK_VALUES // (1 if self.layout.sparse else self.layout.d), MIN_BATCH_ROWS)
+        step = max(BATCH_VALUES // (1 if self.layout.sparse else self.layout.d), MIN_BATCH_ROWS)
         for start in range(0, table.num_rows, step):
             yield self.extract(table.slice(start, step), place.after(start))
 
@@ -122,13 +122,13 @@ def kept_schema(schema: pa.Schema, selection: Selection) -> pa.Schema | None:
 
 def to_batch(
     table: pa.RecordBatch, selection: Selection, d: int, kept: pa.Schema | None, place: Place
-) -> Batch:
+) -> RawBatch:
     if selection.is_vector:
         rows = to_rows(table.column(selection.features[0]), selection.features[0], d, place)
     else:
         rows = scalars(table.select(selection.features), place)
     weights = scalars(table.select([selection.weights]), place)[:, 0] if selection.weights else None
-    return Batch(place, rows, weights, None if kept is None else _kept(table, kept, place))
+    return RawBatch(place, rows, weights, None if kept is None else _kept(table, kept, place))
 
 
 def scalars(table: pa.RecordBatch, place: Place) -> Array:

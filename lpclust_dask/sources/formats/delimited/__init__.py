@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import WHOLE, Batch, Part, Place
+from lpclust_dask.sources.batches import WHOLE, Part, Place, RawBatch
 from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect, sniff
@@ -62,7 +62,7 @@ class CsvReader(Reader):
         dialect = sniff(file, self.options)
         return dialect is None or (not dialect.has_line_breaks and can_seek(file, dialect.encoding))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         dialect = sniff(file, self.options)  # files of one folder need not be written alike
         if dialect is None:
             return
@@ -109,7 +109,7 @@ def _with_late_vectors(dialect: Dialect, text: bytes) -> list[Column]:
     return columns
 
 
-def _refuse_totals(text: bytes, batch: Batch) -> None:
+def _refuse_totals(text: bytes, batch: RawBatch) -> None:
     """Stop at a spreadsheet's closing row of sums, which would look like one far outlier."""
     if batch.rows.shape[0] < 3 or not _TOTAL.match(text, last_line_end(text.rstrip(b'\r\n\t ,;|"'))):
         return

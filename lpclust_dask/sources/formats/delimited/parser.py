@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import Batch, Place
+from lpclust_dask.sources.batches import Place, RawBatch
 from lpclust_dask.sources.features import Selection
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect
@@ -35,18 +35,18 @@ class Parser:
         self.kept = [positions[name] for name in selection.keep]
         self.blank_row = re.compile(rb'(?<![^\r\n])[ \t"%s]+[\r\n]' % re.escape(dialect.delimiter.encode()))
 
-    def parse(self, text: bytes, place: Place) -> Batch:
+    def parse(self, text: bytes, place: Place) -> RawBatch:
         text = self._tidy(text)
         if self.vector is not None:  # records are few and long, and Arrow parses what is in them
             values, rows = self._records(text, place)
             vectors = tables.to_rows(self._vectors(rows), self.selection.features[0], self.d, place)
-            return Batch(
+            return RawBatch(
                 place, vectors, values[:, 0] if self.numeric else None, self._kept_table(rows, place)
             )
         values, kept = self.with_arrow(text, place) or self.with_python(text, place)
         if self.selection.weights:
-            return Batch(place, values[:, :-1], values[:, -1], kept)
-        return Batch(place, values, None, kept)
+            return RawBatch(place, values[:, :-1], values[:, -1], kept)
+        return RawBatch(place, values, None, kept)
 
     def first_width(self, chunks: Iterable[bytes], place: Place) -> int | None:
         for text in chunks:

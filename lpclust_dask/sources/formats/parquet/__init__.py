@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lpclust_dask.sources.batches import Batch, Part, Place
+from lpclust_dask.sources.batches import Part, Place, RawBatch
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
 from lpclust_dask.sources.formats.reader import Reader
@@ -35,7 +35,7 @@ class ParquetReader(Reader):
     def count(self, file: OpenFile, part: Part) -> int:
         return sum(group.rows for group in ParquetFile(file, part).groups)
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[Batch]:
+    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
         parquet, selection = ParquetFile(file, part), self.extractor.selection
         if parquet.groups:
             selection.check(describe(parquet.schema), self.options, file.name)

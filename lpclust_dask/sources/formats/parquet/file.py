@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lpclust_dask.sources.batches import BLOCK_VALUES, WHOLE, Layout, Part
+from lpclust_dask.sources.batches import BATCH_VALUES, WHOLE, Layout, Part
 from lpclust_dask.sources.dataset import pack
 from lpclust_dask.sources.formats.parquet.pages import Unusual, byte_range
 from lpclust_dask.sources.formats.parquet.vectors import VectorColumn, VectorStream
@@ -75,7 +75,7 @@ class ParquetFile:
         chunks = [chunk for group in self._chunks(groups, names) for chunk in group]
         values = sum(chunk.num_values for chunk in chunks)
         values = max(values, rows * (1 if layout.sparse else layout.d))  # nulls take room too
-        size = max(BLOCK_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
+        size = max(BATCH_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
         text = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
         return min(size, _TEXT_ROWS, max(_TEXT_BYTES * rows // text, 1)) if text else size
 

@@ -36,8 +36,8 @@ def sampled_ranges(size: int) -> list[Range]:
     return [(start, start + SAMPLE_BYTES) for start in (0, last // 2, last)]
 
 
-def values_origin(index: int, shape: Sequence[int], rows: Rows) -> int:
-    """Return the origin of a chunk that has no file, from evenly spaced values of `rows`."""
+def values_source_id(index: int, shape: Sequence[int], rows: Rows) -> int:
+    """Return the source id of a chunk that has no file, from evenly spaced values of `rows`."""
     wanted = 1 << 16
     if isinstance(rows, np.ndarray):
         n, d = rows.shape

@@ -23,8 +23,8 @@ from lpclust_dask.sources.objects.arrays import speaks_arrow
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.urls import for_workers
 from lpclust_dask.summary.builder import check_sizes
-from lpclust_dask.summary.digest import Digest
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState
 
 if TYPE_CHECKING:
     from lpclust_dask.engine.passes import Job
@@ -39,7 +39,7 @@ _NOT_ON_SPARK = {
 }
 
 
-class Session:
+class JobSetup:
     """One call's options, checked, and the passes over the data that follow from them."""
 
     def __init__(self, options: Mapping[str, Any], keep: Sequence[str] = ()) -> None:
@@ -99,7 +99,7 @@ class Session:
                 dataset, schema = dataset.scaled(factors), replace(schema, factors=factors)
             yield job_of(dataset), schema
 
-    def summarize(self, job: Job, spec: Spec, schema: Schema, solver: str = "auto") -> Digest:
+    def summarize(self, job: Job, spec: Spec, schema: Schema, solver: str = "auto") -> SummaryState:
         """Run the main pass."""
         from lpclust_dask.engine.summarizing import Checkpoint, summarize
 
@@ -115,7 +115,7 @@ class Session:
         self.warn_of_rows(outcome.value.dropped, outcome.value.zeros)
         return outcome.value
 
-    def solve(self, digest: Digest, ks: Sequence[int], solver: str = "auto") -> Report:
+    def solve(self, digest: SummaryState, ks: Sequence[int], solver: str = "auto") -> Report:
         """Run the final stage."""
         from lpclust_dask.engine.dask.choice import local_threads
 

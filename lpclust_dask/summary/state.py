@@ -12,19 +12,19 @@ import numpy as np
 from lpclust_dask.arrays import Array, nbytes
 from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
-from lpclust_dask.sketch.interface import Draw, Estimate, Pricer
+from lpclust_dask.sketch.interface import CostEstimator, Draw, Estimate
 from lpclust_dask.sketch.row_fold import FoldedRows
 from lpclust_dask.sketch.unsketched import Unsketched
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
-from lpclust_dask.summary.ledger import Ledger
+from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.schema import Schema
 
 _MAY_DIFFER = "k_max", "coreset_size"
 
 
 class Facts(NamedTuple):
-    """What is worth reporting of a digest, without its arrays."""
+    """What is worth reporting of a summary, without its arrays."""
 
     spec: Spec
     schema: Schema
@@ -36,10 +36,10 @@ class Facts(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Digest:
+class SummaryState:
     """A linear sketch of all rows and a coreset of them. A median sketch has an empty coreset.
 
-    A digest never changes, because Dask may use one twice.
+    A summary never changes, because Dask may use one twice.
     """
 
     spec: Spec
@@ -47,10 +47,10 @@ class Digest:
     coreset: Coreset
     folded: FoldedRows
     mixed: Array  # see LinearScheme
-    ledger: Ledger
+    manifest: Manifest
     dropped: int = 0  # rows left out for missing values
     bytes_read: int = 0
-    by_id: int = 0  # rows that were inserted under ids of the user's, and so have no origin
+    by_id: int = 0  # rows that were inserted under ids of the user's, and so have no source id
     zeros: int = 0  # rows that are all 0, and so could not be normalized
     share: float = 1.0  # of all the data in a job, while the job runs; it is not saved
 
@@ -59,7 +59,7 @@ class Digest:
         return self.folded.rows
 
     @property
-    def sketch(self) -> Pricer:
+    def sketch(self) -> CostEstimator:
         """What the coreset's slots are."""
         if self.coreset.is_sparse:
             return Unsketched(self.spec.p, self.spec.width, self.spec.seed)
@@ -68,7 +68,7 @@ class Digest:
     @property
     def nbytes(self) -> int:
         arrays = *vars(self.coreset).values(), self.folded.table, self.folded.totals, self.mixed
-        return sum(map(nbytes, arrays)) + self.ledger.origins.nbytes
+        return sum(map(nbytes, arrays)) + self.manifest.source_ids.nbytes
 
     @property
     def facts(self) -> Facts:
@@ -87,16 +87,16 @@ class Digest:
         return linear_scheme(self.spec, self.schema.d).draws(self.mixed)
 
 
-def merge(parts: Sequence[Digest], allow_repeats: bool = False) -> Digest:
-    """Return the digest of all the parts' rows, for the smallest of their k_max and coreset sizes."""
+def merge(parts: Sequence[SummaryState], allow_repeats: bool = False) -> SummaryState:
+    """Return the summary of all the parts' rows, for the smallest of their k_max and coreset sizes."""
     parts = _without_guesses(parts)
     schema, (first, *others) = _shared_schema(parts), parts
     spec = replace(
         first.spec, **{name: min(getattr(part.spec, name) for part in parts) for name in _MAY_DIFFER}
     )
-    ledger, folded = first.ledger, first.folded
+    manifest, folded = first.manifest, first.folded
     for part in others:
-        ledger, turn = ledger.joined(part.ledger, spec.linear_trees, allow_repeats)
+        manifest, turn = manifest.joined(part.manifest, spec.linear_trees, allow_repeats)
         if not spec.coreset_size and turn != 0 and (turn is None or part.mixed.size or part.by_id):
             raise InputError(
                 "both hold data with the same row ids, which these median sketches cannot keep apart; "
@@ -104,13 +104,13 @@ def merge(parts: Sequence[Digest], allow_repeats: bool = False) -> Digest:
             )
         folded = folded.plus(part.folded.turned(turn or 0))
     share = min(1.0, sum(part.share for part in parts))
-    return Digest(
+    return SummaryState(
         spec,
         schema,
         merge_and_reduce([part.coreset for part in parts], spec.for_share(share, schema.d), schema.d),
         folded,
         reduce(np.add, (part.mixed for part in parts)),
-        ledger,
+        manifest,
         sum(part.dropped for part in parts),
         sum(part.bytes_read for part in parts),
         sum(part.by_id for part in parts),
@@ -119,14 +119,14 @@ def merge(parts: Sequence[Digest], allow_repeats: bool = False) -> Digest:
     )
 
 
-def subtract(whole: Digest, part: Digest) -> Digest:
+def subtract(whole: SummaryState, part: SummaryState) -> SummaryState:
     """Return the linear sketch of `whole` without the rows of `part`."""
     schema = _shared_schema([whole, part])
     if part.by_id > whole.by_id:
         raise InputError(
             f"cannot delete {part.by_id:,} rows by id: the sketch holds {whole.by_id:,} with ids"
         )
-    ledger, turn = whole.ledger.without(part.ledger, whole.spec.linear_trees)
+    manifest, turn = whole.manifest.without(part.manifest, whole.spec.linear_trees)
     if part.rows > whole.rows or (turn and part.by_id):
         raise InputError("the rows to subtract were not added as such; subtract them as they were added")
     return replace(
@@ -134,7 +134,7 @@ def subtract(whole: Digest, part: Digest) -> Digest:
         schema=schema,
         folded=whole.folded.plus(part.folded.turned(turn), sign=-1),
         mixed=whole.mixed - part.mixed,
-        ledger=ledger,
+        manifest=manifest,
         dropped=whole.dropped - part.dropped,
         bytes_read=whole.bytes_read - part.bytes_read,
         by_id=whole.by_id - part.by_id,
@@ -142,25 +142,25 @@ def subtract(whole: Digest, part: Digest) -> Digest:
     )
 
 
-def _without_guesses(parts: Sequence[Digest]) -> Sequence[Digest]:
-    """Leave out empty digests with other columns: a header alone tells neither types nor a vector's width."""
+def _without_guesses(parts: Sequence[SummaryState]) -> Sequence[SummaryState]:
+    """Leave out empty summaries with other columns: a header alone tells no types and no vector width."""
 
-    def is_empty(part: Digest) -> bool:
-        return not (part.rows or part.dropped or part.by_id or len(part.ledger.origins))
+    def is_empty(part: SummaryState) -> bool:
+        return not (part.rows or part.dropped or part.by_id or len(part.manifest.source_ids))
 
-    def columns(part: Digest) -> tuple[object, ...]:
+    def columns(part: SummaryState) -> tuple[object, ...]:
         return part.schema.d, part.schema.columns, part.schema.vector
 
     model = columns(next((part for part in parts if not is_empty(part)), parts[0]))
     return [part for part in parts if not is_empty(part) or columns(part) == model]
 
 
-def _shared_schema(parts: Sequence[Digest]) -> Schema:
+def _shared_schema(parts: Sequence[SummaryState]) -> Schema:
     for part in parts[1:]:
         if bool(part.spec.coreset_size) != bool(parts[0].spec.coreset_size):
             raise InputError("one is a summary and the other a median sketch; combine only one kind")
         for field in fields(Spec):
-            ours, theirs = (getattr(digest.spec, field.name) for digest in (parts[0], part))
+            ours, theirs = (getattr(summary.spec, field.name) for summary in (parts[0], part))
             if ours != theirs and field.name not in _MAY_DIFFER:
                 raise InputError(
                     f"{field.name} differs: {ours} and {theirs}; make both with the same settings"

@@ -15,29 +15,29 @@ _ROUNDING = 1e-5  # of a checksum, relative to its scale: other processors and p
 _KEY = hashing.key(0, "checksum")
 
 
-class Ledger(NamedTuple):
-    """An entry for each stretch of data, sorted by origin.
+class Manifest(NamedTuple):
+    """An entry for each stretch of data, sorted by source id.
 
-    An origin comes from samples of the data, so different stretches can share one, and with it their
+    A source_id comes from samples of the data, so different stretches can share one, and with it their
     row ids. A checksum of all the rows tells them apart. The linear sketch needs their rows hashed
     apart too, so one of them has its trees turned.
     """
 
-    origins: Array
+    source_ids: Array
     checksums: Array  # a row of (value, scale) for each; a negative scale means that it is unknown
     turns: Array
 
     @classmethod
-    def of(cls, signed_sums: Mapping[int, Array]) -> Ledger:
-        origins = sorted(signed_sums)
-        checksums = np.array([_checksum(signed_sums[origin]) for origin in origins]).reshape(-1, 2)
-        return cls(np.array(origins, np.uint64), checksums, np.zeros(len(origins), np.int64))
+    def of(cls, signed_sums: Mapping[int, Array]) -> Manifest:
+        source_ids = sorted(signed_sums)
+        checksums = np.array([_checksum(signed_sums[source_id]) for source_id in source_ids]).reshape(-1, 2)
+        return cls(np.array(source_ids, np.uint64), checksums, np.zeros(len(source_ids), np.int64))
 
     @property
     def shares_ids(self) -> bool:
-        return bool((self.origins[1:] == self.origins[:-1]).any())
+        return bool((self.source_ids[1:] == self.source_ids[:-1]).any())
 
-    def joined(self, other: Ledger, trees: int, allow_repeats: bool) -> tuple[Ledger, int | None]:
+    def joined(self, other: Manifest, trees: int, allow_repeats: bool) -> tuple[Manifest, int | None]:
         """Return both lists as one, and the turn that keeps the other's rows apart from ours, if any does."""
         ours, theirs = self._pairs(other)
         if not allow_repeats and self._alike(ours, other, theirs).any():
@@ -48,35 +48,37 @@ class Ledger(NamedTuple):
         free = np.setdiff1d(np.arange(trees), (self.turns[ours] - other.turns[theirs]) % trees)
         turn = int(free[0]) if len(free) else None
         turned = other._replace(turns=(other.turns + (turn or 0)) % trees)
-        both = Ledger(*map(np.concatenate, zip(self, turned, strict=True)))
-        return both._take(np.argsort(both.origins, kind="stable")), turn
+        both = Manifest(*map(np.concatenate, zip(self, turned, strict=True)))
+        return both._take(np.argsort(both.source_ids, kind="stable")), turn
 
-    def without(self, part: Ledger, trees: int) -> tuple[Ledger, int]:
+    def without(self, part: Manifest, trees: int) -> tuple[Manifest, int]:
         """Return the entries that remain, and the turn that the part was given when it was added."""
         ours, theirs = self._pairs(part)
         alike = self._alike(ours, part, theirs)
         ours, theirs = ours[alike], theirs[alike]
         turns = (self.turns[ours] - part.turns[theirs]) % trees
-        whole = np.flatnonzero(np.bincount(turns, minlength=1) == len(part.origins))
-        # An entry without a checksum could stand for either of two stretches that share its origin.
+        whole = np.flatnonzero(np.bincount(turns, minlength=1) == len(part.source_ids))
+        # An entry without a checksum could stand for either of two stretches that share its source id.
         guessed = (self.checksums[ours, 1] < 0) | (part.checksums[theirs, 1] < 0)
         if not len(whole) or (len(whole) > 1 and guessed.any()):
             raise InputError(
                 "the data to subtract was not added as such; subtract whole files or arrays as they were "
                 "added, or insert and delete rows by id"
             )
-        return self._take(np.setdiff1d(np.arange(len(self.origins)), ours[turns == whole[0]])), int(whole[0])
+        return self._take(np.setdiff1d(np.arange(len(self.source_ids)), ours[turns == whole[0]])), int(
+            whole[0]
+        )
 
-    def _take(self, entries: Array) -> Ledger:
-        return Ledger(*(column[entries] for column in self))
+    def _take(self, entries: Array) -> Manifest:
+        return Manifest(*(column[entries] for column in self))
 
-    def _pairs(self, other: Ledger) -> tuple[Array, Array]:
-        """Return the positions of every two entries, one from each list, that have the same origin."""
-        first, last = (self.origins.searchsorted(other.origins, side) for side in ("left", "right"))
+    def _pairs(self, other: Manifest) -> tuple[Array, Array]:
+        """Return the positions of every two entries, one from each list, that have the same source id."""
+        first, last = (self.source_ids.searchsorted(other.source_ids, side) for side in ("left", "right"))
         theirs = np.repeat(np.arange(len(first)), last - first)
         return first[theirs] + np.arange(len(theirs)) - theirs.searchsorted(theirs), theirs
 
-    def _alike(self, ours: Array, other: Ledger, theirs: Array) -> Array:
+    def _alike(self, ours: Array, other: Manifest, theirs: Array) -> Array:
         (a, a_scale), (b, b_scale) = self.checksums[ours].T, other.checksums[theirs].T
         close = np.maximum(np.abs(a - b), np.abs(a_scale - b_scale)) <= _ROUNDING * a_scale
         return close | (np.minimum(a_scale, b_scale) < 0)

@@ -1,6 +1,7 @@
 """Where a job runs: where the call says, or else where Dask is configured to."""
 
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import dask
@@ -15,8 +16,15 @@ _DASK_NAMES = {
 }
 
 
+@dataclass(frozen=True)
+class Threads:
+    """As the `scheduler` option: run in this process, on exactly so many threads."""
+
+    count: int
+
+
 def chosen(option: Any) -> Any:
-    """Return one of the three names above, an address, a scheduler file, a Client or a cluster."""
+    """Return one of the three names above, Threads, an address, a scheduler file, a Client or a cluster."""
     if option is not None:
         return _named(option) or option
     configured = dask.config.get("scheduler", None)
@@ -30,6 +38,8 @@ def chosen(option: Any) -> Any:
 
 def local_threads(option: Any) -> int:
     """Return how many threads of this process a job may use."""
+    if isinstance(option, Threads):
+        return option.count
     if chosen(option) == SYNCHRONOUS:
         return 1
     return dask.config.get("num_workers", None) or CPU_COUNT

@@ -52,9 +52,9 @@ class InProcess:
 def connect(option: Any, timeout: float, sample: object) -> Iterator[Scheduler]:
     """`option` is the call's `scheduler`. A cluster must be able to load `sample`, a stand-in for tasks."""
     where = choice.chosen(option)
-    if where == choice.SYNCHRONOUS:
+    if where in (choice.SYNCHRONOUS, choice.Threads(1)):
         yield InProcess(0)
-    elif where == choice.THREADS:
+    elif where == choice.THREADS or isinstance(where, choice.Threads):
         yield InProcess(choice.local_threads(where))
     else:
         from lpclust_dask.engine.dask.cluster import open_cluster  # distributed takes a second to import

@@ -46,13 +46,15 @@ BY_NAME = GROUPS | {run.__name__: [run] for group in GROUPS.values() for run in 
 @click.option("--data", type=click.Path(exists=True, file_okay=False), help="The folder of real embeddings.")
 def main(names: tuple[str, ...], data: str | None) -> None:
     print(f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}")
-    for run in (run for name in names for run in BY_NAME[name]):
+    runs = [run for name in names for run in BY_NAME[name]]
+    for run in runs:
         print(f"\n## {run.__name__}: {inspect.getdoc(run)}\n")
         started = time.perf_counter()
         with tempfile.TemporaryDirectory() as scratch:
             for number, row in enumerate(run(Path(scratch))):
                 if number == 0:
-                    print("|", " | ".join(row), "|\n|" + "---|" * len(row))
+                    print("|", " | ".join(row), "|")
+                    print("|" + "---|" * len(row))
                 print("|", " | ".join(map(str, row.values())), "|", flush=True)
         print(f"\n({time.perf_counter() - started:.0f} s)")
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import cache, partial, reduce
 from multiprocessing.pool import Pool
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import dask
 import numpy as np
@@ -18,12 +18,15 @@ import numpy as np
 import lpclust_dask as lp
 from benchmarks import data
 from benchmarks.measure import Table, timed, warm
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.spec import summary_spec
 
-SEEDS, KS, FEW_KS = range(30), range(1, 11), range(1, 5)
-CORESET_SIZE, WIDTH = summary_spec().coreset_size, summary_spec().width
-SHAPES: dict[str, Callable[[], Any]] = {
+SEEDS = range(30)
+KS = range(1, 11)
+FEW_KS = range(1, 5)
+CORESET_SIZE = summary_spec().coreset_size
+WIDTH = summary_spec().width
+SHAPES: dict[str, Callable[[], Rows]] = {
     "8 blobs, 100,000 x 8": lambda: data.blobs(100_000, 8, 8, 3),
     "one Gaussian, 50,000 x 64": lambda: data.blobs(50_000, 64, 1, 0),
     "log-normal, 100,000 x 4": lambda: data.heavy_tails(100_000, 4),
@@ -34,14 +37,27 @@ SHAPES: dict[str, Callable[[], Any]] = {
 }
 
 
-def reference(rows: Any, p: float, ks: range = KS) -> Array:
+class Settings(TypedDict, total=False):
+    """The arguments of `lp.elbow` that these studies vary."""
+
+    eps: float
+    sketch: str
+    width: int
+    coreset_size: int
+    piece_bytes: int
+
+
+def reference(rows: Rows, p: float, ks: range = KS) -> Array:
     if not isinstance(rows, np.ndarray):
         rows = rows[:, np.unique(rows.indices)].toarray()
-    everything = {"coreset_size": max(len(rows), 256), "width": max(rows.shape[1], 128)}
-    return np.min([_columns(lp.elbow(rows, ks, p, seed=seed, **everything))[0] for seed in (0, 1)], axis=0)
+    everything: Settings = {"coreset_size": max(len(rows), 256), "width": max(rows.shape[1], 128)}
+    curves = [lp.elbow(rows, ks, p, seed=seed, **everything) for seed in (0, 1)]
+    return np.min([_columns(curve)[0] for curve in curves], axis=0)
 
 
-def study(rows: Any, p: float, truth: Array, ks: range = KS, **options: Any) -> dict[str, object]:
+def study(
+    rows: Rows, p: float, truth: Array, ks: range = KS, **options: Unpack[Settings]
+) -> dict[str, object]:
     return _judged(_for_each_seed(partial(_curve, rows, ks, p, options)), truth)
 
 
@@ -55,7 +71,9 @@ def _judged(curves: list[lp.Curve], truth: Array) -> dict[str, object]:
     }
 
 
-def uniform(rows: Any, p: float, truth: Array, size: int, ks: range = KS, axis: int = 0) -> dict[str, object]:
+def uniform(
+    rows: Rows, p: float, truth: Array, size: int, ks: range = KS, axis: int = 0
+) -> dict[str, object]:
     """Return the errors of the same search on a uniform sample of `size` rows, or columns."""
     curves = _for_each_seed(partial(_sample_curve, rows, ks, p, size, axis))
     costs = np.array([_columns(curve)[0] for curve in curves]) * rows.shape[axis] / size
@@ -69,8 +87,11 @@ def shapes(_: Path) -> Table:
         rows = make()
         for p in 1, 2:
             truth = reference(rows, p)
-            size, axis = (WIDTH, 1) if rows.shape[1] > WIDTH else (CORESET_SIZE, 0)
-            yield {"Data": name, "p": p, **study(rows, p, truth), **uniform(rows, p, truth, size, axis=axis)}
+            if rows.shape[1] > WIDTH:
+                sampled = uniform(rows, p, truth, WIDTH, axis=1)
+            else:
+                sampled = uniform(rows, p, truth, CORESET_SIZE)
+            yield {"Data": name, "p": p, **study(rows, p, truth), **sampled}
 
 
 def eps(_: Path) -> Table:
@@ -100,10 +121,11 @@ def depth(_: Path) -> Table:
 
 def chains(_: Path) -> Table:
     """total = total + day: 6 clusters with Student's t(3) noise, 1,200 x 8 a day, p=2, eps=0.1, k = 1..6."""
-    rng, ks = np.random.default_rng(0), range(1, 7)
-    year = 10 * rng.standard_normal((6, 8))[rng.integers(6, size=(365, 1200))] + rng.standard_t(
-        3, (365, 1200, 8)
-    )
+    rng = np.random.default_rng(0)
+    ks = range(1, 7)
+    centres = 10 * rng.standard_normal((6, 8))
+    labels = rng.integers(6, size=(365, 1200))
+    year = centres[labels] + rng.standard_t(3, (365, 1200, 8))
     for days in year[:30].astype(np.float32), year.astype(np.float32):
         truth = reference(days.reshape(-1, 8), 2, ks)
         yield {"Days": len(days), **_judged(_for_each_seed(partial(_chain, days, ks)), truth)}
@@ -126,18 +148,20 @@ def many_centres(_: Path) -> Table:
 def columns(_: Path) -> Table:
     """200 rows of power-law columns, p=1, k = 1..4."""
     for d in 4_000, 30_000, 200_000:
-        rows, ks = data.uneven_columns(200, d), FEW_KS
+        rows = data.uneven_columns(200, d)
+        ks = FEW_KS
         truth = reference(rows, 1, ks)
         yield {"d": f"{d:,}", **study(rows, 1, truth, ks), **uniform(rows, 1, truth, WIDTH, ks, axis=1)}
 
 
 def constructions(_: Path) -> Table:
     """300 x 10,000 power-law columns, eps=0.1, k = 1..4."""
-    rows, ks = data.uneven_columns(300, 10_000), FEW_KS
+    rows = data.uneven_columns(300, 10_000)
+    ks = FEW_KS
     for p in 1, 1.5, 2:
         truth = reference(rows, p, ks)
         for sketch in "fold", "paper":
-            options: dict[str, Any] = {"eps": 0.1, "sketch": sketch}
+            options: Settings = {"eps": 0.1, "sketch": sketch}
             seconds = warm(partial(lp.elbow, rows, ks, p, **options), 1)[0]
             yield {
                 "p": p,
@@ -180,7 +204,7 @@ def _for_each_seed(run: Callable[[int], lp.Curve]) -> list[lp.Curve]:
     return _processes().map(run, SEEDS, chunksize=5)
 
 
-def _curve(rows: Any, ks: range, p: float, options: dict[str, Any], seed: int) -> lp.Curve:
+def _curve(rows: Rows, ks: range, p: float, options: Settings, seed: int) -> lp.Curve:
     logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
     with dask.config.set(num_workers=1):  # the other cores have seeds of their own
         return lp.elbow(rows, ks, p, seed=seed, **options)
@@ -196,7 +220,7 @@ def _chain(days: Array, ks: range, seed: int) -> lp.Curve:
         return lp.elbow(reduce(lp.Summary.merge, map(summary, days)), ks)
 
 
-def _sample_curve(rows: Any, ks: range, p: float, size: int, axis: int, seed: int) -> lp.Curve:
+def _sample_curve(rows: Rows, ks: range, p: float, size: int, axis: int, seed: int) -> lp.Curve:
     chosen = np.random.default_rng(seed).choice(rows.shape[axis], size, replace=False)
     sample = rows[:, chosen] if axis else rows[chosen]
     return _curve(sample, ks, p, {"coreset_size": max(sample.shape[0], 256)}, seed)

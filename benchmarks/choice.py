@@ -17,7 +17,7 @@ from kneed import KneeLocator
 import lpclust_dask as lp
 from lpclust_dask.arrays import Array
 
-Result = dict[str, Any]
+Result = dict[str, Any]  # a curve as JSON
 Sets = Iterator[tuple[str, Array, int | None]]
 
 
@@ -47,11 +47,13 @@ def topics(rng: np.random.Generator) -> Sets:
         sizes = 1 / np.arange(1, k + 1)
         means = math.sqrt(between) * rng.standard_normal((k, 384))
         noise = math.sqrt(1 - between) * rng.standard_normal((20_000, 384))
-        yield f"{k} topics", (means[rng.choice(k, len(noise), p=sizes / sizes.sum())] + noise).astype("f4"), k
+        labels = rng.choice(k, len(noise), p=sizes / sizes.sum())
+        yield f"{k} topics", (means[labels] + noise).astype("f4"), k
 
 
 def knee(result: Result) -> int | None:
-    ks, costs = ([point[key] for point in result["curve"]] for key in ("k", "cost"))
+    ks = [point["k"] for point in result["curve"]]
+    costs = [point["cost"] for point in result["curve"]]
     with warnings.catch_warnings(action="ignore"):
         found = KneeLocator(ks, costs, curve="convex", direction="decreasing").knee
     return None if found is None else int(found)
@@ -77,13 +79,19 @@ def outcomes(sets: Sets, seed: int) -> dict[str, Counter[str]]:
     """Count each rule's right, silent and wrong answers, and name our own misses on stderr."""
     counts: dict[str, Counter[str]] = {name: Counter() for name in RULES}
     for label, rows, k in sets:
-        result = lp.elbow(rows, range(1, max(20, math.ceil(1.5 * (k or 0))) + 1), seed=seed).to_dict()
+        k_max = 20 if k is None else max(20, math.ceil(1.5 * k))
+        result = lp.elbow(rows, range(1, k_max + 1), seed=seed).to_dict()
         for name, rule in RULES.items():
-            named = rule(result)
-            counts[name]["silent" if named is None else "right" if named == k else "wrong"] += 1
+            counts[name][_outcome(rule(result), k)] += 1
         if result["suggested_k"] != k:
             click.echo(f"{label}: suggested {result['suggested_k']}", err=True)
     return counts
+
+
+def _outcome(named: int | None, k: int | None) -> str:
+    if named is None:
+        return "silent"
+    return "right" if named == k else "wrong"
 
 
 @click.command(help=__doc__)
@@ -92,7 +100,9 @@ def outcomes(sets: Sets, seed: int) -> dict[str, Counter[str]]:
 def main(path: str, seed: int) -> None:
     logging.disable(logging.WARNING)  # one long axis is a dominant column
     rng = np.random.default_rng(seed)
-    real, noise, made = (outcomes(sets, seed) for sets in (labelled(path), structureless(rng), topics(rng)))
+    real = outcomes(labelled(path), seed)
+    noise = outcomes(structureless(rng), seed)
+    made = outcomes(topics(rng), seed)
     print("| Rule | Right | Silent | Wrong | False alarms | Topics right |\n" + "|---" * 6 + "|")
     for name in RULES:
         cells = [str(real[name][outcome]) for outcome in ("right", "silent", "wrong")]

@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +21,7 @@ def blobs(n: int, d: int, k: int, spread: float, part: int = 0) -> Array:
     return rows
 
 
-def topics(n: int, d: int, entries: int, k: int) -> Any:
+def topics(n: int, d: int, entries: int, k: int) -> sparse.csr_matrix:
     """Return sparse rows whose entries are half from their topic's columns and half from any."""
     rng = np.random.default_rng(0)
     own = rng.integers(d, size=(k, 2 * entries), dtype=np.int32)
@@ -35,13 +34,13 @@ def topics(n: int, d: int, entries: int, k: int) -> Any:
     return rows
 
 
-def words(n: int, d: int, k: int) -> Any:
+def words(n: int, d: int, k: int) -> sparse.csr_array:
     """Return counts of 60 words a row, with Zipf's law over d words and a few favourites for each topic."""
     rng = np.random.default_rng(0)
     columns = np.exp(rng.uniform(0, np.log(d), (n, 60))).astype(np.int64) - 1
-    columns[:, :20] = rng.integers(d, size=(k, 12))[
-        rng.integers(k, size=(n, 1)), rng.integers(12, size=(n, 20))
-    ]
+    favourites = rng.integers(d, size=(k, 12))
+    labels = rng.integers(k, size=(n, 1))
+    columns[:, :20] = favourites[labels, rng.integers(12, size=(n, 20))]
     rows = sparse.csr_array(
         (np.ones(columns.size, np.float32), columns.ravel(), np.arange(n + 1) * 60), (n, d)
     )

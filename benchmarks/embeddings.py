@@ -1,7 +1,8 @@
-"""Large k on real text embeddings, beside faiss and SuperKMeans. These need the `bench` extra.
+"""Large k on real text embeddings, beside faiss and SuperKMeans. The peers are in the `bench` extra.
 
-They read dictionary.npy from the folder given with --data. A peer pays one pass for each k to get its
-cost. Every method's centres are priced again on all rows, outside its time.
+Each peer is imported only where it is run, and pays one pass for each k to get its cost. The cost of every
+method's centres is measured again on all rows, outside its time. The rows are dictionary.npy, in the folder
+given with --data.
 """
 
 import logging
@@ -82,7 +83,8 @@ def labelling(_: Path) -> Table:
 
     rows = _rows()
     summary = lp.summarize(rows, 1000)
-    centres, index = lp.elbow(summary, 1000).centres(1000), faiss.IndexFlatL2(rows.shape[1])
+    centres = lp.elbow(summary, 1000).centres(1000)
+    index = faiss.IndexFlatL2(rows.shape[1])
     index.add(centres.astype(np.float32))
     theirs, *ours = in_turns(
         partial(index.search, rows, 1),

@@ -9,14 +9,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeVar
 
 from distributed import Client, LocalCluster
 
 Table: TypeAlias = Iterator[dict[str, object]]
+_Result = TypeVar("_Result")
 
 
-def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+def timed(action: Callable[[], _Result], repeats: int = 1) -> tuple[float, _Result]:
     """Return the median time of some runs, and the last result."""
     seconds = []
     for _ in range(repeats):
@@ -26,13 +27,13 @@ def timed(action: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return median(seconds), result
 
 
-def warm(action: Callable[[], Any], repeats: int = 5) -> tuple[float, Any]:
+def warm(action: Callable[[], _Result], repeats: int = 5) -> tuple[float, _Result]:
     """Time an action after one run that loads its kernels."""
     action()
     return timed(action, repeats)
 
 
-def in_turns(*actions: Callable[[], Any], repeats: int = 5) -> list[float]:
+def in_turns(*actions: Callable[[], object], repeats: int = 5) -> list[float]:
     """Return each action's median time. They take turns, so a machine that slows down slows them all."""
     rounds = [[timed(action)[0] for action in actions] for _ in range(1 + repeats)]
     return [median(seconds) for seconds in zip(*rounds[1:], strict=True)]  # the first round warms up
@@ -48,9 +49,8 @@ def python(*words: object, **environment: str) -> str:
 
 def peak_megabytes() -> float:
     """Return the most memory that this process has held. Linux only."""
-    (line,) = (
-        line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM")
-    )
+    status = Path("/proc/self/status").read_text().splitlines()
+    line = next(line for line in status if line.startswith("VmHWM"))
     return int(line.split()[1]) * 1024 / 1e6
 
 

@@ -1,28 +1,32 @@
 """Our sweep beside scikit-learn, faiss and dask-ml, in one run. These need the `bench` extra.
 
-Every method's centres are priced again on all rows, outside its time.
+Each peer is imported only where it is run. The cost of every method's centres is measured again on all
+rows, outside its time.
 """
 
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+import dask.array as da
 import numpy as np
 
 import lpclust_dask as lp
 from benchmarks import data
 from benchmarks.measure import Table, cluster, in_turns, timed, warm
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, Rows
 
 Centres = dict[int, Array]
-KS, FEW_KS = range(1, 21), range(1, 11)
+KS = range(1, 21)
+FEW_KS = range(1, 11)
 
 
-def kmeans_cost(rows: Any, centres: Any) -> float:
+def kmeans_cost(rows: Rows, centres: Rows) -> float:
     """Return the cost on all rows in float64, by plain NumPy."""
-    centres = np.asarray(centres.toarray() if hasattr(centres, "nnz") else centres, float)
-    transposed, norms, total = centres.T.copy(), (centres**2).sum(axis=1), 0.0
+    centres = np.asarray(centres if isinstance(centres, np.ndarray) else centres.toarray(), float)
+    transposed = centres.T.copy()
+    norms = (centres**2).sum(axis=1)
+    total = 0.0
     step = max(1, 2**24 * rows.shape[0] // rows.size)
     for start in range(0, rows.shape[0], step):
         block = rows[start : start + step].astype(float)
@@ -31,7 +35,7 @@ def kmeans_cost(rows: Any, centres: Any) -> float:
     return total
 
 
-def scikit_learn(rows: Any, ks: range, n_init: int = 1, max_iter: int = 300) -> Centres:
+def scikit_learn(rows: Rows, ks: range, n_init: int = 1, max_iter: int = 300) -> Centres:
     from sklearn.cluster import KMeans
 
     return {
@@ -43,12 +47,12 @@ def faiss_sweep(rows: Array, ks: Sequence[int]) -> Centres:
     """faiss trains on a sample, so a curve needs one more pass for each k."""
     import faiss
 
-    centres: dict[int, Any] = {}
+    centres: Centres = {}
     for k in ks:
         model = faiss.Kmeans(rows.shape[1], k, seed=0)
         model.train(rows)
         model.index.search(rows, 1)[0].sum()
-        centres[k] = model.centroids
+        centres[k] = np.asarray(model.centroids)
     return centres
 
 
@@ -116,7 +120,7 @@ def sparse(_: Path) -> Table:
     yield from _against_scikit_learn(data.topics(1_000_000, 2**20, 100, 6), planted=6, max_iter=2)
 
 
-def _against_scikit_learn(rows: Any, planted: int, max_iter: int = 300) -> Table:
+def _against_scikit_learn(rows: Rows, planted: int, max_iter: int = 300) -> Table:
     ours, curve = warm(lambda: lp.elbow(rows, FEW_KS), 3)
     at_one = warm(lambda: lp.elbow(rows, FEW_KS, p=1), 3)[0]
     theirs, centres = timed(lambda: scikit_learn(rows, FEW_KS, max_iter=max_iter))
@@ -127,15 +131,16 @@ def _against_scikit_learn(rows: Any, planted: int, max_iter: int = 300) -> Table
         ("lpclust, p=1", at_one, None),
         ("scikit-learn, once per k", theirs, their_cost),
     ):
-        yield _row(name, seconds, ours, planted, cost and cost / best - 1)
+        error = None if cost is None else cost / best - 1
+        yield _row(name, seconds, ours, planted, error)
 
 
 def dask_ml(_: Path) -> Table:
     """100,000 x 128 float32 persisted on two workers, 12 planted clusters, k = 4, 8, 12, 16, 20."""
-    import dask.array as da
     from dask_ml.cluster import KMeans
 
-    rows, ks = data.blobs(100_000, 128, 12, 1), range(4, 21, 4)
+    rows = data.blobs(100_000, 128, 12, 1)
+    ks = range(4, 21, 4)
     with cluster(2) as client:
         held = da.concatenate(
             [da.from_delayed(client.scatter(part), part.shape, part.dtype) for part in np.split(rows, 4)]

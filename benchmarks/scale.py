@@ -7,15 +7,16 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import numpy as np
+from distributed import get_task_stream
 
 import lpclust_dask as lp
 from benchmarks import data
 from benchmarks.measure import Table, cluster, in_turns, peak_megabytes, python, s3_server, timed, warm
 from benchmarks.speed import decode
+from lpclust_dask.cli.options import Ks
 
 
 def rows(scratch: Path) -> Table:
@@ -69,15 +70,19 @@ def s3(scratch: Path) -> Table:
 
     moto is slow and shares the cores, which would hide the waits. So a proxy replays its answers from memory.
     """
+    # Late, because other benchmarks import this module into processes whose peak memory they report.
     import s3fs
 
     from tests.flaky_proxy import Handler, flaky_proxy
 
-    answers: dict[tuple[str, ...], Any] = {}
+    answers: dict[tuple[str | None, ...], object] = {}
+    forward = Handler.forward
 
-    def replay(request: Any, content: bytes, ask: Any = Handler.forward) -> Any:
+    def replay(request: Handler, content: bytes) -> object:
         key = request.command, request.path, request.headers.get("Range")
-        return answers.get(key) or answers.setdefault(key, ask(request, content))
+        if key not in answers:
+            answers[key] = forward(request, content)
+        return answers[key]
 
     def sweep(url: str, delay: float) -> None:
         proxy.fault = lambda *_: time.sleep(delay)
@@ -88,7 +93,8 @@ def s3(scratch: Path) -> Table:
         fs = s3fs.S3FileSystem(endpoint_url=endpoint)
         fs.mkdir("points")
         for files, count in (16, 2**18), (500, 2**12):
-            size, url = data.write_parquet(scratch / str(files), files, count), f"s3://points/{files}"
+            size = data.write_parquet(scratch / str(files), files, count)
+            url = f"s3://points/{files}"
             for file in (scratch / str(files)).iterdir():
                 fs.pipe_file(f"{url}/{file.name}", file.read_bytes(), chunksize=2**28)
                 file.unlink()
@@ -116,7 +122,8 @@ def pieces(scratch: Path) -> Table:
 def sweep_pieces(folder: str) -> dict[str, object]:
     with cluster(2) as client, mock.patch.object(client, "get", wraps=client.get) as get:
         seconds, _ = timed(partial(lp.elbow, folder, piece_bytes=300_000))
-        peak, graph = peak_megabytes(), get.call_args.args[0]
+        peak = peak_megabytes()
+        graph = get.call_args.args[0]
         return {
             "Tasks": f"{len(graph):,}",
             "Pickled graph": f"{len(pickle.dumps(graph)) / 1e6:.1f} MB",
@@ -134,11 +141,8 @@ def huge_k(scratch: Path) -> Table:
 
 
 def sweep_wide_rows(arguments: tuple[str, str]) -> dict[str, object]:
-    from distributed import get_task_stream
-
-    from lpclust_dask.cli.options import Ks
-
-    folder, ks = arguments[0], Ks().convert(arguments[1], None, None)
+    folder, written_ks = arguments
+    ks = Ks().convert(written_ks, None, None)
     marks: dict[str, float] = {}
 
     def mark(stage: str, *_: int) -> None:
@@ -147,7 +151,8 @@ def sweep_wide_rows(arguments: tuple[str, str]) -> dict[str, object]:
     with cluster(2) as client, get_task_stream(client) as tasks:
         started = time.perf_counter()
         curve = lp.elbow(folder, ks, progress=mark)
-        seconds, peak = time.perf_counter() - started, max(client.run(peak_megabytes).values())
+        seconds = time.perf_counter() - started
+        peak = max(client.run(peak_megabytes).values())
     returned = sum(task["nbytes"] for task in tasks.data) / curve.to_dict()["bytes_read"]
     return {
         "Time": f"{seconds:.0f} s",
@@ -165,7 +170,7 @@ def stream(_: Path) -> Table:
 
 
 def feed_stream(count: int) -> dict[str, object]:
-    def feed() -> Any:
+    def feed() -> lp.Summary:
         stream = lp.Stream(p=1)
         for part in range(count // 10_000):
             stream.update(data.blobs(10_000, 32, 12, 2, part))

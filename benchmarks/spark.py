@@ -1,11 +1,16 @@
-"""Our sweep beside Spark ML's KMeans loop in one session. This needs the `spark` extra and Java."""
+"""Our sweep beside Spark ML's KMeans loop in one session. This needs the `spark` extra and Java.
+
+PySpark is imported late, so that the other benchmarks run without it.
+"""
+
+from __future__ import annotations
 
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,14 +19,20 @@ from benchmarks import data
 from benchmarks.measure import Table, cluster, timed, warm
 from benchmarks.peers import Centres, kmeans_cost
 
-KS, FILES, PLANTED = range(2, 21), 4, 12
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+KS = range(2, 21)
+FILES = 4
+PLANTED = 12
 
 
 def spark(scratch: Path, rows: int = 2**19, ks: range = KS) -> Table:
     """524,288 x 128 float32 in Parquet, 12 planted clusters, k = 2..20, on two cores."""
-    data.write_parquet(folder := scratch / "data", FILES, rows // FILES)
+    folder = scratch / "data"
+    data.write_parquet(folder, FILES, rows // FILES)
 
-    def sweep(source: Any) -> Centres:
+    def sweep(source: DataFrame | Path) -> Centres:
         curve = lp.elbow(source, ks)
         return {k: curve.centres(k) for k in ks}
 
@@ -29,7 +40,8 @@ def spark(scratch: Path, rows: int = 2**19, ks: range = KS) -> Table:
         frame = session.read.parquet(str(folder))
         runs = {"lpclust on Spark, first call": timed(lambda: sweep(frame))}
         runs["lpclust on Spark"] = timed(lambda: sweep(frame), 3)
-        runs["Spark ML's KMeans, once per k"] = loop, _ = timed(lambda: _kmeans_loop(frame, ks))
+        loop, their_centres = timed(lambda: _kmeans_loop(frame, ks))
+        runs["Spark ML's KMeans, once per k"] = loop, their_centres
     with cluster(2):
         runs["lpclust on two Dask workers"] = warm(lambda: sweep(folder), 3)
 
@@ -48,7 +60,7 @@ def spark(scratch: Path, rows: int = 2**19, ks: range = KS) -> Table:
         }
 
 
-def _kmeans_loop(frame: Any, ks: range) -> Centres:
+def _kmeans_loop(frame: DataFrame, ks: range) -> Centres:
     """At default settings, on vectors that are cached once. Each fit reports its cost."""
     from pyspark.ml.clustering import KMeans
     from pyspark.ml.functions import array_to_vector
@@ -58,13 +70,13 @@ def _kmeans_loop(frame: Any, ks: range) -> Centres:
 
 
 @contextmanager
-def _session(scratch: Path) -> Iterator[Any]:
+def _session(scratch: Path) -> Iterator[SparkSession]:
     from pyspark.sql import SparkSession
 
     os.environ.update(
         SPARK_LOCAL_IP="127.0.0.1", SPARK_LOCAL_HOSTNAME="localhost", PYSPARK_PYTHON=sys.executable
     )
-    settings: dict[str, Any] = {
+    settings: dict[str, str | float | None] = {
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": "6g",  # so that the loop's vectors stay in memory

@@ -32,7 +32,7 @@ def decode(folder: Path, threads: int = CPU_COUNT) -> None:
 
 
 def decode_with_polars(folder: Path) -> None:
-    import polars
+    import polars  # an extra
 
     with ThreadPoolExecutor(CPU_COUNT) as pool:
         list(pool.map(lambda path: polars.read_parquet(path).height, folder.iterdir()))

@@ -41,7 +41,8 @@ def merged(days: Sequence[lp.Summary | str], allow_repeats: bool) -> lp.Summary:
     if len(days) == 1:
         return lp.load(days[0]) if isinstance(days[0], str) else days[0]
     half = len(days) // 2
-    early, late = merged(days[:half], allow_repeats), merged(days[half:], allow_repeats)
+    early = merged(days[:half], allow_repeats)
+    late = merged(days[half:], allow_repeats)
     if not (early.n and late.n):  # without rows, a day's columns may be a guess
         return early if early.n else late
     return early.merge(late, allow_repeats=allow_repeats)

@@ -4,9 +4,9 @@ import json
 import logging
 import multiprocessing
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
 
 import dask
 from distributed import Client, LocalCluster
@@ -20,19 +20,22 @@ from lpclust_dask.store.access import shown
 GRACE_SECONDS = 3  # for tidying up on a cluster that may be frozen
 
 _WORKER_VARIABLES = "distributed.nanny.pre-spawn-environ"
+_environment_lock = threading.Lock()  # or one job would take another's variables for the user's own
 
 
 @contextmanager
-def open_client(choice: Any, timeout: float) -> Iterator[Client]:
+def open_client(choice: object, timeout: float) -> Iterator[Client]:
     """Connect, and close afterwards whatever was opened here."""
     with ExitStack() as opened:
         if choice == LOCAL:
             choice = opened.enter_context(_local_cluster())
-        if not isinstance(choice, Client):
+        if isinstance(choice, Client):
+            yield choice
+        else:
             opened.enter_context(_without_client_errors())
-            choice = _client(choice, timeout)
-            opened.callback(_close, choice)
-        yield choice
+            client = _client(choice, timeout)
+            opened.callback(_close, client)
+            yield client
 
 
 @contextmanager
@@ -53,41 +56,50 @@ def _without_client_errors() -> Iterator[None]:
 @contextmanager
 def _local_cluster() -> Iterator[LocalCluster]:
     if multiprocessing.current_process().daemon:
-        raise InputError("--scheduler local cannot start workers from inside another worker; use threads")
-    variables = dask.config.get(_WORKER_VARIABLES) | malloc.VARIABLES
-    names = [*variables, "PYTHONHASHSEED", "__DASK_PARENT_PID"]
-    with _restoring(names), dask.config.set({_WORKER_VARIABLES: variables}):
-        cluster = LocalCluster(
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",  # without it, the server would listen on every interface
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            # Ctrl-C reaches the workers too, and each would print a traceback. The client closes them.
-            preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
-        )
-    with _restoring(names), cluster:
-        yield cluster
-
-
-@contextmanager
-def _restoring(names: list[str]) -> Iterator[None]:
-    """Whenever Dask starts or restarts a worker, it leaves that worker's variables in our environment."""
-    before = {name: os.environ[name] for name in names if name in os.environ}
+        raise InputError('`scheduler="local"` cannot start workers from inside another worker; use threads')
+    with _environment_lock:
+        variables = dask.config.get(_WORKER_VARIABLES) | malloc.VARIABLES
+        before = {name: os.environ.get(name) for name in [*variables, "PYTHONHASHSEED", "__DASK_PARENT_PID"]}
+        try:
+            with dask.config.set({_WORKER_VARIABLES: variables}):
+                cluster = _start_cluster()
+        finally:
+            _restore_environment(before)
     try:
-        yield
+        with cluster:
+            yield cluster
     finally:
-        for name in set(names) - set(before):
+        with _environment_lock:
+            _restore_environment(before)
+
+
+def _start_cluster() -> LocalCluster:
+    return LocalCluster(
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",  # without it, the server would listen on every interface
+        worker_dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+        # Ctrl-C reaches the workers too, and each would print a traceback. The client closes them.
+        preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
+    )
+
+
+def _restore_environment(before: dict[str, str | None]) -> None:
+    """Whenever Dask starts or restarts a worker, it leaves that worker's variables in our environment."""
+    for name, value in before.items():
+        if value is None:
             os.environ.pop(name, None)
-        os.environ.update(before)
+        else:
+            os.environ[name] = value
 
 
-def _client(choice: Any, timeout: float) -> Client:
+def _client(choice: object, timeout: float) -> Client:
     if isinstance(choice, str | os.PathLike):
         choice = _address(os.fspath(choice))
     elif not hasattr(choice, "scheduler_address"):
         raise InputError(
-            f"scheduler must be a name, an address, a file, a Client or a cluster; got {choice!r}"
+            f"`scheduler` must be a name, an address, a file, a Client or a cluster; got {choice!r}"
         )
     try:
         with dask.config.set({"distributed.comm.timeouts.connect": timeout}):
@@ -120,7 +132,7 @@ def _address(text: str) -> str:
             ) from None
     if ":" not in text:
         raise InputError(
-            f"--scheduler must be threads, local, synchronous, an address such as tcp://host:8786, or a "
+            "`scheduler` must be threads, local, synchronous, an address such as tcp://host:8786, or a "
             f"scheduler file that exists; got {text!r}"
         )
     return text

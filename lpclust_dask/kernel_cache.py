@@ -2,7 +2,11 @@
 
 That one watches only a kernel's own source file, cannot read a folder that it cannot write, and mixes up
 its index when two processes save at once. Here each compiled signature is one file, named by a hash.
+
+This needs Numba's private names. With a release that they were not checked on, kernels get Numba's own cache.
 """
+
+from __future__ import annotations
 
 import hashlib
 import os
@@ -10,18 +14,26 @@ import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numba
-from numba.core.caching import NullCache
 
 from lpclust_dask.errors import InputError
 
-NEWEST_CHECKED_NUMBA = (0, 68)  # for loading without the compiler
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.compiler import CompileResult
+    from numba.core.types import Type
+
+OLDEST_CHECKED_NUMBA = (0, 61)
+NEWEST_CHECKED_NUMBA = (0, 68)
+NUMBA_IS_CHECKED = OLDEST_CHECKED_NUMBA <= numba.version_info.short <= NEWEST_CHECKED_NUMBA
 
 _OWN_IMPORTS = re.compile(rb"^from (lpclust_dask[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
@@ -44,41 +56,62 @@ def writable_folder() -> Path:
     raise InputError(f"cannot write {folders()[0]}; set NUMBA_CACHE_DIR to a folder that can be written")
 
 
-class KernelCache(NullCache):
+class KernelCache:
     """What a Numba dispatcher asks before it compiles. An entry that cannot be used is a miss."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
-        self._code = _fingerprint(function.__module__)
+    cache_path = None  # for the dispatcher's `stats`
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def __init__(self, module: str, function: str, code: str) -> None:
+        self._name = f"{module.rpartition('.')[2]}.{function}"
+        self._code = code
+
+    def load_overload(self, signature: Sequence[Type], context: BaseContext) -> CompileResult | None:
         for folder in folders():
-            with suppress(Exception):  # a cut or empty file can raise anything while it is unpickled
-                return _rebuilt((folder / self._file_name(signature, context)).read_bytes(), context)
+            with _warning_of_failure("load"):
+                path = folder / self._file_name(signature, context)
+                if os.access(path, os.R_OK):
+                    return _rebuilt(path.read_bytes(), context)
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        for folder in folders():
-            with suppress(Exception):
-                if not compiled.library.has_dynamic_globals:  # which are addresses in this process
-                    content = numba.core.serialize.dumps(compiled._reduce())
-                    _write(folder / self._file_name(signature, compiled.target_context), content)
+    def save_overload(self, signature: Sequence[Type], compiled: CompileResult) -> None:
+        with _warning_of_failure("save"):
+            # Dynamic globals are addresses in this process.
+            if compiled.library.has_dynamic_globals:  # type: ignore[attr-defined]
                 return
+            name = self._file_name(signature, compiled.target_context)  # type: ignore[attr-defined]
+            content = numba.core.serialize.dumps(compiled._reduce())
+            for folder in folders():
+                with suppress(OSError):
+                    _write(folder / name, content)
+                    return
 
-    def _file_name(self, signature: Any, context: Any) -> str:
-        machine = context.codegen().magic_tuple(), numba.__version__, sys.implementation.cache_tag
+    def flush(self) -> None:
+        """The dispatcher's `recompile` calls this. No entry goes stale, since its name hashes the code."""
+
+    def _file_name(self, signature: Sequence[Type], context: BaseContext) -> str:
+        processor = context.codegen().magic_tuple()  # type: ignore[attr-defined]
+        machine = processor, numba.__version__, sys.implementation.cache_tag
         key = hashlib.sha256(repr((self._code, list(map(str, signature)), machine)).encode())
         return f"{self._name}-{key.hexdigest()[:24]}.nbc"
 
 
-def _rebuilt(content: bytes, context: Any) -> Any:
+@contextmanager
+def _warning_of_failure(verb: str) -> Iterator[None]:
+    """A damaged file or a change in Numba can raise anything. The job goes on, but more slowly."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"lpclust cannot {verb} a compiled kernel: {error!r}", RuntimeWarning, stacklevel=1)
+
+
+def _rebuilt(content: bytes, context: BaseContext) -> CompileResult:
+    # Private names, which an unchecked Numba may lack.
     from numba.core.compiler import CompileResult
     from numba.core.runtime import rtsys
 
-    if numba.version_info.short > NEWEST_CHECKED_NUMBA:
-        context.refresh()
-    else:  # that imports the whole compiler, a quarter of a short run; cached code needs only the allocator
-        rtsys.initialize(context)
+    # Cached code needs only the allocator. `context.refresh` would import the whole compiler, which is a
+    # quarter of a short run.
+    rtsys.initialize(context)
     return CompileResult._rebuild(context, *pickle.loads(content))
 
 
@@ -93,14 +126,36 @@ def _write(path: Path, content: bytes) -> None:
 
 
 @cache
-def _fingerprint(module: str) -> str:
-    """Hash the code that a module's kernels can reach."""
-    sources, waiting = {}, [module]
+def fingerprint(module: str) -> str | None:
+    """Hash the code that a module's kernels can reach. None means that some of it cannot be read."""
+    sources: dict[str, bytes] = {}
+    waiting = [module]
     while waiting:
-        found: Any = sys.modules.get(name := waiting.pop())
-        if found and name not in sources and not hasattr(found, "__path__"):
-            sources[name] = found.__loader__.get_data(found.__file__)
-            for parent, names in _OWN_IMPORTS.findall(sources[name]):
-                waiting += [b".".join([parent, one]).decode() for one in re.findall(rb"\w+", names)]
-                waiting.append(parent.decode())
+        name = waiting.pop()
+        found = sys.modules.get(name)
+        if found is None or name in sources or hasattr(found, "__path__"):
+            continue
+        source = _source(found)
+        if source is None:
+            return None
+        sources[name] = source
+        waiting += _imported_names(source)
     return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
+
+
+def _source(module: ModuleType) -> bytes | None:
+    """Ask the module's loader, since the package may be in a zip file."""
+    loader = module.__loader__
+    path = getattr(module, "__file__", None)
+    if path and loader and hasattr(loader, "get_data"):
+        with suppress(OSError):
+            return loader.get_data(path)
+    return None
+
+
+def _imported_names(source: bytes) -> Iterator[str]:
+    """Yield the full name of all that the source imports from this package. Some are modules."""
+    for parent, names in _OWN_IMPORTS.findall(source):
+        yield parent.decode()
+        for name in re.findall(rb"\w+", names):
+            yield f"{parent.decode()}.{name.decode()}"

@@ -1,30 +1,49 @@
 """How every hot loop is compiled."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numba
 
-from lpclust_dask.kernel_cache import KernelCache
+from lpclust_dask.kernel_cache import NUMBA_IS_CHECKED, KernelCache, fingerprint
 
-_OPTIONS: dict[str, Any] = {
+P = ParamSpec("P")
+R = TypeVar("R")
+JitOptions: TypeAlias = Any  # Numba's own type for them leaves out those that it does not document
+
+# A wrapper that nothing calls takes time to compile. These two options are not documented.
+NO_C_WRAPPER: JitOptions = {"no_cfunc_wrapper": True} if NUMBA_IS_CHECKED else {}
+_NO_PYTHON_WRAPPER: JitOptions = {"no_cpython_wrapper": True} if NUMBA_IS_CHECKED else {}
+
+_OPTIONS: JitOptions = {
     "nogil": True,  # Dask supplies the threads; Numba's own pool can abort when called from two
     "fastmath": {"reassoc", "contract"},  # enough to vectorise a sum, and infinity keeps its meaning
     "error_model": "numpy",
-    "no_cfunc_wrapper": True,
+    **NO_C_WRAPPER,
 }
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile on first use, and keep the code on disk where some folder can be written."""
+    if not NUMBA_IS_CHECKED:
+        return _with_numbas_cache(function)
     compiled = numba.njit(**_OPTIONS)(function)
-    with suppress(AttributeError, OSError):  # without its source, a kernel is compiled in every process
-        compiled._cache = KernelCache(function)
+    if code := fingerprint(function.__module__):
+        cache = KernelCache(function.__module__, function.__name__, code)
+        compiled._cache = cache  # type: ignore[attr-defined]
     return compiled
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call, and inline it so that their loops vectorise."""
-    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+def _with_numbas_cache(function: Callable[P, R]) -> Callable[P, R]:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # it has no source file, or no folder to write to
+        return numba.njit(**_OPTIONS)(function)
+
+
+def helper(function: Callable[..., R]) -> Callable[..., R]:
+    """Compile a function that only kernels call, and inline it so that their loops vectorise.
+
+    Its arguments are not checked by mypy, since kernels pass NumPy's integers for `int`.
+    """
+    return numba.njit(forceinline=True, **_OPTIONS, **_NO_PYTHON_WRAPPER)(function)

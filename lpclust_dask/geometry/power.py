@@ -5,14 +5,15 @@ A kernel takes its exponent as one of three types, so that Numba builds a loop w
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numba import typeof, types
 from numba.extending import overload
 
-from lpclust_dask.geometry.jit import helper
+from lpclust_dask.geometry.jit import NO_C_WRAPPER, JitOptions, helper
 
-_INLINED: Any = {"forceinline": True, "no_cfunc_wrapper": True}
+_INLINED: JitOptions = {"forceinline": True, **NO_C_WRAPPER}
 
 
 class One(NamedTuple):
@@ -28,10 +29,15 @@ class Other(NamedTuple):
 
 
 Exponent: TypeAlias = One | Two | Other
+Formula: TypeAlias = Callable[[float, Exponent], float]
 
 
 def exponent(p: float) -> Exponent:
-    return One() if p == 1 else Two() if p == 2 else Other(float(p))
+    if p == 1:
+        return One()
+    if p == 2:
+        return Two()
+    return Other(float(p))
 
 
 def power(x: float, exponent: Exponent) -> float:
@@ -44,32 +50,37 @@ def root(x: float, exponent: Exponent) -> float:
     return x ** (1 / exponent.p)
 
 
-@overload(power, jit_options={**_INLINED, "fastmath": {"contract"}})
-def _compiled_power(x: Any, exponent: Any) -> Callable[..., Any]:
-    def one(x: Any, exponent: Any) -> Any:
+def _formula_for(exponent: types.Type, one: Formula, two: Formula, other: Formula) -> Formula:
+    return {typeof(One()): one, typeof(Two()): two, typeof(Other(1.5)): other}[exponent]
+
+
+# Numba's strict check would want the same annotations on a chooser, which gets types, as on its formulas.
+@overload(power, strict=False, jit_options={**_INLINED, "fastmath": {"contract"}})
+def _compiled_power(x: types.Type, exponent: types.Type) -> Formula:
+    def one(x: float, exponent: Exponent) -> float:
         return abs(x)
 
-    def two(x: Any, exponent: Any) -> Any:
+    def two(x: float, exponent: Exponent) -> float:
         return x * x
 
-    def other(x: Any, exponent: Any) -> Any:
+    def other(x: float, exponent: Exponent) -> float:
         return vector_power(x, exponent.p)
 
-    return {One: one, Two: two, Other: other}[exponent.instance_class]
+    return _formula_for(exponent, one, two, other)
 
 
-@overload(root, jit_options=_INLINED)
-def _compiled_root(x: Any, exponent: Any) -> Callable[..., Any]:
-    def one(x: Any, exponent: Any) -> Any:
+@overload(root, strict=False, jit_options=_INLINED)
+def _compiled_root(x: types.Type, exponent: types.Type) -> Formula:
+    def one(x: float, exponent: Exponent) -> float:
         return np.float64(x)
 
-    def two(x: Any, exponent: Any) -> Any:
+    def two(x: float, exponent: Exponent) -> float:
         return math.sqrt(x)
 
-    def other(x: Any, exponent: Any) -> Any:
+    def other(x: float, exponent: Exponent) -> float:
         return vector_power(x, 1 / exponent.p)
 
-    return {One: one, Two: two, Other: other}[exponent.instance_class]
+    return _formula_for(exponent, one, two, other)
 
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))

@@ -1,16 +1,19 @@
-"""The commands. Each checks its outputs, calls the library, and shows the result."""
+"""The commands. Each checks its outputs, calls the library, and shows the result.
+
+Each imports what it needs when it runs, so that `--help` does not wait for NumPy and Numba.
+"""
 
 import glob
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
 import lpclust_dask as lp
 from lpclust_dask.cli import options
-from lpclust_dask.cli.invocation import Commands, Invocation
+from lpclust_dask.cli.group import Commands
 from lpclust_dask.cli.text import say
 from lpclust_dask.spec import SOLVERS
+from lpclust_dask.store.access import write_bytes
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -43,16 +46,15 @@ def lpclust() -> None:
 @click.option("--plot", metavar="FILE", help="Draw the curve as .png, .svg or .pdf.")
 @options.reading
 @options.running
-def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: Any) -> None:
+def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: object) -> None:
     """Print the cost for each k, from data or from .lpc files."""
-    run = Invocation(flags)
-    from lpclust_dask.cli import outputs, tables
-    from lpclust_dask.store.access import write_bytes
+    from lpclust_dask.cli import invocation, outputs, tables
 
+    run = invocation.Invocation(flags)
     run.check_output("--output", output, outputs.TABLES, data)
     run.check_output("--plot", plot, outputs.PICTURES, data)
     curve = run.call(lp.elbow, data)
-    result = curve.to_dict()
+    result = outputs.curve_record(curve)
     try:
         for url in filter(None, [output, plot]):
             write_bytes(url, outputs.as_file(curve, outputs.ending(url)), run.storage_options)
@@ -76,18 +78,19 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: An
 @options.coreset_size
 @options.reading
 @options.running
-def assign(data: Sequence[str], summary: Sequence[str], **flags: Any) -> None:
+def assign(data: Sequence[str], summary: Sequence[str], **flags: object) -> None:
     """Write the centres and each row's cluster, and describe the clusters."""
-    run = Invocation(flags)
-    from lpclust_dask.cli.clusters import print_assignment
+    from lpclust_dask.cli import clusters, invocation
 
+    run = invocation.Invocation(flags)
     if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
         run.drop_from_file("k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint")
-        summary = () if run.is_from_file("summary") else summary
+        if run.is_from_file("summary"):
+            summary = ()
     elif flags["k"] is not None and not run.is_from_file("k"):
         run.drop_from_file("centres")
     result = run.call(lp.assign, data, summary=list(summary) or None).to_dict()
-    run.show(result, lambda: print_assignment(result))
+    run.show(result, lambda: clusters.print_assignment(result))
 
 
 @lpclust.command()
@@ -99,11 +102,13 @@ def assign(data: Sequence[str], summary: Sequence[str], **flags: Any) -> None:
 @options.sketch
 @options.reading
 @options.running
-def sketch(data: Sequence[str], output: str, **flags: Any) -> None:
+def sketch(data: Sequence[str], output: str, **flags: object) -> None:
     """Read the data once and save its summary."""
-    run = Invocation(flags)
+    from lpclust_dask.cli import invocation
+
+    run = invocation.Invocation(flags)
     run.check_output("--output", output, ["lpc"])
-    _save(run, run.call(lp.summarize, data), output)
+    run.save(run.call(lp.summarize, data), output)
 
 
 @lpclust.command()
@@ -111,25 +116,26 @@ def sketch(data: Sequence[str], output: str, **flags: Any) -> None:
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
 @click.option("--allow-repeats/--no-allow-repeats", help="Count identical days twice, instead of refusing.")
 @options.common
-def merge(files: Sequence[str], output: str, allow_repeats: bool, **flags: Any) -> None:
+def merge(files: Sequence[str], output: str, allow_repeats: bool, **flags: object) -> None:
     """Combine saved summaries, or saved median sketches."""
-    run = Invocation(flags)
     from lpclust_dask.api.saved import open_saved
+    from lpclust_dask.cli import invocation
 
+    run = invocation.Invocation(flags)
     # A total may be updated in place. With repeats allowed, a glob that caught it would double it unnoticed.
     globs = [file for file in files if allow_repeats and glob.has_magic(file)]
     run.check_output("--output", output, ["lpc"], globs)
-    _save(run, open_saved(files, run.storage_options, allow_repeats), output)
+    run.save(open_saved(files, run.storage_options, allow_repeats), output)
 
 
 @lpclust.command()
 @click.argument("file")
 @options.common
-def inspect(file: str, **flags: Any) -> None:
+def inspect(file: str, **flags: object) -> None:
     """Check a .lpc file and print what it holds."""
-    run = Invocation(flags)
-    from lpclust_dask.cli import tables
+    from lpclust_dask.cli import invocation, tables
 
+    run = invocation.Invocation(flags)
     result = lp.load(file, run.storage_options).to_dict()
     run.show(result, lambda: tables.print_fields(result))
 
@@ -145,32 +151,24 @@ def inspect(file: str, **flags: Any) -> None:
 @options.reading
 @options.running
 def median(
-    data: Sequence[str], minus: Sequence[str], explain: bool, output: str | None, **flags: Any
+    data: Sequence[str], minus: Sequence[str], explain: bool, output: str | None, **flags: object
 ) -> None:
     """Print the cost of one cluster, from a linear sketch."""
-    run = Invocation(flags)
-    from lpclust_dask.api import wording
     from lpclust_dask.api.saved import is_saved
-    from lpclust_dask.cli import tables
+    from lpclust_dask.cli import invocation, tables
 
+    run = invocation.Invocation(flags)
     # A sketch that is added lives on in the output, so a total may be updated in place.
     run.check_output("--output", output, ["lpc"], minus if is_saved(minus) else ())
     if explain and flags["sketch"] != "paper" and not is_saved(data):
         raise lp.InputError("--explain needs --sketch paper: only that construction can name columns")
     found = run.call(lp.median_sketch, data, minus=list(minus) or None)
-    result = found.to_dict() | found.estimate() | ({"explain": found.explain()} if explain else {})
+    result = found.to_dict() | found.estimate()
+    if explain:
+        result["explain"] = found.explain()
     if output:
         found.save(output, run.storage_options)
-
-    def for_people() -> None:
-        bounds = wording.interval(result["low"], result["high"])
-        tables.print_fields({"cost": wording.number(result["cost"]), "90% interval": bounds})
-        if explain:
-            print(f"\nShares of the cost, from {sum(entry['draws'] for entry in result['explain'])} draws:")
-            tables.print_fields({entry["name"]: f"{entry['share']:4.0%}" for entry in result["explain"]})
-        print(f"\n{tables.footer(result, run.seconds)}")
-
-    run.show(result, for_people)
+    run.show(result, lambda: tables.print_median(result, run.seconds))
 
 
 @lpclust.command()
@@ -179,14 +177,13 @@ def median(
 @options.coreset_size
 @options.reading
 @options.running
-def medoid(data: Sequence[str], **flags: Any) -> None:
+def medoid(data: Sequence[str], **flags: object) -> None:
     """Find the row about which all rows cost least, in two passes."""
-    run = Invocation(flags)
-    from lpclust_dask.cli import tables
+    from lpclust_dask.cli import invocation, tables
 
+    run = invocation.Invocation(flags)
     result = run.call(lp.medoid, data).to_dict()
-    point = result["point"] if isinstance(result["point"], dict) else {"point": result["point"]}
-    run.show(result, lambda: tables.print_fields({"cost": result["cost"], "row": result["row"], **point}))
+    run.show(result, lambda: tables.print_medoid(result))
 
 
 @lpclust.command("compile")
@@ -198,16 +195,8 @@ def compile_kernels(p: Sequence[float]) -> None:
     from lpclust_dask import kernel_cache
     from lpclust_dask.api.compiling import EXPONENTS, warm_up
 
-    folder = kernel_cache.writable_folder()
-    for one in p or EXPONENTS:
-        say(f"Compiling for p={one:g}")
-        warm_up(one)
-    say(f"The kernels are in {folder}")
-
-
-def _save(run: Invocation, summary: Any, url: str) -> None:
-    from lpclust_dask.cli import tables
-
-    summary.save(url, run.storage_options)
-    result = summary.to_dict()
-    run.show(result, lambda: print(tables.footer(result, run.seconds)))
+    place = kernel_cache.writable_folder() if kernel_cache.NUMBA_IS_CHECKED else "Numba's own cache"
+    for exponent in p or EXPONENTS:
+        say(f"Compiling for p={exponent:g}")
+        warm_up(exponent)
+    say(f"The kernels are in {place}")

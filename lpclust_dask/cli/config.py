@@ -4,13 +4,13 @@ import difflib
 import re
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import click
 
 from lpclust_dask.errors import InputError
 
 STORAGE_OPTIONS = "storage_options"  # has no flag, because it may hold secrets
+_ALSO_STORAGE_OPTIONS = {"timeout", "encoding"}
 
 _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {  # by the name of a flag's type
     "integer": ("an integer", (int,)),
@@ -26,20 +26,18 @@ def apply_config(context: click.Context, _: click.Parameter, path: str | None) -
     """Make the file's values the defaults of this command's flags."""
     if path is None:
         return
-    values = {}
-    for key, value in _read(path).items():
-        if (name := key.replace("-", "_")) in values:
-            raise InputError(f"{path}: {name!r} is given twice")
-        values[name] = value
+    values = _with_underscores(path, _read(path))
     storage_options = values.pop(STORAGE_OPTIONS, {})
     if not isinstance(storage_options, dict):
         raise InputError(f"{path}: {STORAGE_OPTIONS} must be a table, under the heading [{STORAGE_OPTIONS}]")
-    commands = context.find_root().command.commands.values()  # type: ignore[attr-defined]
-    known = {param.name for command in commands for param in command.params if param.expose_value}
-    for key in sorted(values.keys() - known):
+    known = _keys_of_all_commands(context)
+    if unknown := values.keys() - known:
+        key = min(unknown)
         raise InputError(f"{path}: unknown key {key!r}{_nearest(key, [*known, STORAGE_OPTIONS])}")
-    for key in storage_options.keys() & known - {"timeout", "encoding"}:
-        raise InputError(f"{path}: {key!r} stands under [{STORAGE_OPTIONS}]; move it above that heading")
+    if misplaced := storage_options.keys() & (known - _ALSO_STORAGE_OPTIONS):
+        raise InputError(
+            f"{path}: {min(misplaced)!r} stands under [{STORAGE_OPTIONS}]; move it above that heading"
+        )
     params = {param.name: param for param in context.command.params}
     # Checked only if no flag overrides them: k = "1:20", meant for `elbow`, must not stop `assign --k 5`.
     context.default_map = {
@@ -48,8 +46,8 @@ def apply_config(context: click.Context, _: click.Parameter, path: str | None) -
     context.meta[STORAGE_OPTIONS] = storage_options
 
 
-def _read(path: str) -> dict[str, Any]:
-    import tomllib
+def _read(path: str) -> dict[str, object]:
+    import tomllib  # 5 ms, which only a job file needs
 
     try:
         with open(path, encoding="utf-8-sig") as file:
@@ -61,12 +59,29 @@ def _read(path: str) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML in UTF-8{where}") from None
 
 
+def _with_underscores(path: str, values: dict[str, object]) -> dict[str, object]:
+    renamed = {}
+    for key, value in values.items():
+        name = key.replace("-", "_")
+        if name in renamed:
+            raise InputError(f"{path}: {name!r} is given twice")
+        renamed[name] = value
+    return renamed
+
+
+def _keys_of_all_commands(context: click.Context) -> set[str]:
+    group = context.find_root().command
+    assert isinstance(group, click.Group)
+    params = (param for command in group.commands.values() for param in command.params)
+    return {param.name for param in params if param.name and param.expose_value}
+
+
 def _nearest(key: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(key, sorted(known), n=1, cutoff=0.5)
     return f"; did you mean {close[0]!r}?" if close else "; the keys are the flags that --help lists"
 
 
-def _checked(path: str, param: click.Parameter, value: Any) -> Any:
+def _checked(path: str, param: click.Parameter, value: object) -> object:
     """Click would turn 2.5 into the integer 2, and a list into its text, without a word."""
     several = param.nargs == -1 or param.multiple
     expected, kinds = _KINDS.get("names" if several else param.type.name, ("a string", (str,)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import click
 
@@ -10,7 +9,8 @@ from lpclust_dask.cli.config import apply_config
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import MAX_K, SKETCHES, whole
 
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+Command = Callable[..., None]
+Decorator = Callable[[Command], Command]
 
 # A copy, since importing the readers would slow --help. A test keeps it equal to theirs.
 FORMATS = "parquet", "arrow", "npy", "npy-rows", "npz", "hdf5", "jsonl", "svmlight", "words", "csv", "zarr"
@@ -18,7 +18,7 @@ _DECADE = 10, 15, 20, 30, 50, 70
 
 
 def together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -31,24 +31,30 @@ class Names(click.ParamType):
 
     name = "names"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[str, ...]:
-        names = value if isinstance(value, list | tuple) else (name.strip() for name in str(value).split(","))
-        return tuple(map(str, names))
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, ...]:
+        if isinstance(value, list | tuple):
+            return tuple(map(str, value))
+        return tuple(name.strip() for name in str(value).split(","))
 
 
 class Ks(click.ParamType):
     name = "range"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> list[int]:
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> list[int]:
         ks: list[int] = []
-        for part in value if isinstance(value, list) else str(value).split(","):
+        parts = value if isinstance(value, list) else str(value).split(",")
+        for part in parts:
             try:
                 first, last, step = _span(str(part))
             except ValueError:
                 raise InputError(
                     f"--k must look like 1:20, 5, 2,4,8, 10:200:10 or 10:10000:log; got {value!r}"
                 ) from None
-            if whole("k", first, 1, MAX_K) > whole("k", last, 1, MAX_K) or (step is not None and step < 1):
+            first = whole("k", first, 1, MAX_K)
+            last = whole("k", last, 1, MAX_K)
+            if first > last or (step is not None and step < 1):
                 raise InputError(f"--k must run upwards, like 1:20 or 10:200:10; got {value!r}")
             ks += _round_numbers(first, last) if step is None else range(first, last + 1, step)
         return ks
@@ -59,16 +65,19 @@ class KOrAuto(click.ParamType):
 
     name = "k"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        with suppress(ValueError):
-            return int(value) if isinstance(value, str) else value
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        if isinstance(value, str):
+            with suppress(ValueError):
+                return int(value)
         return value
 
 
 def _span(text: str) -> tuple[int, int, int | None]:
     """Return the two ends and the step, which is None for "log"."""
     fields = text.split(":") if ":" in text else [text, text]
-    first, last, step = fields if fields[2:] else [*fields, "1"]
+    if len(fields) == 2:
+        fields.append("1")
+    first, last, step = fields
     return int(first), int(last), None if step.strip() == "log" else int(step)
 
 

@@ -14,6 +14,8 @@ from lpclust_dask.cli.text import say
 _SECONDS_BETWEEN_LINES = 10
 _IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
 
+_log = logging.getLogger("lpclust_dask")
+
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -23,11 +25,15 @@ class _Notes(logging.Handler):
 
 def _status(stage: str, done: int, total: int, rows: int, seconds: float) -> str:
     if stage in _IN_UNITS_OF_WORK:  # which are too uneven to tell the time that is left
-        return f"{100 * done // total if total else 100}%, {seconds:.1f} s"
+        percent = 100 * done // total if total else 100
+        return f"{percent}%, {seconds:.1f} s"
     counts = f"{done:,}/{total:,} pieces, {rows:,} rows"
     if done == total:
         return f"{counts}, {seconds:.1f} s"
-    return f"{counts}, {timedelta(seconds=round(seconds * (total - done) / done))} left" if done else counts
+    if not done:
+        return counts
+    left = timedelta(seconds=round(seconds * (total - done) / done))
+    return f"{counts}, {left} left"
 
 
 class _Lines:
@@ -49,6 +55,7 @@ class _Bar:
     """The spinner keeps turning after the last piece, because merging and solving follow it."""
 
     def __init__(self) -> None:
+        # rich takes 50 ms to import, and only a terminal needs it.
         from rich.console import Console
         from rich.progress import BarColumn, Progress, SpinnerColumn
 
@@ -69,14 +76,22 @@ class _Bar:
 
 
 @contextmanager
+def showing_notes() -> Iterator[None]:
+    """Show what the library logs, in the command's words. Outside `reporting`, that is only warnings."""
+    notes = _Notes()
+    _log.addHandler(notes)
+    try:
+        yield
+    finally:
+        _log.removeHandler(notes)
+
+
+@contextmanager
 def reporting(quiet: bool) -> Iterator[Callable[[str, int, int, int], None] | None]:
-    """Show the library's notes, and yield the callback for its progress. Warnings always show."""
-    log, notes = logging.getLogger("lpclust_dask"), _Notes()
+    """Let the library log its notes, and yield the callback for its progress. Warnings always show."""
     with ExitStack() as stack:
-        log.addHandler(notes)
-        stack.callback(log.removeHandler, notes)
-        stack.callback(log.setLevel, log.level)
-        log.setLevel(logging.WARNING if quiet else logging.INFO)
+        stack.callback(_log.setLevel, _log.level)
+        _log.setLevel(logging.WARNING if quiet else logging.INFO)
         if quiet:
             yield None
         elif sys.stderr and sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown"):

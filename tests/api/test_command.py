@@ -10,8 +10,9 @@ import pytest
 from click.testing import CliRunner
 from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
 
-from lpclust_dask.cli import lpclust, options, progress
+from lpclust_dask.cli import lpclust, options, progress, tables
 from lpclust_dask.engine import labelling
+from lpclust_dask.solve import report
 from lpclust_dask.sources import FORMATS, ReadOptions
 
 
@@ -77,6 +78,22 @@ def test_the_table_marks_the_suggestion_and_notes_go_to_stderr(rng):
     assert lines[-1].startswith("900 rows, 3 columns, ")
     assert "a, b, c" in result.stderr
     assert run("elbow blobs.csv --k 1:6 --quiet").stderr == ""
+
+
+def test_warnings_name_flags_wherever_they_are_shown_or_written(folder, rng, monkeypatch):
+    advice = "'`p`' is loud; use `exclude`, or `missing=\"drop\"`."
+    monkeypatch.setattr(report, "dominant_column", lambda _: advice)
+    expected = "'`p`' is loud; use --exclude, or --missing drop."
+    write("blobs.csv", planted(rng, 900, 3, 3)[0], "a,b,c")
+    result = run("elbow blobs.csv --k 1:4 --json -o curve.json")
+    assert f"Warning: {expected}" in result.stderr.splitlines()
+    assert json.loads(result.stdout)["warnings"] == [expected]
+    assert json.loads((folder / "curve.json").read_text())["warnings"] == [expected]
+
+
+def test_the_verdict_names_flags(monkeypatch):
+    monkeypatch.setattr(tables.wording, "verdict", lambda _: "Look from 10 to 50 next: `k=range(10, 51, 2)`.")
+    assert "Look from 10 to 50 next: --k 10:50:2." in run("elbow pairs.csv --k 1:4").stdout.splitlines()
 
 
 def test_output_files_hold_the_printed_curve(folder):

@@ -6,7 +6,7 @@ Every submodule is private.
 
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lpclust_dask._version import __version__
 from lpclust_dask.errors import ClusterError, InputError
@@ -47,7 +47,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """Import NumPy and Numba on first use, so that `lpclust --help` does not wait for them."""
     if name == "Clusterer":
         if not find_spec("sklearn"):

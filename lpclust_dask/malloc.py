@@ -1,5 +1,6 @@
-"""Settings that let glibc keep what is freed. Otherwise each block of rows faults its pages in again."""
+"""Settings that let glibc keep what is freed. Otherwise each batch of rows faults its pages in again."""
 
+import ctypes
 import os
 import sys
 from contextlib import suppress
@@ -10,9 +11,8 @@ _PARAMETERS = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_MMAP_THRESHOLD_": -3}  # as
 
 def keep_freed_memory() -> None:
     """Apply the settings to this process, unless the user has chosen some."""
-    if sys.platform == "linux" and not VARIABLES.keys() & os.environ.keys():
-        with suppress(ImportError, AttributeError, OSError):  # another C library
-            import ctypes
-
-            for name, value in VARIABLES.items():
-                ctypes.CDLL(None).mallopt(_PARAMETERS[name], value)
+    if sys.platform != "linux" or any(name in os.environ for name in VARIABLES):
+        return
+    with suppress(AttributeError, OSError):  # another C library
+        for name, value in VARIABLES.items():
+            ctypes.CDLL(None).mallopt(_PARAMETERS[name], value)

@@ -1,4 +1,7 @@
-"""The labels of one piece as a Parquet file, which is written a row group at a time."""
+"""The labels of one piece as a Parquet file, which is written a row group at a time.
+
+pyarrow is imported late: it takes 0.1 s, and a job on an array does not need it.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,9 @@ def write_empty(folder: Publication, name: str, kept: KeptColumns) -> None:
 
 class LabelWriter:
     def __init__(self, folder: Publication, name: str, closing: ExitStack) -> None:
-        self._folder, self._name, self._closing = folder, name, closing
+        self._folder = folder
+        self._name = name
+        self._closing = closing
         self._writer: pq.ParquetWriter | None = None
         self._held: list[Labels] = []
         self._held_bytes = 0
@@ -53,8 +58,10 @@ class LabelWriter:
         if not self._held:
             return
         rows, clusters, distances, kept = Labels.joined(self._held)
-        self._held, self._held_bytes = [], 0
-        names, columns = ([], []) if kept is None else (kept.column_names, kept.columns)
+        self._held = []
+        self._held_bytes = 0
+        names = [] if kept is None else kept.column_names
+        columns = [] if kept is None else kept.columns
         table = pa.table([rows, clusters, distances, *columns], [*own_columns(names), *names])
         if self._writer is None:
             file = self._closing.enter_context(self._folder.adding(self._name))

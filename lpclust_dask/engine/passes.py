@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class PieceReader:
 
     number: int
     piece: Piece
-    payload: Any
+    payload: object
     share: float = 1.0  # the piece's part of all the data's bytes; 1 where that is unknown
     rows: int = 0
     dropped: int = 0
@@ -66,7 +66,8 @@ class Pass(Generic[T]):
 
 def combined(combine: Callable[[list[T]], T], parts: Sequence[Outcome[T]]) -> Outcome[T]:
     value = combine([part.value for part in parts])
-    return Outcome(value, np.concatenate([x.stored for x in parts]), sum(x.reused for x in parts))
+    stored = np.concatenate([part.stored for part in parts])
+    return Outcome(value, stored, sum(part.reused for part in parts))
 
 
 class Job(Protocol):
@@ -89,12 +90,13 @@ def tree(parts: Iterable[T], combine: Callable[[list[T]], T]) -> T:
             level.append(part)
             if len(level) < FAN_IN:
                 break
-            part, level[:] = combine(list(level)), []
+            part = combine(list(level))
+            level.clear()
         else:
             levels.append([part])
     rest: list[T] = []
     for level in levels:
         rest = level + rest
-        if rest[1:]:
+        if len(rest) > 1:
             rest = [combine(rest)]
     return rest[0]

@@ -1,7 +1,6 @@
 """Go back to the data for the coreset's own rows, which a sketch cannot give back."""
 
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -24,9 +23,10 @@ def affordable(summary: SummaryState, sparse: bool) -> Coreset:
     if summary.manifest.shares_ids:
         raise InputError(
             "the summary was merged from files with the same row ids, so its rows cannot be found again; "
-            "leave the summary out, or sketch those files in one job"
+            "leave `summary` out, or give those files to one `lp.summarize`"
         )
-    spec, d = summary.spec, summary.schema.d
+    spec = summary.spec
+    d = summary.schema.d
     size = max(256, 8 * spec.k_max, _MAX_VALUES // d)
     if sparse or len(summary.coreset) <= size:
         return summary.coreset
@@ -35,12 +35,13 @@ def affordable(summary: SummaryState, sparse: bool) -> Coreset:
 
 def pick(ids: Array, batch: Batch) -> Found:
     """Return the batch's rows that have one of the sorted `ids`."""
-    wanted = ids[np.searchsorted(ids, batch.ids).clip(max=len(ids) - 1)] == batch.ids
+    nearest = np.searchsorted(ids, batch.ids).clip(max=len(ids) - 1)
+    wanted = ids[nearest] == batch.ids
     return [(batch.ids[wanted], batch.rows[wanted])] if wanted.any() else []
 
 
 def read_rows(ids: Array, reader: PieceReader) -> Found:
-    return join(list(map(partial(pick, ids), reader)))
+    return join([pick(ids, batch) for batch in reader])
 
 
 def join(parts: list[Found]) -> Found:

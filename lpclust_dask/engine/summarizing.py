@@ -1,10 +1,8 @@
 """The main pass, which maps each piece to a summary, and the extra one that standardizing needs."""
 
 import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any
 
 from lpclust_dask import lpc
 from lpclust_dask._version import __version__
@@ -15,7 +13,7 @@ from lpclust_dask.solve.sweep import check_enumerable
 from lpclust_dask.sources import Dataset
 from lpclust_dask.sources.batches import listed
 from lpclust_dask.spec import Spec
-from lpclust_dask.store.access import read_bytes, write_bytes
+from lpclust_dask.store.access import StorageOptions, read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.schema import Schema
@@ -29,7 +27,7 @@ class Checkpoint:
     """A folder of finished pieces' summaries, each named by a hash of its data and the settings."""
 
     folder: str
-    storage_options: Mapping[str, Any] = field(repr=False)
+    storage_options: StorageOptions = field(repr=False)
 
     def url(self, reader: PieceReader, spec: Spec, schema: Schema) -> str:
         recipe = (
@@ -61,7 +59,7 @@ def summarize(
 ) -> Outcome[SummaryState]:
     """Return the summary of all rows."""
     if checkpoint and job.dataset.pieces[0].identity is None:
-        raise InputError("checkpoint needs data in files, because a change to an array cannot be noticed")
+        raise InputError("`checkpoint` needs data in files, because a change to an array cannot be noticed")
 
     outcome = job.run(Pass("Summarizing", partial(_read_summary, spec, schema, checkpoint, solver), merge))
     _refuse_lost_rows(outcome.value, job.dataset)
@@ -72,10 +70,11 @@ def unit_factors(job: Job) -> Array:
     """Return what gives each column variance 1."""
     if job.dataset.d > MAX_STANDARDIZED_COLUMNS:
         raise InputError(
-            f"--standardize takes at most {MAX_STANDARDIZED_COLUMNS:,} columns, and the data has "
-            f"{job.dataset.d:,}; try --normalize"
+            f"`standardize` takes at most {MAX_STANDARDIZED_COLUMNS:,} columns, and the data has "
+            f"{job.dataset.d:,}; try `normalize`"
         )
-    read, combine = partial(_read_moments, job.dataset.d), partial(reduce, Moments.plus)
+    read = partial(_read_moments, job.dataset.d)
+    combine = partial(reduce, Moments.plus)
     return job.run(Pass[Moments]("Measuring columns", read, combine)).value.unit_factors()
 
 
@@ -83,8 +82,11 @@ def _read_summary(
     spec: Spec, schema: Schema, checkpoint: Checkpoint | None, solver: str, reader: PieceReader
 ) -> SummaryState:
     url = checkpoint.url(reader, spec, schema) if checkpoint else ""
-    if checkpoint and (summary := checkpoint.get(url)):
-        reader.rows, reader.dropped, reader.reused = summary.rows, summary.dropped, True
+    summary = checkpoint.get(url) if checkpoint else None
+    if summary:
+        reader.rows = summary.rows
+        reader.dropped = summary.dropped
+        reader.reused = True
         summary = replace(summary, share=reader.share)
     else:
         builder = Builder(spec, schema, reader.share)
@@ -104,15 +106,17 @@ def _refuse_lost_rows(summary: SummaryState, dataset: Dataset) -> None:
     """Data with no rows has an empty summary, but losing all the rows of some is taken for a mistake."""
     if summary.dropped and not summary.rows:
         empty = listed(dataset.empty_columns())
-        raise InputError(
-            f"no rows are left: {summary.dropped:,} had missing values; "
-            + (f"no value was found in {empty}; see --exclude" if empty else "--exclude the empty columns")
-        )
+        if empty:
+            advice = f"no value was found in {empty}; see `exclude`"
+        else:
+            advice = "leave the empty columns out with `exclude`"
+        raise InputError(f"no rows are left: {summary.dropped:,} had missing values; {advice}")
     if len(summary.manifest.source_ids) and not summary.rows:
         raise InputError("the data has no rows with a weight above 0")
 
 
 def _read_moments(d: int, reader: PieceReader) -> Moments:
-    return reduce(
-        Moments.plus, (Moments.of(batch.rows, batch.row_weights) for batch in reader), Moments.empty(d)
-    )
+    moments = Moments.empty(d)
+    for batch in reader:
+        moments = moments.plus(Moments.of(batch.rows, batch.row_weights))
+    return moments

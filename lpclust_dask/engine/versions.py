@@ -1,5 +1,6 @@
 """Every process of a job must have the same version of the package, and all that it imports."""
 
+import pickle
 from collections.abc import Callable
 
 from lpclust_dask._version import __version__
@@ -14,21 +15,18 @@ PLACE = "a worker"  # the caller of a probe may know a better name
 
 def probe(pickled: bytes, place: str = PLACE) -> Callable[[], str | None]:
     """Return a function that says why the place where it runs cannot load the pickle, or None if it can."""
-    ours, mismatch, lack = __version__, MISMATCH, LACK
 
     def fault() -> str | None:  # a nested function is sent as code, so it runs without the package
-        import pickle
-
         try:
-            from lpclust_dask._version import __version__ as theirs
+            from lpclust_dask._version import __version__ as theirs  # of the place where this runs
         except ImportError:
-            return mismatch.format(ours=ours, place=place, found="does not have it")
-        if theirs != ours:
-            return mismatch.format(ours=ours, place=place, found=f"has version {theirs}")
+            return MISMATCH.format(ours=__version__, place=place, found="does not have it")
+        if theirs != __version__:
+            return MISMATCH.format(ours=__version__, place=place, found=f"has version {theirs}")
         try:
             pickle.loads(pickled)
         except ImportError as error:
-            return lack.format(place=place, module=error.name or f"a module ({error})")
+            return LACK.format(place=place, module=error.name or f"a module ({error})")
         return None
 
     return fault

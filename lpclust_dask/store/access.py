@@ -1,4 +1,7 @@
-"""Local disks and object stores through fsspec, with retries and messages that hold no secrets."""
+"""Local disks and object stores through fsspec, with retries and messages that hold no secrets.
+
+fsspec is imported late: it takes 60 ms, and `lpclust --help` imports this module.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Location: TypeAlias = "str | os.PathLike[str]"
-StorageOptions: TypeAlias = "Mapping[str, Any] | None"
+Settings: TypeAlias = Mapping[str, Any]  # keywords for fsspec, which differ from store to store
+StorageOptions: TypeAlias = Settings | None
 
 RETRY_WAITS = (0.25, 0.5, 1.0, 2.0)
 RETRY_SECONDS = 30  # no new attempt starts after this long
@@ -64,7 +68,7 @@ def filesystem(url: Location, storage_options: StorageOptions = None) -> tuple[A
         raise InputError(f"cannot open {shown(url)}: {one_line(error, url, storage_options)}") from None
 
 
-def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
+def store_settings(url: str, storage_options: StorageOptions) -> Settings:
     """Add our defaults to the user's. Listings are never cached, since workers outlive jobs."""
     settings = {**(storage_options or {}), "use_listings_cache": False}
     if url.startswith(("s3://", "s3a://")):
@@ -85,15 +89,23 @@ def store_settings(url: str, storage_options: StorageOptions) -> dict[str, Any]:
 def _notice_new_credentials() -> None:
     """Drop fsspec's cached S3 clients when their sources change: each holds the keys that it first found."""
     global _credentials_seen
-    state: list[Any] = [(name, os.environ.get(name)) for name in list(os.environ) if name.startswith("AWS_")]
+    sources = hash(tuple(_credential_sources()))
+    if sources == _credentials_seen:
+        return
+    if s3 := getattr(sys.modules.get("s3fs"), "S3FileSystem", None):
+        s3.clear_instance_cache()
+    _credentials_seen = sources
+
+
+def _credential_sources() -> Iterator[object]:
+    for name in list(os.environ):
+        if name.startswith("AWS_"):
+            yield name, os.environ.get(name)
     for variable, name in ("AWS_SHARED_CREDENTIALS_FILE", "credentials"), ("AWS_CONFIG_FILE", "config"):
         with suppress(OSError):
             status = os.stat(os.path.expanduser(os.environ.get(variable, f"~/.aws/{name}")))
-            state.append((status.st_ino, status.st_size, status.st_mtime_ns * S_ISREG(status.st_mode)))
-    if (seen := hash(tuple(state))) != _credentials_seen:
-        if s3 := getattr(sys.modules.get("s3fs"), "S3FileSystem", None):
-            s3.clear_instance_cache()
-        _credentials_seen = seen
+            modified = status.st_mtime_ns if S_ISREG(status.st_mode) else 0  # /dev/null's time may move
+            yield status.st_ino, status.st_size, modified
 
 
 def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
@@ -106,11 +118,13 @@ def write_bytes(url: Location, content: bytes, storage_options: StorageOptions =
     """Write a file so that a reader sees all of it or none of it."""
     fs, path = filesystem(url, storage_options)
 
-    def replace() -> None:
-        with disk.replacing(path) as file:
-            file.write(content)
+    def write() -> None:
+        if is_local(os.fspath(url)):
+            with disk.replacing(path) as file:
+                file.write(content)
+        else:
+            fs.pipe_file(path, content)
 
-    write = replace if is_local(os.fspath(url)) else lambda: fs.pipe_file(path, content)
     attempt(write, url, storage_options, verb="write")
 
 
@@ -147,7 +161,9 @@ def writing(url: str, storage_options: StorageOptions, like: str | None = None) 
 
 def attempt(action: Callable[[], T], url: Location, storage_options: StorageOptions, verb: str = "read") -> T:
     """Run one repeatable operation on a store. Retry what may pass; explain what does not."""
-    url, waits, deadline = os.fspath(url), list(RETRY_WAITS), time.monotonic() + RETRY_SECONDS
+    url = os.fspath(url)
+    waits = list(RETRY_WAITS)
+    deadline = time.monotonic() + RETRY_SECONDS
     while True:
         try:
             return action()
@@ -181,7 +197,7 @@ def _without_secrets(text: str) -> str:
     return _CREDENTIALS_IN_URL.sub("", _QUERY.sub(r"\1", text))
 
 
-def _secrets(settings: Mapping[str, Any]) -> Iterator[str]:
+def _secrets(settings: Settings) -> Iterator[str]:
     for name, value in settings.items():
         if isinstance(value, Mapping):
             yield from _secrets(value)

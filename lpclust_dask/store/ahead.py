@@ -20,11 +20,14 @@ class ReadAhead:
 
     def __init__(self, fetch: Callable[[int, int], memoryview], ranges: Iterable[Range]) -> None:
         requests = _requests(ranges)
-        self._starts, self._stops = [start for start, _ in requests], [stop for _, stop in requests]
+        self._starts = [start for start, _ in requests]
+        self._stops = [stop for _, stop in requests]
         self._before = [0, *accumulate(stop - start for start, stop in requests)]  # bytes of earlier requests
-        self._fetch, self._pool = fetch, ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+        self._fetch = fetch
+        self._pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
         self._answers: dict[int, Future[memoryview]] = {}
-        self._oldest = self._next = 0
+        self._oldest = 0
+        self._next = 0
         self._ask_up_to(_AHEAD_BYTES)
 
     def covers(self, start: int, stop: int) -> bool:

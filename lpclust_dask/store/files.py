@@ -1,4 +1,7 @@
-"""One stored file: what the plan recorded about it, and reads that insist it is still that file."""
+"""One stored file: what the plan recorded about it, and reads that insist it is still that file.
+
+fsspec and pyarrow are imported late, since a job on an array needs neither.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from lpclust_dask.store.access import (
     StorageOptions,
@@ -21,6 +24,14 @@ from lpclust_dask.store.access import (
 )
 from lpclust_dask.store.ahead import Range, ReadAhead
 from lpclust_dask.store.urls import base_name
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+    from fsspec import AbstractFileSystem
+    from fsspec.spec import AbstractBufferedFile
+    from s3fs import S3FileSystem
+
+Details: TypeAlias = Mapping[str, Any]  # what a store says of a file or a folder, in its own terms
 
 POOLED_BYTES = 128 << 10  # from here on, a Dask worker's malloc maps fresh pages; Arrow's pool reuses them
 _STAMPS = "ETag", "etag", "mtime", "LastModified", "last_modified", "Last-Modified"
@@ -36,9 +47,12 @@ class StoredFile(NamedTuple):
         return base_name(self.url)
 
 
-def version_of(info: Mapping[str, Any]) -> str:
+def version_of(info: Details) -> str:
     """Return what tells one state of a file from the next, given fsspec's details of it."""
-    return str(next(filter(None, map(info.get, _STAMPS)), "")).strip('"')
+    for name in _STAMPS:
+        if stamp := info.get(name):
+            return str(stamp).strip('"')
+    return ""
 
 
 @contextmanager
@@ -62,11 +76,18 @@ class OpenFile:
     """Byte ranges of a file, from the store or from ranges fetched ahead."""
 
     def __init__(
-        self, stored: StoredFile, fetch: Callable[[int, int], Any], storage_options: StorageOptions
+        self,
+        stored: StoredFile,
+        fetch: Callable[[int, int], bytes | memoryview],
+        storage_options: StorageOptions,
     ) -> None:
-        self.name, self.size, self.remote = shown(stored.url), stored.size, not is_local(stored.url)
+        self.name = shown(stored.url)
+        self.size = stored.size
+        self.remote = not is_local(stored.url)
         self.base_name = stored.base_name
-        self._url, self._fetch_once, self._storage_options = stored.url, fetch, storage_options
+        self._url = stored.url
+        self._fetch_once = fetch
+        self._storage_options = storage_options
         self._ahead: ReadAhead | None = None
 
     def read(self, start: int, stop: int) -> memoryview:
@@ -92,7 +113,7 @@ class OpenFile:
         """Return a new unbuffered file object, for libraries that want one."""
         return _Cursor(self)
 
-    def arrow_stream(self) -> Any:
+    def arrow_stream(self) -> io.RawIOBase:
         """Return a file object whose reads are views. pyarrow accepts those, which saves a copy."""
         return _ArrowCursor(self)
 
@@ -108,12 +129,14 @@ class OpenFile:
         return memoryview(content)
 
 
-async def _get_object(fs: Any, path: str, stored: StoredFile, start: int, stop: int) -> bytes:
+async def _get_object(fs: S3FileSystem, path: str, stored: StoredFile, start: int, stop: int) -> bytes:
     """Each answer says which object it came from. A file of s3fs would spend a round trip on asking first."""
     bucket, key, version = fs.split_path(path)
     request = {"Bucket": bucket, "Key": key, "Range": f"bytes={start}-{stop - 1}", **fs.req_kw}
+    if version:
+        request["VersionId"] = version
     try:
-        answer = await fs._call_s3("get_object", **request, **({"VersionId": version} if version else {}))
+        answer = await fs._call_s3("get_object", **request)
     except OSError as error:
         if http_status(error) == 416:  # the object now ends before the range
             raise changed(stored.url) from None
@@ -128,10 +151,13 @@ async def _get_object(fs: Any, path: str, stored: StoredFile, start: int, stop: 
 class _Handle:
     """A file of fsspec's, which is opened by the first read. Threads take turns at it."""
 
-    def __init__(self, fs: Any, path: str, stored: StoredFile) -> None:
-        self._fs, self._path, self._stored = fs, path, stored
-        self._lock, self._closing = threading.Lock(), ExitStack()
-        self._file: Any = None
+    def __init__(self, fs: AbstractFileSystem, path: str, stored: StoredFile) -> None:
+        self._fs = fs
+        self._path = path
+        self._stored = stored
+        self._lock = threading.Lock()
+        self._closing = ExitStack()
+        self._file: AbstractBufferedFile | None = None
 
     def verify(self) -> None:
         info = self._fs.info(self._path)
@@ -158,7 +184,8 @@ class _Handle:
 
 class _Cursor(io.RawIOBase):
     def __init__(self, file: OpenFile) -> None:
-        self._file, self._position = file, 0
+        self._file = file
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -167,7 +194,8 @@ class _Cursor(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = max(offset + (0, self._position, self._file.size)[whence], 0)
+        starts = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._file.size}
+        self._position = max(starts[whence] + offset, 0)
         return self._position
 
     def read_buffer(self, size: int = -1) -> memoryview:
@@ -176,16 +204,17 @@ class _Cursor(io.RawIOBase):
         self._position += len(content)
         return content
 
-    def read(self, size: int = -1) -> Any:
+    def read(self, size: int = -1) -> bytes:
         content = self.read_buffer(size)
         fetched = content.obj
         return fetched if isinstance(fetched, bytes) and len(fetched) == len(content) else bytes(content)
 
-    def readinto(self, buffer: Any) -> int:
-        content = self.read_buffer(len(buffer))
-        buffer[: len(content)] = content
+    def readinto(self, buffer: WriteableBuffer) -> int:
+        target = memoryview(buffer)
+        content = self.read_buffer(len(target))
+        target[: len(content)] = content
         return len(content)
 
 
 class _ArrowCursor(_Cursor):
-    read = _Cursor.read_buffer
+    read = _Cursor.read_buffer  # type: ignore[assignment]

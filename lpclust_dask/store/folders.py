@@ -6,9 +6,10 @@ import os
 import posixpath
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_transient
+from lpclust_dask.store.files import Details
 from lpclust_dask.store.listing import concurrently
 from lpclust_dask.store.urls import join, parent
 
@@ -21,7 +22,8 @@ def folders_above(urls: Iterable[str]) -> list[str]:
     """Return every folder that holds one of the files, at any depth, each before those in it."""
     folders: set[str] = set()
     for url in urls:
-        for known_as in {url, os.path.realpath(url)} if is_local(url) else {url}:
+        aliases = {url, os.path.realpath(url)} if is_local(url) else {url}
+        for known_as in aliases:
             folder = parent(known_as)
             while folder and folder not in folders:
                 folders.add(folder)
@@ -34,10 +36,11 @@ def find_subfolders(folders: Sequence[str], names: Collection[str], settings: St
 
     A folder that the store refuses to list is passed over. A store that keeps failing is an error.
     """
-    found = _sweep(folders, names, settings)
+    found: dict[str, Collection[str]] = dict(_sweep(folders, names, settings))
     unknown = [folder for folder in folders if folder not in found]
     remote = not all(map(is_local, unknown))
-    found.update(zip(unknown, concurrently(partial(_ask, names, settings), unknown, remote), strict=True))
+    answers = concurrently(partial(_ask, names, settings), unknown, remote)
+    found.update(zip(unknown, answers, strict=True))
     return [join(folder, name) for folder in folders for name in names if name in found[folder]]
 
 
@@ -48,7 +51,8 @@ def names_in(folder: str, settings: StorageOptions) -> list[str]:
         fs, path = filesystem(folder, settings)
         return fs.ls(path, detail=False)
 
-    return [posixpath.basename(path.rstrip("/")) for path in _if_allowed(paths, folder, settings) or []]
+    listed = _if_allowed(paths, folder, settings) or []
+    return [posixpath.basename(path.rstrip("/")) for path in listed]
 
 
 def _ask(names: Collection[str], settings: StorageOptions, folder: str) -> Collection[str]:
@@ -62,7 +66,7 @@ def _ask(names: Collection[str], settings: StorageOptions, folder: str) -> Colle
     return [entry["Prefix"].split("/")[-2] for entry in page.get("CommonPrefixes", [])]
 
 
-def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOptions) -> dict[str, Any]:
+def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOptions) -> dict[str, set[str]]:
     """Answer for many folders on S3 with one recursive listing, if that is short enough to pay."""
     pages = len(folders) // FOLDERS_A_PAGE
     if not pages or not _is_s3(folders[0]):
@@ -80,15 +84,18 @@ def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOpti
         for entry in page.get("Contents", []):
             steps = [bucket, *entry["Key"].split("/")[:-1]]
             for depth, name in enumerate(steps):
-                if name in names:
-                    found.get("/".join(steps[:depth]), set()).add(name)
+                if name not in names:
+                    continue
+                holder = "/".join(steps[:depth])
+                if holder in found:
+                    found[holder].add(name)
         if not page.get("IsTruncated"):
             return found if page else {}
         resume = {"ContinuationToken": page["NextContinuationToken"]}
     return {}
 
 
-def _page(folder: str, settings: StorageOptions, **request: Any) -> dict[str, Any]:
+def _page(folder: str, settings: StorageOptions, **request: str | int) -> Details:
     """Make one listing request. s3fs's own `ls` would list the whole parent of an absent folder."""
     fs, path = filesystem(folder, settings)
     bucket, _, prefix = f"{path}/".partition("/")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from fnmatch import fnmatchcase
-from typing import Any
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import StorageOptions, shown
@@ -21,24 +20,27 @@ def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFi
         raise InputError("the path of the data is empty")
     tree = tree_of(url, storage_options)
     named = tree.named()
-    outright = [named] if named and not named.is_folder else []
-    found = outright or without_results(_visible(tree, named), tree, storage_options)
+    if named and not named.is_folder:
+        return [_stored(tree, named)], True
+    found = without_results(_visible(tree, named), tree, storage_options)
     if not found:
         raise InputError(f"{shown(url)} has no data files, and so no rows")
-    files = []
-    for path, details in sorted(found, key=_natural):
-        if details["type"] != "file" or details.get("size") is None:
-            raise InputError(
-                f"{shown(tree.url(path))} is not a regular file of known size; save it to one first"
-            )
-        files.append(StoredFile(tree.url(path), details["size"], version_of(details)))
-    return files, bool(outright)
+    return [_stored(tree, entry) for entry in sorted(found, key=_natural)], False
+
+
+def _stored(tree: Tree, entry: Entry) -> StoredFile:
+    url = tree.url(entry.path)
+    if entry.details["type"] != "file" or entry.details.get("size") is None:
+        raise InputError(f"{shown(url)} is not a regular file of known size; save it to one first")
+    return StoredFile(url, entry.details["size"], version_of(entry.details))
 
 
 def file_in(folder: str, name: str, storage_options: StorageOptions) -> StoredFile | None:
     """Return a folder's file of this name, which may be a hidden one. A glob has none."""
     tree = tree_of(folder, storage_options)
-    for entry in tree.children(tree.path.rstrip("/"), name) if tree.base is None else ():
+    if tree.base is not None:
+        return None
+    for entry in tree.children(tree.path.rstrip("/"), name):
         if not entry.is_folder:
             return StoredFile(tree.url(entry.path), entry.details["size"], version_of(entry.details))
     return None
@@ -53,7 +55,7 @@ def matches(url: str, storage_options: StorageOptions) -> list[str]:
 
 
 def _visible(tree: Tree, folder: Entry | None) -> list[Entry]:
-    root = folder.path.rstrip("/") if folder else tree.base or ""
+    root = folder.path.rstrip("/") if folder else (tree.base or "")
 
     def is_hidden(path: str) -> bool:
         return _is_hidden(path[len(root) :], tree.path[len(root) :])
@@ -64,13 +66,14 @@ def _visible(tree: Tree, folder: Entry | None) -> list[Entry]:
 def _is_hidden(relative: str, pattern: str) -> bool:
     """Apply Spark's rule for markers and scratch folders, unless the pattern spells such a name out."""
     spelled = [part for part in pattern.split("/") if part.startswith((".", "_"))]
-    return relative.endswith("_$folder$") or any(
-        (part.startswith(".") or (part.startswith("_") and "=" not in part))
-        and not any(fnmatchcase(part, wanted) for wanted in spelled)
-        for part in relative.split("/")
-    )
+
+    def hides(name: str) -> bool:
+        is_marked = name.startswith(".") or (name.startswith("_") and "=" not in name)
+        return is_marked and not any(fnmatchcase(name, wanted) for wanted in spelled)
+
+    return relative.endswith("_$folder$") or any(map(hides, relative.split("/")))
 
 
-def _natural(entry: Entry) -> tuple[list[Any], str]:
+def _natural(entry: Entry) -> tuple[list[int | str], str]:
     parts = re.split("([0-9]+)", entry.path)
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], entry.path

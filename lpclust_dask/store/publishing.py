@@ -16,7 +16,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, NamedTuple, Self
+from typing import IO, NamedTuple, Self
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store import disk
@@ -48,6 +48,10 @@ class Holdings(NamedTuple):
     drafts: list[str]  # of runs whose publishing was cut short
 
 
+def _absent_folders(path: Path) -> list[Path]:
+    return [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
+
+
 class Publication:
     """One result on its way into a folder. It is sent to the tasks, which add files to it."""
 
@@ -62,21 +66,23 @@ class Publication:
             raise InputError("the path of the output is empty")
         if not is_local(url) and glob.has_magic(url):  # readers would take it for a pattern
             raise InputError(f"cannot write to {shown(url)}: choose a name without the wildcards *, ? and [")
-        self.url, self._options = for_workers(url), storage_options
-        self._overwrite, self._survey = overwrite, survey
+        self.url = for_workers(url)
+        self._options = storage_options
+        self._overwrite = overwrite
+        self._survey = survey
         self._draft = f"_draft-{uuid.uuid4().hex[:12]}"
-        self._can_delete, self._keep_draft = True, False
+        self._can_delete = True
+        self._keep_draft = False
         self.replaces = [f"{self.url}/{name}" for name in self._earlier().ours]
         self._most_private = disk.most_private(self.replaces) if is_local(url) else None
 
     @contextmanager
     def drafting(self) -> Iterator[Self]:
         """Try each kind of request that publishing needs, and remove the draft afterwards."""
-        local = Path(self.url)
-        new_folders = [x for x in (local, *local.parents) if is_local(self.url) and not os.path.exists(x)]
+        new_folders = _absent_folders(Path(self.url)) if is_local(self.url) else []
         with stopping_cleanly():
             try:
-                self._rehearse()
+                self._try_requests()
                 yield self
             finally:
                 if not self._keep_draft:
@@ -133,18 +139,20 @@ class Publication:
         found = self._survey(self.url, self._options)
         if found.foreign:
             raise InputError(
-                f"{shown(self.url)}/{found.foreign[0]} is not part of an earlier result, so even --overwrite "
-                "leaves it alone; move it, or choose another folder"
+                f"{shown(self.url)}/{found.foreign[0]} is not part of an earlier result, so even "
+                "`overwrite=True` leaves it alone; move it, or choose another folder"
             )
         if found.ours and not self._overwrite:
             state = "an incomplete" if found.drafts else "a"
             raise InputError(
-                f"{shown(self.url)} already holds {state} result; choose another folder, or add --overwrite"
+                f"{shown(self.url)} already holds {state} result; "
+                "choose another folder, or add `overwrite=True`"
             )
         return found
 
-    def _rehearse(self) -> None:
-        alive, trial = f"{self._draft}/{_ALIVE}", f"{self._draft}/_trial"
+    def _try_requests(self) -> None:
+        alive = f"{self._draft}/{_ALIVE}"
+        trial = f"{self._draft}/_trial"
         self._write(alive, b"")
         self._copy(alive, trial)
         try:
@@ -190,7 +198,8 @@ class Publication:
     def _copy(self, source: str, name: str) -> None:
         fs, root = filesystem(self.url, self._options)
         copy = disk.link if is_local(self.url) else fs.cp_file
-        attempt(lambda: copy(f"{root}/{source}", f"{root}/{name}"), *self._about(name), verb="write")
+        target = f"{self.url}/{name}"
+        attempt(lambda: copy(f"{root}/{source}", f"{root}/{name}"), target, self._options, verb="write")
 
     def _remove(self, names: Iterable[str]) -> None:
         """One request for each, because s3fs drops the errors of a bulk delete."""
@@ -201,16 +210,14 @@ class Publication:
                 fs.rm_file(f"{root}/{name}")
 
         def insist(name: str) -> None:
-            attempt(lambda: remove(name), *self._about(name), verb="delete")
+            attempt(lambda: remove(name), f"{self.url}/{name}", self._options, verb="delete")
 
         concurrently(insist, list(names), not is_local(self.url))
 
     def _remove_folder(self, name: str) -> None:
         tree = tree_of(f"{self.url}/{name}", self._options)
         if tree.remote:
-            self._remove(name + x.path.removeprefix(tree.path) for x in tree.walk(tree.path, lambda _: False))
+            entries = tree.walk(tree.path, skip=lambda _: False)
+            self._remove(name + entry.path.removeprefix(tree.path) for entry in entries)
         elif os.path.exists(tree.path):
-            attempt(lambda: shutil.rmtree(tree.path), *self._about(name), verb="delete")
-
-    def _about(self, name: str) -> tuple[str, Any]:
-        return f"{self.url}/{name}", self._options
+            attempt(lambda: shutil.rmtree(tree.path), f"{self.url}/{name}", self._options, verb="delete")

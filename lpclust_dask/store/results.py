@@ -6,9 +6,9 @@ import json
 import logging
 import re
 from collections.abc import Sequence
-from typing import Any
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.records import Record
 from lpclust_dask.store.access import StorageOptions, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Holdings
 from lpclust_dask.store.tree import Entry, Tree, tree_of
@@ -16,7 +16,8 @@ from lpclust_dask.store.urls import for_workers, join
 
 CENTRES = "centres.npy", "centres.npz"
 LABELS = "labels"
-RECORD, RECORD_FORMAT = "clusters.json", "lpclust-clusters"
+RECORD = "clusters.json"
+RECORD_FORMAT = "lpclust-clusters"
 
 _PART = re.compile(r"labels/part-\d{7,}\.parquet")
 _RESULT_FILE = re.compile(rf"(.*)/(centres\.np[yz]|clusters\.json|{_PART.pattern})", re.DOTALL)
@@ -40,15 +41,17 @@ def holdings(folder: str, storage_options: StorageOptions) -> Holdings:
         inside = tree.children(found.pop(LABELS).path)
         found |= {f"{LABELS}/{x.name}": x for x in inside if not x.name.startswith((".", "_"))}
 
-    def content(name: str) -> dict[str, Any]:
+    def content(name: str) -> Record:
         present = name in top and not top[name].is_folder
         return json_object(read_bytes(join(folder, name), storage_options)) if present else {}
 
-    record, marker = content(RECORD), content(INCOMPLETE)
+    record = content(RECORD)
+    marker = content(INCOMPLETE)
     claimed = _texts(marker.get("files"))
+    parts = [name for name in found if _PART.fullmatch(name)]
     if record.get("format") == RECORD_FORMAT:
         claimed += [RECORD, *_texts(record.get("files"))]
-    elif not claimed and (parts := list(filter(_PART.fullmatch, found))):
+    elif parts and not claimed:
         claimed = [*CENTRES, *parts]
     ours = {name for name in found.keys() & claimed if _RESULT_FILE.fullmatch(f"/{name}")}
     return Holdings(sorted(ours), sorted(found.keys() - ours), _texts(marker.get("drafts")))
@@ -62,14 +65,18 @@ def without_results(entries: list[Entry], tree: Tree, storage_options: StorageOp
     def is_spelled(folder: str, name: str) -> bool:
         return name.partition("/")[0] in parts[min(folder.count("/") + 1, any_depth) :]
 
-    suspects = [found.groups() for entry in entries if (found := _RESULT_FILE.fullmatch(entry.path))]
-    suspects = [(folder, name) for folder, name in suspects if not is_spelled(folder, name)]
-    results = set()
-    for folder in sorted({folder for folder, _ in suspects}):
-        ours = set(holdings(tree.url(folder), storage_options).ours)
-        if here := {f"{folder}/{name}" for at, name in suspects if at == folder and name in ours}:
+    suspects: dict[str, set[str]] = {}  # by folder, the names that a result would have
+    for entry in entries:
+        if match := _RESULT_FILE.fullmatch(entry.path):
+            folder, name = match.groups()
+            if not is_spelled(folder, name):
+                suspects.setdefault(folder, set()).add(name)
+    results: set[str] = set()
+    for folder in sorted(suspects):
+        ours = suspects[folder].intersection(holdings(tree.url(folder), storage_options).ours)
+        if ours:
             logging.getLogger("lpclust_dask").info("Passed over the result in %s.", shown(tree.url(folder)))
-            results |= here
+            results.update(f"{folder}/{name}" for name in ours)
     return [entry for entry in entries if entry.path not in results]
 
 
@@ -79,14 +86,15 @@ def refuse_results_among(urls: Sequence[str], storage_options: StorageOptions) -
     if all(found):  # the results are what is asked for
         return
     for match in filter(None, found):
-        if match[2] in holdings(match[1], storage_options).ours:
+        folder, name = match.groups()
+        if name in holdings(folder, storage_options).ours:
             raise InputError(
-                f"{shown(match[0])} is a result of `lpclust assign`, not data; "
+                f"{shown(match[0])} is a result of `lp.assign`, not data; "
                 "leave it out, or put the glob in quotes"
             )
 
 
-def json_object(content: bytes) -> dict[str, Any]:
+def json_object(content: bytes) -> Record:
     """Return the object in a JSON file, or an empty one: a file of that name may be another program's."""
     try:
         value = json.loads(content)
@@ -95,5 +103,5 @@ def json_object(content: bytes) -> dict[str, Any]:
     return value if isinstance(value, dict) else {}
 
 
-def _texts(value: Any) -> list[str]:
+def _texts(value: object) -> list[str]:
     return [item for item in value if isinstance(item, str)] if isinstance(value, list) else []

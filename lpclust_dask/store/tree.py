@@ -9,13 +9,13 @@ import glob
 import os
 import posixpath
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import (
@@ -27,9 +27,14 @@ from lpclust_dask.store.access import (
     is_s3,
     shown,
 )
+from lpclust_dask.store.files import Details
 from lpclust_dask.store.urls import Url
 
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
 T = TypeVar("T")
+Item = TypeVar("Item")
 Skip = Callable[[str], bool]  # given a path, says whether to leave it out, with all that is below it
 
 _WILDCARD = re.compile(r"[*?\[]")
@@ -39,7 +44,7 @@ _BROKEN = {"type": "broken link"}
 
 class Entry(NamedTuple):
     path: str
-    details: Mapping[str, Any]  # as fsspec gives them
+    details: Details
 
     @property
     def name(self) -> str:
@@ -50,7 +55,7 @@ class Entry(NamedTuple):
         return self.details["type"] == "directory"
 
 
-def concurrently(action: Callable[[Any], T], items: Sequence[Any], remote: bool) -> list[T]:
+def concurrently(action: Callable[[Item], T], items: Sequence[Item], remote: bool) -> list[T]:
     """Map in order, overlapping the round trips to a remote store."""
     if not remote or len(items) < 2:
         return list(map(action, items))
@@ -63,7 +68,11 @@ def concurrently(action: Callable[[Any], T], items: Sequence[Any], remote: bool)
 
 def tree_of(url: str, storage_options: StorageOptions) -> Tree:
     fs, path = filesystem(url, storage_options)
-    return (_Disk if is_local(url) else _Bucket if is_s3(fs) else Tree)(url, fs, path, storage_options)
+    if is_local(url):
+        return _Disk(url, fs, path, storage_options)
+    if is_s3(fs):
+        return _Bucket(url, fs, path, storage_options)
+    return Tree(url, fs, path, storage_options)
 
 
 def exists(url: str, storage_options: StorageOptions) -> bool:
@@ -76,18 +85,23 @@ def exists(url: str, storage_options: StorageOptions) -> bool:
 class Tree:
     """The store that a URL points into. `path` is that URL's place in it."""
 
-    def __init__(self, url: str, fs: Any, path: str, storage_options: StorageOptions) -> None:
-        self.fs, self.path, self.remote = fs, path, not is_local(url)
-        self._url, self._options = url, storage_options
+    def __init__(self, url: str, fs: AbstractFileSystem, path: str, storage_options: StorageOptions) -> None:
+        self.fs = fs
+        self.path = path
+        self.remote = not is_local(url)
+        self._url = url
+        self._options = storage_options
 
     def url(self, path: str) -> str:
         """Build on the URL as it was given, which keeps a host, a login or an archive that a path lacks."""
         if not self.remote:
             return path
         given = Url.of(self._url)
-        url_head, path_head = given.place.rstrip("/").split("/"), self.path.rstrip("/").split("/")
+        url_head = given.place.rstrip("/").split("/")
+        path_head = self.path.rstrip("/").split("/")
         while url_head and path_head and url_head[-1] == path_head[-1]:
-            del url_head[-1], path_head[-1]
+            url_head.pop()
+            path_head.pop()
         names = path.split("/")
         if names[: len(path_head)] != path_head:  # a web page may link to another host
             return self.fs.unstrip_protocol(path) + given.chain
@@ -98,7 +112,9 @@ class Tree:
         """The folder in which the path's wildcards start, or None if it has none."""
         is_web = self.path.startswith(("http://", "https://"))
         wildcard = _WILDCARD.search(self.path.partition("?")[0] if is_web else self.path)
-        return wildcard and self.path[: max(self.path.rfind("/", 0, wildcard.start()), 0)]
+        if wildcard is None:
+            return None
+        return self.path[: wildcard.start()].rpartition("/")[0]
 
     def named(self) -> Entry | None:
         """Return what has this very name, since a real name may hold wildcard characters.
@@ -130,13 +146,17 @@ class Tree:
 
     def walk(self, folder: str, skip: Skip) -> list[Entry]:
         """Return all that is below a folder, but for the folders themselves."""
-        found = [entry for entry in self.children(folder) if not skip(entry.path)]
-        return [x for entry in found for x in (self.walk(entry.path, skip) if entry.is_folder else [entry])]
+        found = []
+        for entry in self.children(folder):
+            if not skip(entry.path):
+                found += self.walk(entry.path, skip) if entry.is_folder else [entry]
+        return found
 
     def glob(self, skip: Skip, open_folders: bool) -> list[Entry]:
         """Return what the path's pattern matches; if `open_folders`, a folder's files stand for it."""
         base = self.base or ""
-        found, parts = [Entry(base, _FOLDER)], list(filter(None, self.path[len(base) :].split("/")))
+        found = [Entry(base, _FOLDER)]
+        parts = [part for part in self.path[len(base) :].split("/") if part]
         if self.remote and any("**" in part and part != "**" for part in parts):
             raise InputError(f"{shown(self._url)}: ** must stand alone between slashes, as in **/*.parquet")
         while parts and parts[0] != "**":
@@ -183,8 +203,10 @@ class _Disk(Tree):
 
     def walk(self, folder: str, skip: Skip) -> list[Entry]:
         if os.path.islink(folder):
-            target, above = os.path.realpath(folder), folder
-            while above != (above := posixpath.dirname(above)):
+            target = os.path.realpath(folder)
+            above = folder
+            while above != posixpath.dirname(above):
+                above = posixpath.dirname(above)
                 if os.path.realpath(above) == target:
                     raise InputError(f"{folder} links to a folder above it, so its files never end")
         return super().walk(folder, skip)
@@ -225,10 +247,13 @@ class _Bucket(Tree):
         return [entry for entry in _without_marks(found, folders) if fnmatchcase(entry.name, pattern)]
 
     def walk(self, folder: str, skip: Skip) -> list[Entry]:
-        found, folders = list(self._entries(folder)), {""}
-        for path, _ in found:
-            while (path := path.rpartition("/")[0]) not in folders:
-                folders.add(path)
+        found = list(self._entries(folder))
+        folders = {""}
+        for entry in found:
+            above = entry.path.rpartition("/")[0]
+            while above not in folders:
+                folders.add(above)
+                above = above.rpartition("/")[0]
         return [entry for entry in _without_marks(found, folders) if not skip(entry.path)]
 
     def _has_keys(self) -> bool:
@@ -261,8 +286,11 @@ def _without_marks(entries: list[Entry], folders: set[str]) -> list[Entry]:
 
 def _fits(names: list[str], pattern: list[str], or_above: bool) -> bool:
     """Does the pattern match this path or, if `or_above`, one of the folders that it is in?"""
-    if not pattern or not names:
-        return not pattern and (or_above or not names)
-    if pattern[0] == "**":
-        return not pattern[1:] or _fits(names, pattern[1:], or_above) or _fits(names[1:], pattern, or_above)
-    return fnmatchcase(names[0], pattern[0]) and _fits(names[1:], pattern[1:], or_above)
+    if not pattern:
+        return or_above or not names
+    if not names:
+        return False
+    first, *rest = pattern
+    if first == "**":
+        return not rest or _fits(names, rest, or_above) or _fits(names[1:], pattern, or_above)
+    return fnmatchcase(names[0], first) and _fits(names[1:], rest, or_above)

@@ -1,22 +1,36 @@
 """What to find out about an output before a long job: can it be written, and is it an input?"""
 
+from __future__ import annotations
+
 import errno
 import os
 import tempfile
 import uuid
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_s3, shown
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+    from s3fs import S3FileSystem
 
 
 def require_writable(url: str, storage_options: StorageOptions) -> None:
     """Try the write as far as it can go without changing the file. Permission bits tell too little."""
     fs, path = filesystem(url, storage_options)
-    probe = _probe_disk if is_local(url) else _probe_bucket if is_s3(fs) else _probe_store
-    attempt(lambda: probe(fs, path), url, storage_options, verb="write")
+
+    def probe() -> None:
+        if is_local(url):
+            _probe_disk(path)
+        elif is_s3(fs):
+            _probe_bucket(fs, path)
+        else:
+            _probe_store(fs, path)
+
+    attempt(probe, url, storage_options, verb="write")
 
 
 def refuse_replacing(outputs: Iterable[str], inputs: Iterable[str], storage_options: StorageOptions) -> None:
@@ -45,7 +59,7 @@ def _place(url: str, storage_options: StorageOptions) -> tuple[str, ...]:
     return type(fs).__name__, *path.split("/")
 
 
-def _probe_disk(_: Any, path: str) -> None:
+def _probe_disk(path: str) -> None:
     if os.path.isdir(path):
         raise OSError("it is a folder")
     if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device is written in place
@@ -61,7 +75,7 @@ def _probe_disk(_: Any, path: str) -> None:
         raise OSError(f"no file can be made in {folder}") from None
 
 
-def _probe_bucket(fs: Any, path: str) -> None:
+def _probe_bucket(fs: S3FileSystem, path: str) -> None:
     """An upload that is begun and dropped needs the right to write this very key, and leaves no object."""
     bucket, key, _ = fs.split_path(path)
     try:
@@ -78,7 +92,7 @@ def _probe_bucket(fs: Any, path: str) -> None:
             fs.call_s3("abort_multipart_upload", **upload)
 
 
-def _probe_store(fs: Any, path: str) -> None:
+def _probe_store(fs: AbstractFileSystem, path: str) -> None:
     probe = f"{path.rpartition('/')[0]}/.{uuid.uuid4().hex}.tmp"
     fs.pipe_file(probe, b"")
     with suppress(OSError, NotImplementedError):

@@ -2,12 +2,13 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 
-SYNCHRONOUS, THREADS, LOCAL = "synchronous", "threads", "local"
+SYNCHRONOUS = "synchronous"
+THREADS = "threads"
+LOCAL = "local"
 
 _DASK_NAMES = {
     **dict.fromkeys(["sync", "synchronous", "single-threaded", "get_sync"], SYNCHRONOUS),
@@ -23,7 +24,7 @@ class Threads:
     count: int
 
 
-def chosen(option: Any) -> Any:
+def chosen(option: object) -> object:
     """Return one of the three names above, Threads, an address, a scheduler file, a Client or a cluster."""
     if option is not None:
         return _named(option) or option
@@ -31,12 +32,16 @@ def chosen(option: Any) -> Any:
     owner = getattr(configured, "__self__", configured)  # of client.get
     if hasattr(owner, "run_on_scheduler"):
         return owner
+    if name := _named(configured):
+        return name
+    if client := _from_distributed("default_client"):
+        return client
+    address = dask.config.get("scheduler-address", None)
     # Inside a task the address is only how the worker found its scheduler, so it is not a choice.
-    address = None if in_task() else dask.config.get("scheduler-address", None)
-    return _named(configured) or _from_distributed("default_client") or address or THREADS
+    return address if address and not in_task() else THREADS
 
 
-def local_threads(option: Any) -> int:
+def local_threads(option: object) -> int:
     """Return how many threads of this process a job may use."""
     if isinstance(option, Threads):
         return option.count
@@ -49,12 +54,12 @@ def in_task() -> bool:
     return _from_distributed("get_worker") is not None
 
 
-def _named(scheduler: Any) -> str | None:
+def _named(scheduler: object) -> str | None:
     name = getattr(scheduler, "__name__", scheduler)
     return _DASK_NAMES.get(name.lower()) if isinstance(name, str) else None
 
 
-def _from_distributed(getter: str) -> Any:
+def _from_distributed(getter: str) -> object:
     """Return the current client or worker. There is none unless distributed has been imported."""
     if "distributed" not in sys.modules:
         return None

@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 from dask.task_spec import TaskRef
-from distributed import Client, KilledWorker, rejoin, secede
+from dask.typing import Key
+from distributed import Client, Future, KilledWorker, rejoin, secede
 from distributed.comm import CommClosedError
 
 from lpclust_dask.engine.dask.connecting import GRACE_SECONDS, open_client
@@ -18,9 +19,11 @@ from lpclust_dask.engine.dask.watch import LOST, Watch, in_background
 from lpclust_dask.engine.versions import PLACE, probe
 from lpclust_dask.errors import ClusterError, InputError
 
+Report = TypeVar("Report")  # the result of a watched task
+
 
 @contextmanager
-def open_cluster(choice: Any, timeout: float, in_task: bool, sample: object) -> Iterator["Cluster"]:
+def open_cluster(choice: object, timeout: float, in_task: bool, sample: object) -> Iterator["Cluster"]:
     with open_client(choice, timeout) as client, ExitStack() as stack:
         if in_task:  # free the task's thread, which may be the only one that could run the job
             with suppress(KeyError, AttributeError):  # it is free already, or not of Dask's own pool
@@ -31,7 +34,8 @@ def open_cluster(choice: Any, timeout: float, in_task: bool, sample: object) -> 
 
 class Cluster:
     def __init__(self, client: Client, timeout: float, sample: object) -> None:
-        self._client, self._watch = client, Watch(client, timeout)
+        self._client = client
+        self._watch = Watch(client, timeout)
         self._probe = probe(cloudpickle.dumps(sample))
         if client.status != "running":
             raise ClusterError(LOST)
@@ -45,9 +49,9 @@ class Cluster:
             return sum(self._watch.wait(self._client.nthreads).values())
 
     def run(
-        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Any], None]
-    ) -> Any:
-        arrivals: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Report], None]
+    ) -> object:
+        arrivals: queue.SimpleQueue[Future] = queue.SimpleQueue()
         keys = [task.key for task in (root, *watched)]
         futures = dict(zip(keys, self._client.get(graph.tasks, keys, sync=False), strict=True))
         for future in futures.values():
@@ -64,15 +68,19 @@ class Cluster:
                     futures.pop(key).release()
         finally:
             if futures and self._client.status == "running":
-                wait([in_background(partial(self._client.cancel, list(futures.values())))], GRACE_SECONDS)
+                cancelling = in_background(partial(self._client.cancel, list(futures.values())))
+                wait([cancelling], GRACE_SECONDS)
         return result
 
-    def _next(self, arrivals: queue.SimpleQueue[Any]) -> list[tuple[Any, Any]]:
+    def _next(self, arrivals: queue.SimpleQueue[Future]) -> list[tuple[Key, Any]]:
         """Wait for tasks to finish, and return their keys and results."""
 
-        def gather() -> list[tuple[Any, Any]]:
-            arrived = [arrivals.get(), *(arrivals.get() for _ in range(arrivals.qsize()))]
-            return list(zip((future.key for future in arrived), self._client.gather(arrived), strict=True))
+        def gather() -> list[tuple[Key, Any]]:
+            arrived = [arrivals.get()]
+            while not arrivals.empty():
+                arrived.append(arrivals.get())
+            keys = [future.key for future in arrived]
+            return list(zip(keys, self._client.gather(arrived), strict=True))
 
         with _explained():
             try:
@@ -90,7 +98,7 @@ class Cluster:
         except TimeoutError:
             raise ClusterError(
                 f"the cluster has no workers after {timeout:g} s; start some with "
-                f"`dask worker {self._client.scheduler.address}`, or wait longer with --timeout"
+                f"`dask worker {self._client.scheduler.address}`, or wait longer with `timeout`"
             ) from None
 
     def _check_installations(self) -> None:
@@ -108,7 +116,7 @@ def _explained() -> Iterator[None]:
     except KilledWorker as error:
         raise ClusterError(
             f"{error.allowed_failures + 1} workers died on one task, most likely out of memory; "
-            "give each thread 1 GB or more, or raise --eps"
+            "give each thread 1 GB or more, or raise `eps`"
         ) from None
     except (CancelledError, CommClosedError, ConnectionError):
         raise ClusterError(LOST) from None

@@ -4,15 +4,18 @@ import socket
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 from dask.delayed import Delayed, delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.typing import Key
 
 from lpclust_dask._version import __version__
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.versions import LACK, MISMATCH
 from lpclust_dask.errors import ClusterError
+
+T = TypeVar("T")
 
 
 class Graph:
@@ -22,24 +25,24 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self.tasks: dict[Any, Any] = {}
+        self.tasks: dict[Key, object] = {}
         self._token = uuid.uuid4().hex
         self._counts: Counter[str] = Counter()
 
-    def add(self, function: Callable[..., Any], *args: Any) -> TaskRef:
+    def add(self, function: Callable[..., object], *args: object) -> TaskRef:
         """Add a call. An argument may be an earlier task's reference, or a list of those."""
         key = self._key(function.__name__.strip("_"))
-        linked = (List(*arg) if _is_references(arg) else arg for arg in args)
+        linked = map(_as_argument, args)
         self.tasks[key] = Task(key, _call, __version__, function, *linked)
         return TaskRef(key)
 
-    def constant(self, value: Any) -> TaskRef:
+    def constant(self, value: object) -> TaskRef:
         """Add a value once, however many tasks use it."""
         key = self._key("data")
         self.tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def adopt(self, payloads: Sequence[Any]) -> list[Any]:
+    def adopt(self, payloads: Sequence[object]) -> list[object]:
         """Take in the graph behind any Delayed in the payloads, and return the payloads as arguments."""
         items = (item for payload in payloads if isinstance(payload, list) for item in payload)
         lazy = [item for item in items if isinstance(item, Delayed)]
@@ -49,7 +52,7 @@ class Graph:
             del self.tasks[together.key]  # it would depend on every chunk
         return list(map(self._linked, payloads))
 
-    def _linked(self, payload: Any) -> Any:
+    def _linked(self, payload: object) -> object:
         if isinstance(payload, list):
             return list(map(self._linked, payload))
         if isinstance(payload, Delayed):
@@ -61,11 +64,14 @@ class Graph:
         return f"{name}-{self._token}", self._counts[name] - 1
 
 
-def _is_references(arg: Any) -> bool:
-    return isinstance(arg, list) and bool(arg) and isinstance(arg[0], TaskRef)
+def _as_argument(arg: object) -> object:
+    """Dask looks for references in a list only if it is one of its own."""
+    if isinstance(arg, list) and arg and isinstance(arg[0], TaskRef):
+        return List(*arg)
+    return arg
 
 
-def _call(version: str, function: Callable[..., Any], *args: Any) -> Any:
+def _call(version: str, function: Callable[..., T], *args: object) -> T:
     place = f"a worker on {socket.gethostname()}"
     if version != __version__:  # on a worker that joined after the job had checked the others
         raise ClusterError(MISMATCH.format(ours=version, place=place, found=f"has version {__version__}"))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pickle import PickleBuffer
-from typing import Any
 
 import cloudpickle
 from dask.sizeof import sizeof
@@ -25,24 +24,33 @@ class DaskJob:
     on_progress: OnProgress
 
     def run(self, work: Pass[T]) -> Outcome[T]:
-        graph, total, span = Graph(), len(self.dataset.pieces), self._pieces_a_task()
-        shared, payloads = graph.constant(work), graph.adopt(self.dataset.payloads)
+        total = len(self.dataset.pieces)
+        span = self._pieces_a_task()
+        graph = Graph()
+        shared = graph.constant(work)
+        payloads = graph.adopt(self.dataset.payloads)
         pieces = list(zip(range(total), self.dataset.pieces, _shares(self.dataset), strict=True))
         leaves = [
             graph.add(_read, shared, pieces[start : start + span], *payloads[start : start + span])
             for start in range(0, total, span)
         ]
         root = tree(leaves, lambda group: graph.add(_combine, group, shared))
-        done = rows = 0
+        done = 0
+        rows = 0
 
         def notify(counts: tuple[int, int]) -> None:
             nonlocal done, rows
-            done, rows = done + counts[0], rows + counts[1]
+            new_pieces, new_rows = counts
+            done += new_pieces
+            rows += new_rows
             self.on_progress(work.stage, done, total, rows)
 
         self.on_progress(work.stage, 0, total, 0)
         # Watching the leaves themselves would keep every one of them in memory.
-        return self.scheduler.run(graph, root, [graph.add(_count, leaf) for leaf in leaves], notify)
+        counters = [graph.add(_count, leaf) for leaf in leaves]
+        outcome = self.scheduler.run(graph, root, counters, notify)
+        assert isinstance(outcome, Outcome)
+        return outcome
 
     def _pieces_a_task(self) -> int:
         """A task that reads a whole subtree spares the scheduler and the network, and changes no bit.
@@ -53,7 +61,10 @@ class DaskJob:
         if not threads or any(payload is not None for payload in self.dataset.payloads):
             return 1
         most = len(self.dataset.pieces) // (_TASKS_A_THREAD * threads)
-        return next((span for span in (FAN_IN**2, FAN_IN) if span <= most), 1)
+        for span in FAN_IN**2, FAN_IN:
+            if span <= most:
+                return span
+        return 1
 
 
 def sample_of(dataset: Dataset) -> object:
@@ -66,12 +77,15 @@ def sample_of(dataset: Dataset) -> object:
 def _shares(dataset: Dataset) -> list[float]:
     """Return each piece's part of the data. A Dask chunk of unknown length is planned as one full piece."""
     sizes = [piece.nbytes for piece in dataset.pieces]
-    total, full = sum(sizes), dataset.pieces[0].cleaner.options.piece_bytes
+    total = sum(sizes)
+    full = dataset.pieces[0].cleaner.options.piece_bytes
     guessed = isinstance(dataset.payloads[0], list) and set(sizes) == {full}
-    return [1.0 if guessed or not total else size / total for size in sizes]
+    if guessed or not total:
+        return [1.0] * len(sizes)
+    return [size / total for size in sizes]
 
 
-def _read(work: Pass[T], pieces: list[tuple[int, Piece, float]], *payloads: Any) -> Outcome[T]:
+def _read(work: Pass[T], pieces: list[tuple[int, Piece, float]], *payloads: object) -> Outcome[T]:
     readers = (
         PieceReader(number, piece, payload, share)
         for (number, piece, share), payload in zip(pieces, payloads, strict=True)
@@ -83,7 +97,7 @@ def _combine(parts: list[Outcome[T]], work: Pass[T]) -> Outcome[T]:
     return work.branch(parts)
 
 
-def _count(outcome: Outcome[Any]) -> tuple[int, int]:
+def _count(outcome: Outcome[T]) -> tuple[int, int]:
     return len(outcome.stored), int(outcome.stored.sum())
 
 

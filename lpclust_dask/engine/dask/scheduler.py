@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import dask.local
 import dask.threaded
@@ -13,14 +13,16 @@ from dask.task_spec import TaskRef
 from lpclust_dask.engine.dask import choice
 from lpclust_dask.engine.dask.graph import Graph
 
+Report = TypeVar("Report")  # the result of a watched task
+
 
 class Scheduler(Protocol):
     def remote_threads(self) -> int:
         """Return how many threads of other processes run tasks."""
 
     def run(
-        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Any], None]
-    ) -> Any:
+        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Report], None]
+    ) -> object:
         """Return the root's result, and pass each watched task's result to `notify` as it arrives."""
 
 
@@ -32,15 +34,16 @@ class InProcess:
         return 0
 
     def run(
-        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Any], None]
-    ) -> Any:
+        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Report], None]
+    ) -> object:
         keys = {task.key for task in watched}
 
-        def finished(key: Any, result: Any, *_: Any) -> None:
+        def finished(key: object, result: Report, *_: object) -> None:
             if key in keys:
                 notify(result)
 
-        wanted, callbacks = [root.key, *keys], [(None, None, None, finished, None)]
+        wanted = [root.key, *keys]
+        callbacks = [(None, None, None, finished, None)]  # the fourth is called after each task
         if not self.threads:
             return dask.local.get_sync(graph.tasks, wanted, callbacks=callbacks)[0]
         # Leaving the pool waits for running tasks, so none writes a file after an error or Ctrl-C.
@@ -49,7 +52,7 @@ class InProcess:
 
 
 @contextmanager
-def connect(option: Any, timeout: float, sample: object) -> Iterator[Scheduler]:
+def connect(option: object, timeout: float, sample: object) -> Iterator[Scheduler]:
     """`option` is the call's `scheduler`. A cluster must be able to load `sample`, a stand-in for tasks."""
     where = choice.chosen(option)
     if where in (choice.SYNCHRONOUS, choice.Threads(1)):

@@ -5,7 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar
 
 from distributed import Client
 
@@ -13,13 +13,25 @@ from lpclust_dask._version import __version__
 from lpclust_dask.errors import ClusterError
 
 T = TypeVar("T")
-RESUME = "run again, with --checkpoint to keep finished pieces"
+RESUME = "run again, with `checkpoint` to keep finished pieces"
 LOST = f"the connection to the scheduler was lost; {RESUME}"
 
 _POLL_SECONDS = 1.0
 _PATIENCE = 10  # timeouts for which a fault may last before the job ends
 
 _log = logging.getLogger("lpclust_dask")
+
+
+class _Metrics(TypedDict, total=False):
+    task_counts: dict[str, int]
+
+
+class _Worker(TypedDict):
+    """What the scheduler says of a worker."""
+
+    status: str
+    last_seen: float
+    metrics: _Metrics
 
 
 class _Fault(NamedTuple):
@@ -42,34 +54,39 @@ class Watch:
     """
 
     def __init__(self, client: Client, timeout: float) -> None:
-        self._client, self._timeout = client, timeout
-        self._survey: Future[dict[str, Any]] | None = None
+        self._client = client
+        self._timeout = timeout
+        self._survey: Future[dict[str, _Worker]] | None = None
         self._heartbeats: dict[str, float] = {}
 
     def wait(self, action: Callable[[], T]) -> T:
         """Return the action's result. Warn of a fault that lasts one timeout, and raise if it goes on."""
-        outcome, limit, warned = in_background(action), _PATIENCE * self._timeout, False
+        outcome = in_background(action)
+        limit = _PATIENCE * self._timeout
+        warned = False
         # Polls are counted, not seconds, so that a client that was itself suspended blames nobody.
         polls: Counter[_Fault] = Counter()
         while not wait([outcome], _POLL_SECONDS).done:
-            if (workers := self._workers()) is None:
+            workers = self._workers()
+            if workers is None:
                 polls[_SILENT] += 1
             else:
                 polls = Counter({fault: polls[fault] + 1 for fault in self._faults(workers)})
-            for fault, count in polls.most_common(1):
-                seconds = (count - 1) * _POLL_SECONDS
-                if seconds >= limit:
-                    raise ClusterError(f"{fault.what} for {seconds:g} s; {fault.remedy}, or raise --timeout")
-                if seconds >= self._timeout and not warned:
-                    warned = True
-                    _log.warning(
-                        "Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit
-                    )
+            if not polls:
+                continue
+            fault, count = polls.most_common(1)[0]
+            seconds = (count - 1) * _POLL_SECONDS
+            if seconds >= limit:
+                raise ClusterError(f"{fault.what} for {seconds:g} s; {fault.remedy}, or raise `timeout`")
+            if seconds >= self._timeout and not warned:
+                warned = True
+                _log.warning("Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit)
         return outcome.result()
 
-    def _workers(self) -> dict[str, Any] | None:
+    def _workers(self) -> dict[str, _Worker] | None:
         """Return what the scheduler said of its workers, if it has answered, and ask again."""
-        client, last = self._client, self._survey
+        client = self._client
+        last = self._survey
         if client.status != "running":
             raise ClusterError(LOST)
         if last and not last.done():
@@ -78,7 +95,7 @@ class Watch:
         self._survey = in_background(lambda: client.sync(client.scheduler.identity)["workers"])
         return None if last is None or last.exception() else last.result()
 
-    def _faults(self, workers: dict[str, Any]) -> list[_Fault]:
+    def _faults(self, workers: dict[str, _Worker]) -> list[_Fault]:
         before = self._heartbeats
         self._heartbeats = {address: worker["last_seen"] for address, worker in workers.items()}
         if not workers:
@@ -92,7 +109,7 @@ class Watch:
         ]
 
 
-def _is_paused(worker: dict[str, Any]) -> bool:
+def _is_paused(worker: _Worker) -> bool:
     """A task that is still running may yet free the memory."""
     return worker["status"] == "paused" and not worker["metrics"].get("task_counts", {}).get("executing")
 

@@ -1,10 +1,10 @@
 """A Spark DataFrame as a dataset. Its one piece stands for every partition, whose number only Spark knows."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -37,7 +37,7 @@ class Partition:
     identity = None
 
     def read(self, payload: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, RawBatch]]:
-        """Each block has its own source id, so a later pass notices if Spark has changed the rows' order."""
+        """Each batch has its own source id, so a later pass notices if Spark has changed the rows' order."""
         source_id = self.number
         for _, run in groupby(self._numbered(payload), itemgetter(0)):
             table = pa.Table.from_batches([part for _, part in run])
@@ -56,28 +56,31 @@ class Partition:
         """Turn the next rows of the needed columns into a batch."""
         place = Place(f"partition {self.number} of {NAME}", self.rows)
         batch = self.extractor.extract(pa.record_batch(columns, self.needed), place)
-        self.rows, self.nbytes = self.rows + batch.rows.shape[0], self.nbytes + nbytes(batch.rows)
+        self.rows += batch.rows.shape[0]
+        self.nbytes += nbytes(batch.rows)
         return batch
 
     def _numbered(self, payload: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """Number the rows by block. The rows alone decide that, so Spark's batch size changes no bit."""
+        """Number the rows by batch. The rows alone decide that, so Spark's batch size changes no bit."""
         before = 0
         for table in payload:
             loads = self._loads(table)
-            blocks = (before + np.cumsum(loads) - loads) // BATCH_VALUES
+            batch_of_row = (before + np.cumsum(loads) - loads) // BATCH_VALUES
             before += int(loads.sum())
-            for block, start, length in zip(*np.unique(blocks, True, return_counts=True), strict=True):
-                yield block, table.slice(start, length)
+            numbers, starts, lengths = np.unique(batch_of_row, return_index=True, return_counts=True)
+            for number, start, length in zip(numbers, starts, lengths, strict=True):
+                yield number, table.slice(start, length)
 
     def _loads(self, table: pa.RecordBatch) -> Array:
-        """Return each row's part of a block, rounded up so that the block is not split again."""
+        """Return each row's part of a batch, rounded up so that the batch is not split again."""
         layout = self.extractor.layout
         if layout.sparse:
             return 2 * list_lengths(table.column(0).field("values")) + 1
-        return np.full(table.num_rows, -(-BATCH_VALUES // max(BATCH_VALUES // self.extractor.row_values, 1)))
+        rows_a_batch = max(BATCH_VALUES // self.extractor.row_values, 1)
+        return np.full(table.num_rows, math.ceil(BATCH_VALUES / rows_a_batch))
 
 
-def checked(frame: Any) -> DataFrame:
+def checked(frame: object) -> DataFrame:
     if not isinstance(frame, DataFrame):
         raise InputError(
             f"cannot read a {type(frame).__name__} of {type(frame).__module__}; make it a "
@@ -88,7 +91,7 @@ def checked(frame: Any) -> DataFrame:
     return frame
 
 
-def plan_frame(data: Any, options: ReadOptions) -> Dataset:
+def plan_frame(data: object, options: ReadOptions) -> Dataset:
     """Choose the features. Only the width of a vector, or a text that may be one, needs a look at rows."""
     frame = checked(data)
 

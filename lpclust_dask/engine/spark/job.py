@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from typing import Any
 
 import pyarrow as pa
 from pyspark import StorageLevel
@@ -14,7 +13,7 @@ from pyspark.sql import DataFrame
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, T, combined, tree
 from lpclust_dask.engine.spark import frames, limits
-from lpclust_dask.engine.spark.shipping import COLUMNS, packed, partition_number, sealed, unpacked
+from lpclust_dask.engine.spark.shipping import COLUMNS, Part, packed, partition_number, sealed, unpacked
 from lpclust_dask.sources import Dataset, Piece
 from lpclust_dask.spec import FAN_IN
 
@@ -42,7 +41,10 @@ class SparkJob:
 
         self.on_progress(work.stage, 0, 1, 0)  # Spark tells the number of partitions only by running them
         outcomes = list(unpacked(_collected(parts, parts_a_query)))
-        (outcome,) = outcomes or [work.leaf(frames.reading(piece, 0, []))]  # a frame can have no partition
+        if outcomes:
+            (outcome,) = outcomes
+        else:  # a frame can have no partition
+            outcome = work.leaf(frames.reading(piece, 0, []))
         self.on_progress(work.stage, len(outcome.stored), len(outcome.stored), int(outcome.stored.sum()))
         return outcome
 
@@ -61,10 +63,11 @@ def _combine(
     rows = (row for table in tables for row in table.to_pylist())
     with one_blas_thread():
         for subtree, parts in groupby(rows, lambda row: row["subtree"]):
-            yield from packed(subtree, partial(tree, unpacked(parts), partial(combined, combine)), part_bytes)
+            reduce_subtree = partial(tree, unpacked(parts), partial(combined, combine))
+            yield from packed(subtree, reduce_subtree, part_bytes)
 
 
-def _collected(parts: DataFrame, parts_a_query: int) -> list[dict[str, Any]]:
+def _collected(parts: DataFrame, parts_a_query: int) -> list[Part]:
     """Fetch the parts of one outcome, a few in each query. They wait on an executor's disk meanwhile."""
     try:
         parts.persist(StorageLevel.DISK_ONLY)
@@ -80,5 +83,9 @@ def _collected(parts: DataFrame, parts_a_query: int) -> list[dict[str, Any]]:
         parts.unpersist()
 
 
-def _rows(parts: DataFrame) -> list[dict[str, Any]]:
-    return sorted((row.asDict() for row in parts.collect()), key=lambda row: row["part"])
+def _rows(parts: DataFrame) -> list[Part]:
+    rows = [
+        Part(number=row.number, part=row.part, parts=row.parts, fault=row.fault, content=row.content)
+        for row in parts.collect()
+    ]
+    return sorted(rows, key=lambda row: row["part"])

@@ -1,16 +1,17 @@
 """What travels between the driver and the executors: steps one way, and outcomes the other."""
 
 import io
+import math
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypedDict
 
 import cloudpickle
 import pyarrow as pa
 from pyspark import TaskContext
 
 from lpclust_dask import lpc
-from lpclust_dask.engine.passes import Outcome
+from lpclust_dask.engine.passes import Outcome, T
 from lpclust_dask.engine.versions import LACK, probe
 from lpclust_dask.errors import InputError
 from lpclust_dask.summary.state import SummaryState
@@ -31,9 +32,19 @@ _SCHEMA = pa.schema(
 )
 
 
+class Part(TypedDict):
+    """A row of those columns."""
+
+    number: int
+    part: int
+    parts: int
+    fault: str | None
+    content: bytes
+
+
 def sealed(step: Step, yields_outcomes: bool = True) -> Step:
     """Wrap a step so that an executor opens it only if it has our version of the package."""
-    pickled, schema, lack = cloudpickle.dumps(step), _SCHEMA, LACK
+    pickled = cloudpickle.dumps(step)
     version_fault = probe(pickle.dumps(None), "an executor")  # the step is large, and is loaded only below
 
     def run(tables: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:  # sent as code, being nested
@@ -43,10 +54,10 @@ def sealed(step: Step, yields_outcomes: bool = True) -> Step:
                 yield from pickle.loads(pickled)(tables)
                 return
             except ModuleNotFoundError as error:
-                fault = lack.format(place="an executor", module=error.name)
+                fault = LACK.format(place="an executor", module=error.name)
         if not yields_outcomes:
             raise RuntimeError(fault)
-        yield pa.record_batch([[0], [0], [1], [fault], [None]], schema=schema)
+        yield pa.record_batch([[0], [0], [1], [fault], [None]], schema=_SCHEMA)
 
     return run
 
@@ -57,7 +68,7 @@ def partition_number() -> int:
     return context.partitionId()
 
 
-def packed(number: int, compute: Callable[[], Outcome[Any]], part_bytes: int) -> Iterator[pa.RecordBatch]:
+def packed(number: int, compute: Callable[[], Outcome[T]], part_bytes: int) -> Iterator[pa.RecordBatch]:
     try:
         outcome = compute()
     except InputError as error:
@@ -65,13 +76,13 @@ def packed(number: int, compute: Callable[[], Outcome[Any]], part_bytes: int) ->
         return
     content = io.BytesIO()
     _Pickler(content).dump(outcome)
-    parts = -(-content.tell() // part_bytes)
+    parts = math.ceil(content.tell() / part_bytes)
     content.seek(0)
     for part in range(parts):
         yield pa.record_batch([[number], [part], [parts], [None], [content.read(part_bytes)]], schema=_SCHEMA)
 
 
-def unpacked(rows: Iterable[Mapping[str, Any]]) -> Iterator[Outcome[Any]]:
+def unpacked(rows: Iterable[Part]) -> Iterator[Outcome[Any]]:
     """The rows are sorted by number and part. Their bytes come from this job's own executors."""
     content = bytearray()
     for row in rows:
@@ -85,9 +96,9 @@ def unpacked(rows: Iterable[Mapping[str, Any]]) -> Iterator[Outcome[Any]]:
 
 
 class _Pickler(pickle.Pickler):
-    """Digests travel in the .lpc format, with its checksum."""
+    """Summaries travel in the .lpc format, with its checksum."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> tuple[Callable[..., SummaryState], tuple[bytes, str]]:
         if isinstance(value, SummaryState):
             return lpc.loads, (lpc.dumps(value), "a partition's summary")
         return NotImplemented

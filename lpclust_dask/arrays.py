@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# Of any shape and type. Which precision an array has follows the data, and is known only at run time.
 Array: TypeAlias = NDArray[Any]
+
+SparseRows: TypeAlias = "csr_array"
 
 # Points, one a row: float32 or float64, finite, C-contiguous or canonical CSR.
 Rows: TypeAlias = "Array | csr_array"

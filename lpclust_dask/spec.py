@@ -13,11 +13,39 @@ DEFAULT_K_MAX = 20
 FAN_IN = 4  # summaries merged at a time; fixed, because the shape of the tree decides the sample
 MAX_K = 20_000
 MAX_SEED = 2**63 - 1
-MAX_SKETCH_BYTES, MAX_CORESET_BYTES = 2**31, 2**33  # counted as float64
+MAX_SKETCH_BYTES = 2**31  # counted as float64
+MAX_CORESET_BYTES = 2**33  # likewise
+MIN_WIDTH = 128
 
-_ROOM = 2  # times its share of the coreset, at least, that a part of the data keeps
-_FEWEST_ROWS, _FREE_NUMBERS = 512, 2**18  # that it keeps however small it is
-_WIDTHS = {"fold": 6.4, "paper": 20.48}  # numbers kept for a row, times eps**2
+_MAX_WIDTH = 2**22
+_MIN_TREES = 8
+_MAX_TREES = 2**22
+_MIN_CORESET_SIZE = 8
+_MAX_CORESET_SIZE = 2**24
+_MIN_EPS = 0.005
+_MAX_EPS = 0.5
+
+# A part of the data keeps at least _ROOM times its share of the coreset. However small it is, it may keep
+# _FEWEST_ROWS rows, or as many as hold _FREE_NUMBERS numbers.
+_ROOM = 2
+_FEWEST_ROWS = 512
+_FREE_NUMBERS = 2**18
+_SMALLEST_SHARE = 1e-9  # stands in for 0, which has no logarithm
+
+_ANCHORS_PER_CENTRE = 1.5
+_ANCHORS_PER_REGISTER = 16
+_ROWS_PER_ANCHOR = 5  # of the coreset, at least
+
+# Default sizes are these constants over eps**2, but no less than a floor.
+_TREES = 6.4
+_FEWEST_DEFAULT_TREES = 64
+_CORESET_ROWS = 10.24  # for up to _FREE_CENTRES centres, and more in proportion
+_FREE_CENTRES = 32
+_FULLY_COUNTED_CENTRES = 2048  # beyond which a centre counts for less, down to a quarter
+_FEWEST_DEFAULT_ROWS = 256
+_FEWEST_ROWS_PER_CENTRE = 8
+_WIDTHS = {"fold": 6.4, "paper": 20.48}  # numbers kept for a row
+
 SKETCHES = tuple(_WIDTHS)
 SOLVERS = ("auto", "exhaustive")
 
@@ -38,34 +66,34 @@ class Spec:
 
     def __post_init__(self) -> None:
         if not 1 <= _real("p", self.p) <= 2:
-            raise InputError(f"p must be between 1 (k-medians) and 2 (k-means); got {self.p:g}")
+            raise InputError(f"`p` must be between 1 (k-medians) and 2 (k-means); got {self.p:g}")
         _check_eps(self.eps)
         _check_sketch(self.sketch)
         whole("seed", self.seed, 0, MAX_SEED)
         whole("k_max", self.k_max, 1, MAX_K)
-        whole("width", self.width, 128, 2**22)
-        whole("width", self.linear_width, 128, 2**22)
-        whole("trees", self.linear_trees, 8, 2**22)
+        whole("width", self.width, MIN_WIDTH, _MAX_WIDTH)
+        whole("width", self.linear_width, MIN_WIDTH, _MAX_WIDTH)
+        whole("trees", self.linear_trees, _MIN_TREES, _MAX_TREES)
         if self.coreset_size != 0:
-            whole("coreset_size", self.coreset_size, max(8, self.k_max), 2**24)
+            whole("coreset_size", self.coreset_size, max(_MIN_CORESET_SIZE, self.k_max), _MAX_CORESET_SIZE)
 
     @property
     def anchors(self) -> int:
-        """Groups for the sampler: whole SIMD registers of them, with five places in the coreset each."""
-        return min(16 * max(2, math.ceil(1.5 * self.k_max / 16)), self.coreset_size // 5)
+        """Groups for the sampler: whole SIMD registers of them, with a few places in the coreset each."""
+        registers = max(2, math.ceil(_ANCHORS_PER_CENTRE * self.k_max / _ANCHORS_PER_REGISTER))
+        return min(registers * _ANCHORS_PER_REGISTER, self.coreset_size // _ROWS_PER_ANCHOR)
 
     def for_share(self, share: float, d: int) -> Spec:
         """Return the sizes for a part of a job's data, which need not fill a whole coreset.
 
         They go by powers of 2, so that a checkpoint outlasts a small change in the rest of the data.
         """
-        fair = math.ceil(self.coreset_size * 2.0 ** math.ceil(math.log2(_ROOM * max(share, 1e-9))))
+        rounded_share = 2.0 ** math.ceil(math.log2(_ROOM * max(share, _SMALLEST_SHARE)))
+        fair = math.ceil(self.coreset_size * rounded_share)
         size = max(fair, _FEWEST_ROWS, _FREE_NUMBERS // min(d, self.width))
-        return (
-            self
-            if size >= self.coreset_size
-            else replace(self, coreset_size=size, k_max=min(self.k_max, size))
-        )
+        if size >= self.coreset_size:
+            return self
+        return replace(self, coreset_size=size, k_max=min(self.k_max, size))
 
 
 def summary_spec(
@@ -78,26 +106,29 @@ def summary_spec(
     width: int | None = None,
     coreset_size: int | None = None,
 ) -> Spec:
-    """Return the sizes that price every k <= k_max within eps, in 9 runs of 10.
+    """Return the sizes that estimate the cost at every k <= k_max within eps, in 9 runs of 10.
 
     Both errors fall as 1/sqrt(size), and the constants were fitted by measurement. Fitting k centres
     to m rows flatters them by about k/m, so the coreset grows with k_max too: at the default eps by 128
     rows a centre, which falls to 32 between k = 2,048 and 8,192 so that it fits in memory.
     """
-    eps, k_max = _check_eps(eps), whole("k_max", k_max, 1, MAX_K)
+    eps = _check_eps(eps)
+    k_max = whole("k_max", k_max, 1, MAX_K)
     if width is None:
-        width = max(128, _size(_WIDTHS[_check_sketch(sketch)], eps))
+        width = max(MIN_WIDTH, _size(_WIDTHS[_check_sketch(sketch)], eps))
     if coreset_size is None:
-        centres = max(32, min(k_max, max(2048, k_max / 4)))
-        coreset_size = max(8 * k_max, 256, _size(10.24 * (centres / 32), eps))
+        counted = min(k_max, max(_FULLY_COUNTED_CENTRES, k_max / 4))
+        growth = max(_FREE_CENTRES, counted) / _FREE_CENTRES
+        fewest = max(_FEWEST_ROWS_PER_CENTRE * k_max, _FEWEST_DEFAULT_ROWS)
+        coreset_size = max(fewest, _size(_CORESET_ROWS * growth, eps))
     return Spec(
         p=_real("p", p),
         eps=eps,
         seed=whole("seed", seed, 0, MAX_SEED),
         sketch=sketch,
         k_max=k_max,
-        width=whole("width", width, 128, 2**22),
-        coreset_size=whole("coreset_size", coreset_size, max(8, k_max), 2**24),
+        width=whole("width", width, MIN_WIDTH, _MAX_WIDTH),
+        coreset_size=whole("coreset_size", coreset_size, max(_MIN_CORESET_SIZE, k_max), _MAX_CORESET_SIZE),
         linear_width=384,  # with 96 trees, at most about 10 MB
         linear_trees=96,
     )
@@ -112,13 +143,13 @@ def median_spec(
     width: int | None = None,
     trees: int | None = None,
 ) -> Spec:
-    """Return the sizes of a linear sketch that prices one cluster within eps, in 9 runs of 10."""
+    """Return the sizes of a linear sketch that estimates one cluster's cost within eps, in 9 runs of 10."""
     eps = _check_eps(eps)
     if width is None:
-        width = max(128, _size(_WIDTHS[_check_sketch(sketch)], eps))
+        width = max(MIN_WIDTH, _size(_WIDTHS[_check_sketch(sketch)], eps))
     if trees is None:
-        trees = max(64, _size(6.4, eps))
-    width = whole("width", width, 128, 2**22)
+        trees = max(_FEWEST_DEFAULT_TREES, _size(_TREES, eps))
+    width = whole("width", width, MIN_WIDTH, _MAX_WIDTH)
     return Spec(
         p=_real("p", p),
         eps=eps,
@@ -128,40 +159,41 @@ def median_spec(
         width=width,
         coreset_size=0,
         linear_width=width,
-        linear_trees=whole("trees", trees, 8, 2**22),
+        linear_trees=whole("trees", trees, _MIN_TREES, _MAX_TREES),
     )
 
 
 def checked_ks(k: int | Iterable[int]) -> tuple[int, ...]:
     """Return the values of k in rising order, without repeats."""
-    ks = sorted({whole("k", one, 1, MAX_K) for one in (k if isinstance(k, Iterable) else [k])})
+    given = k if isinstance(k, Iterable) else [k]
+    ks = sorted({whole("k", one, 1, MAX_K) for one in given})
     if not ks:
-        raise InputError("k is empty; give at least one value, such as 1:20")
+        raise InputError("`k` is empty; give at least one value, such as 1:20")
     return tuple(ks)
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:
-    """Return a setting as an int, after checking that it is one and lies in [low, high]."""
+    """Return the argument `name` as an int, after checking that it is one and lies in [low, high]."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}")
+        raise InputError(f"`{name}` must be a whole number from {low} to {high:,}; got {value!r}")
     return int(value)
 
 
 def _real(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"{name} must be a number; got {value!r}")
+        raise InputError(f"`{name}` must be a number; got {value!r}")
     return float(value)
 
 
 def _check_eps(eps: float) -> float:
-    if not 0.005 <= _real("eps", eps) <= 0.5:
-        raise InputError(f"eps must be between 0.005 and 0.5; got {eps:g}")
+    if not _MIN_EPS <= _real("eps", eps) <= _MAX_EPS:
+        raise InputError(f"`eps` must be between {_MIN_EPS} and {_MAX_EPS}; got {eps:g}")
     return float(eps)
 
 
 def _check_sketch(name: str) -> str:
     if name not in SKETCHES:
-        raise InputError(f"sketch must be one of {', '.join(SKETCHES)}; got {name!r}")
+        raise InputError(f"`sketch` must be one of {', '.join(SKETCHES)}; got {name!r}")
     return name
 
 

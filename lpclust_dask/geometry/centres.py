@@ -13,8 +13,13 @@ from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power, vector_power
 
+FEW_ROWS = 64  # up to here a cost can be reported as exact, and is found more closely
+
 _STRIP = 128  # columns solved together, so that a cluster's share of them stays in cache
-_PRICED_ENTRIES = 2**20  # priced at a time
+_ENTRIES_AT_ONCE = 2**20  # in `column_costs`
+_TOLERANCE = 1e-4
+_CLOSE_TOLERANCE = 1e-8  # for few rows
+_MAX_STEPS = 80  # of the descent; a guard, since halving alone runs out of digits by then
 
 
 class CentreFinder:
@@ -24,8 +29,11 @@ class CentreFinder:
     the best, relatively, and as a rule about the square of that.
     """
 
-    def __init__(self, points: Array, weights: Array, p: float, tolerance: float = 1e-4) -> None:
-        self.points, self.weights, self.p, self.tolerance = points, weights, p, tolerance
+    def __init__(self, points: Array, weights: Array, p: float, tolerance: float = _TOLERANCE) -> None:
+        self.points = points
+        self.weights = weights
+        self.p = p
+        self.tolerance = tolerance
         if p == 1:
             self._ordered = _sorted_columns(points)
 
@@ -64,8 +72,8 @@ def column_costs(points: Array, weights: Array, partitions: Array, p: float) -> 
     `partitions` has one row of labels for each partition; the result has one row for each too.
     """
     costs = np.zeros((len(partitions), points.shape[1]))
-    step = max(_STRIP, _PRICED_ENTRIES // len(points))
-    tolerance = 1e-8 if len(points) <= 64 else 1e-4  # small inputs are reported as exact
+    step = max(_STRIP, _ENTRIES_AT_ONCE // len(points))
+    tolerance = _CLOSE_TOLERANCE if len(points) <= FEW_ROWS else _TOLERANCE
     for start in range(0, points.shape[1], step):
         strip = np.ascontiguousarray(points[:, start : start + step])
         finder = CentreFinder(strip, weights, p, tolerance)
@@ -84,7 +92,7 @@ def candidate_costs(points: Array, weights: Array, labels: Array, candidates: Ar
 
 def _sorted_columns(points: Array) -> Array:
     columns = np.empty(points.shape[::-1], points.dtype)
-    for start in range(0, len(points), _STRIP):  # in blocks, which is several times faster
+    for start in range(0, len(points), _STRIP):  # in strips, which is several times faster
         columns[:, start : start + _STRIP] = points[start : start + _STRIP].T
     columns.sort(axis=1)
     return columns
@@ -94,7 +102,8 @@ def _sorted_columns(points: Array) -> Array:
 def members_of(labels: Array, weights: Array, wanted: Array) -> tuple[Array, Array, Array]:
     """Return the wanted clusters' rows, where each cluster starts, and each row's share of its weight."""
     k = len(wanted)
-    starts, totals = zeros(k + 1, np.int64), zeros(k, np.float64)
+    starts = zeros(k + 1, np.int64)
+    totals = zeros(k, np.float64)
     for i in range(len(labels)):
         c = labels[i]
         if c >= 0 and wanted[c]:
@@ -104,11 +113,13 @@ def members_of(labels: Array, weights: Array, wanted: Array) -> tuple[Array, Arr
     for c in range(k):
         filled[c] = starts[c]
         starts[c + 1] += starts[c]
-    members, shares = empty(starts[k], np.uint32), empty(starts[k], np.float64)
+    members = empty(starts[k], np.uint32)
+    shares = empty(starts[k], np.float64)
     for i in range(len(labels)):
         c = labels[i]
         if c >= 0 and wanted[c]:
-            members[filled[c]], shares[filled[c]] = i, weights[i] / totals[c]
+            members[filled[c]] = i
+            shares[filled[c]] = weights[i] / totals[c]
             filled[c] += 1
     return members, starts, shares
 
@@ -118,9 +129,11 @@ def _means(points: Array, members: Array, starts: Array, shares: Array, centres:
     """Average about each cluster's first row, so that equal rows give that row to the last bit."""
     width = points.shape[1]
     for c in range(len(centres)):
-        first, total = members[starts[c]], zeros(width, np.float64)
+        first = members[starts[c]]
+        total = zeros(width, np.float64)
         for at in range(starts[c] + 1, starts[c + 1]):
-            i, share = members[at], shares[at]
+            i = members[at]
+            share = shares[at]
             for j in range(width):
                 total[j] += share * (np.float64(points[i, j]) - points[first, j])
         for j in range(width):
@@ -132,15 +145,20 @@ def _medians(
     points: Array, ordered: Array, members: Array, starts: Array, shares: Array, centres: Array
 ) -> None:
     """Find the weighted medians. One pass shows where the present centre is one, as 0 is in sparse data."""
-    width, zero = points.shape[1], shares.dtype.type(0)
+    width = points.shape[1]
+    zero = shares.dtype.type(0)
     present, below, above = empty((3, width), points.dtype)
     moving = empty(width, np.uint32)
     for c in range(len(centres)):
-        rows, weights = members[starts[c] : starts[c + 1]], shares[starts[c] : starts[c + 1]]
+        rows = members[starts[c] : starts[c + 1]]
+        weights = shares[starts[c] : starts[c + 1]]
         for j in range(width):
-            present[j], below[j], above[j] = centres[c, j], 0, 0
+            present[j] = centres[c, j]
+            below[j] = 0
+            above[j] = 0
         for at in range(len(rows)):
-            i, share = rows[at], weights[at]
+            i = rows[at]
+            share = weights[at]
             for j in range(width):
                 below[j] += share if points[i, j] < present[j] else zero
                 above[j] += share if points[i, j] > present[j] else zero
@@ -160,7 +178,8 @@ def _medians(
 @helper
 def _bisect(points: Array, ordered: Array, rows: Array, shares: Array, columns: Array, centre: Array) -> None:
     """Set each centre to its column's largest value with under half the weight below, a bit at a time."""
-    width, zero = len(columns), shares.dtype.type(0)
+    width = len(columns)
+    zero = shares.dtype.type(0)
     strip = empty((len(rows), width), points.dtype)
     if columns[-1] - columns[0] == width - 1:
         for at in range(len(rows)):
@@ -170,7 +189,8 @@ def _bisect(points: Array, ordered: Array, rows: Array, shares: Array, columns: 
         for at in range(len(rows)):
             for j in range(width):
                 strip[at, j] = points[rows[at], columns[j]]
-    ranks, last = zeros(width, np.int64), len(points) - 1
+    ranks = zeros(width, np.int64)
+    last = len(points) - 1
     trial, below = empty((2, width), points.dtype)
     bit = 1
     while 2 * bit <= last:
@@ -178,12 +198,14 @@ def _bisect(points: Array, ordered: Array, rows: Array, shares: Array, columns: 
     fours = len(rows) - len(rows) % 4
     while bit:
         for j in range(width):
-            trial[j], below[j] = ordered[columns[j], np.uint64(min(ranks[j] + bit, last))], 0
+            trial[j] = ordered[columns[j], np.uint64(min(ranks[j] + bit, last))]
+            below[j] = 0
         for top in range(0, fours, 4):
             for j in range(width):
                 total = below[j]
                 for step in range(4):
-                    share, value = shares[np.uint64(top + step)], strip[np.uint64(top + step), j]
+                    share = shares[np.uint64(top + step)]
+                    value = strip[np.uint64(top + step), j]
                     total += share if value < trial[j] else zero
                 below[j] = total
         for rest in range(fours, len(rows)):
@@ -212,24 +234,30 @@ def _descend(
         width = min(_STRIP, points.shape[1] - left)
         for c in range(len(centres)):
             for j in range(width):
-                z[j], lowest[j] = centres[c, left + j], np.inf
-            for step in range(80):
+                z[j] = centres[c, left + j]
+                lowest[j] = np.inf
+            for step in range(_MAX_STEPS):
                 for j in range(width):
-                    cost[j], slope[j] = 0, 0
+                    cost[j] = 0
+                    slope[j] = 0
                 for at in range(starts[c], starts[c + 1]):
-                    i, share = members[at], shares[at]
+                    i = members[at]
+                    share = shares[at]
                     for j in range(width):
                         gap = z[j] - points[i, np.uint64(left + j)]
                         pull = np.copysign(share * vector_power(gap, p - 1), gap)
                         slope[j] += pull
                         cost[j] += pull * gap
-                left_to_gain = total = 0.0
+                left_to_gain = 0.0
+                total = 0.0
                 for j in range(width):
                     if cost[j] < lowest[j]:
-                        lowest[j], centres[c, left + j] = cost[j], z[j]
+                        lowest[j] = cost[j]
+                        centres[c, left + j] = z[j]
                     if step == 0:  # by Jensen's inequality, the best centre lies this near the mean
                         reach = cost[j] ** (1 / p)
-                        low[j], high[j] = z[j] - reach, z[j] + reach
+                        low[j] = z[j] - reach
+                        high[j] = z[j] + reach
                         guess = z[j] - slope[j] * reach ** (2 - p)
                     else:
                         guess = z[j] - slope[j] * (z[j] - last_z[j]) / (slope[j] - last_slope[j])
@@ -240,7 +268,8 @@ def _descend(
                     left_to_gain += p * abs(slope[j]) * (high[j] - low[j])
                     total += lowest[j]
                     stalled = step > 0 and abs(slope[j]) > 0.5 * abs(last_slope[j])
-                    last_z[j], last_slope[j] = z[j], slope[j]
+                    last_z[j] = z[j]
+                    last_slope[j] = slope[j]
                     if abs(slope[j]) * (high[j] - low[j]) > 0.1 * tolerance * cost[j]:
                         inside = low[j] < guess < high[j]
                         z[j] = guess if inside and not stalled else (low[j] + high[j]) / 2
@@ -254,7 +283,8 @@ def _add_costs(
 ) -> None:
     for i in range(len(points)):
         if labels[i] >= 0:
-            c, weight = np.uint32(labels[i]), weights[i]
+            c = np.uint32(labels[i])
+            weight = weights[i]
             for g in range(len(candidates)):
                 for j in range(points.shape[1]):
                     costs[g, c, j] += weight * power(points[i, j] - candidates[g, c, j], exponent)

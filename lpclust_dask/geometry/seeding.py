@@ -25,8 +25,10 @@ def seed_centres(
     chosen when they already cover every distinct row.
     """
     chosen = np.empty(count, np.int64)
-    labels, costs = np.zeros(len(points), np.int32), np.full(len(points), np.inf)
-    found = _seed(points, weights, exponent(p), lift, rng.random(count), chosen, labels, costs)
+    labels = np.zeros(len(points), np.int32)
+    costs = np.full(len(points), np.inf)
+    masses = weights.copy()
+    found = _seed(points, weights, exponent(p), lift, rng.random(count), masses, chosen, labels, costs)
     return chosen[:found], labels, costs
 
 
@@ -37,25 +39,30 @@ def _seed(
     exponent: Exponent,
     lift: float,
     uniforms: Array,
+    masses: Array,
     chosen: Array,
     labels: Array,
     costs: Array,
 ) -> int:
-    masses, centre = weights.copy(), empty((1, points.shape[1]), np.float64)
+    centre = empty((1, points.shape[1]), np.float64)
     for c in range(len(chosen)):
-        left, row = 0.0, -1
+        left = 0.0
+        row = -1
         for i in range(len(points)):
             left += masses[i] * uniforms[c]
         for i in range(len(points)):
             if masses[i] > 0 and left >= 0:
-                left, row = left - masses[i], i
+                left -= masses[i]
+                row = i
         if row < 0:
             return c
         chosen[c] = row
         for j in range(points.shape[1]):
             centre[0, j] = points[row, j]
         for i in range(len(points)):
-            cost = row_cost(points, i, centre, 0, exponent)
+            cost = row_cost(points, i, centre, np.uint32(0), exponent)
             if cost < costs[i]:
-                labels[i], costs[i], masses[i] = c, cost, weights[i] * (cost if lift == 1 else cost**lift)
+                labels[i] = c
+                costs[i] = cost
+                masses[i] = weights[i] * (cost if lift == 1 else cost**lift)
     return len(chosen)

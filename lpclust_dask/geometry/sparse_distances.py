@@ -26,7 +26,8 @@ class _Compressed(NamedTuple):
 
     @staticmethod
     def of(matrix: csr_array | csc_array) -> _Compressed:
-        indices, starts = matrix.indices.astype(np.uint32), matrix.indptr.astype(np.uint64)
+        indices = matrix.indices.astype(np.uint32)
+        starts = matrix.indptr.astype(np.uint64)
         return _Compressed(matrix.data.astype(np.float64), indices, starts)
 
 
@@ -36,26 +37,30 @@ class InvertedIndex:
     def __init__(self, centres: csr_array, p: float) -> None:
         centres = centres.sorted_indices()
         centres.eliminate_zeros()
-        self._k, self._exponent = centres.shape[0], exponent(p)
-        self._by_centre, self._by_column = _Compressed.of(centres), _Compressed.of(centres.tocsc())
+        self._k = centres.shape[0]
+        self._exponent = exponent(p)
+        self._by_centre = _Compressed.of(centres)
+        self._by_column = _Compressed.of(centres.tocsc())
         self._powers = np.abs(self._by_column.values) ** p
         self._lengths = np.bincount(self._by_column.indices, self._powers, self._k).astype(np.float64)
 
     def costs(self, rows: csr_array) -> Array:
         """Return each row's cost at every centre. A row's columns must be in order."""
         table = np.zeros((rows.shape[0], self._k))
-        centres = self._by_centre, self._by_column, self._powers, self._lengths
-        _fill(_Compressed.of(rows), *centres, self._exponent, table)
+        entries = _Compressed.of(rows)
+        _fill(entries, self._by_centre, self._by_column, self._powers, self._lengths, self._exponent, table)
         return table
 
     def nearest(self, rows: csr_array) -> tuple[Array, Array]:
         """Return each row's cheapest centre, and its cost there."""
-        labels, costs = np.empty(rows.shape[0], np.int32), np.empty(rows.shape[0])
+        labels = np.empty(rows.shape[0], np.int32)
+        costs = np.empty(rows.shape[0])
         step = max(1, _TABLE_VALUES // self._k)
         for start in range(0, rows.shape[0], step):
             run = slice(start, start + step)
             table = self.costs(rows[run])
-            labels[run], costs[run] = table.argmin(axis=1), table.min(axis=1)
+            labels[run] = table.argmin(axis=1)
+            costs[run] = table.min(axis=1)
         return labels, costs
 
 
@@ -69,11 +74,13 @@ def _fill(
     exponent: Exponent,
     table: Array,
 ) -> None:
-    """Price a row and a centre as if they shared no column, and correct that for those that they do."""
+    """Take the cost as if a row and a centre shared no column, and correct it for those that they do."""
     for i in range(len(table)):
-        costs, length = table[i], 0.0
+        costs = table[i]
+        length = 0.0
         for at in range(rows.starts[i], rows.starts[i + 1]):
-            x, column = rows.values[at], rows.indices[at]
+            x = rows.values[at]
+            column = rows.indices[at]
             alone = power(x, exponent)
             length += alone
             for cell in range(by_column.starts[column], by_column.starts[column + 1]):
@@ -89,13 +96,16 @@ def _fill(
 @helper
 def _cost(rows: _Compressed, i: int, centres: _Compressed, c: int, exponent: Exponent) -> float:
     """Walk along both lists of entries."""
-    total, cell, end = 0.0, np.int64(centres.starts[c]), np.int64(centres.starts[c + 1])
+    total = 0.0
+    cell = np.int64(centres.starts[c])
+    end = np.int64(centres.starts[c + 1])
     for at in range(rows.starts[i], rows.starts[i + 1]):
         while cell < end and centres.indices[cell] < rows.indices[at]:
             total += power(centres.values[cell], exponent)
             cell += 1
         is_shared = cell < end and centres.indices[cell] == rows.indices[at]
-        total += power(rows.values[at] - (centres.values[cell] if is_shared else 0.0), exponent)
+        opposite = centres.values[cell] if is_shared else 0.0
+        total += power(rows.values[at] - opposite, exponent)
         cell += is_shared
     for rest in range(cell, end):
         total += power(centres.values[rest], exponent)

@@ -4,11 +4,10 @@ Column j is scaled by u_j^(-1/p) with u_j ~ Exp(1). The largest scaled cost then
 with probability cost_j / total, and it is large enough to stand out in a small hash table.
 """
 
-from typing import Any
-
 import numpy as np
+import scipy  # which loads scipy.sparse only on first use
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, SparseRows
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.stable import HashedMatrix
 
@@ -19,7 +18,8 @@ class CountMin:
     """`draws` independent scalings of the columns, each hashed into `repeats` tables of buckets."""
 
     def __init__(self, p: float, draws: int, repeats: int, seed: int, purpose: str) -> None:
-        self.p, self.shape = p, (draws, repeats, BUCKETS)
+        self.p = p
+        self.shape = (draws, repeats, BUCKETS)
         self.width = draws * repeats * BUCKETS
         self._scale_key = hashing.key(seed, f"{purpose} scales")
         self._bucket_key = hashing.key(seed, f"{purpose} buckets")
@@ -30,16 +30,16 @@ class CountMin:
         return hashing.exponentials(self._scale_key, columns, self.shape[0]) ** (-1 / self.p)
 
     def places(self, columns: Array) -> tuple[Array, Array]:
-        """Return each column's slots and signs, both of shape (columns, draws, repeats)."""
+        """Return each column's sketch coordinates and signs, both of shape (columns, draws, repeats)."""
         draws, repeats, _ = self.shape
         hashes = hashing.hashes(self._bucket_key, columns, draws * repeats).view(np.int64)
-        slots = np.arange(draws * repeats) * BUCKETS + hashes % BUCKETS
-        return slots.reshape(-1, draws, repeats), np.where(hashes < 0, -1.0, 1.0).reshape(-1, draws, repeats)
+        coordinates = np.arange(draws * repeats) * BUCKETS + hashes % BUCKETS
+        signs = np.where(hashes < 0, -1.0, 1.0)
+        return coordinates.reshape(-1, draws, repeats), signs.reshape(-1, draws, repeats)
 
-    def _matrix_rows(self, columns: Array) -> Any:
-        from scipy.sparse import csr_array
-
-        slots, signs = self.places(columns)
+    def _matrix_rows(self, columns: Array) -> SparseRows:
+        coordinates, signs = self.places(columns)
         values = signs * self.scales(columns)[:, :, None]
-        starts = np.arange(len(columns) + 1) * slots[0].size
-        return csr_array((values.ravel(), slots.ravel(), starts), (len(columns), self.width))
+        starts = np.arange(len(columns) + 1) * coordinates[0].size
+        shape = len(columns), self.width
+        return scipy.sparse.csr_array((values.ravel(), coordinates.ravel(), starts), shape)

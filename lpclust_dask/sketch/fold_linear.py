@@ -4,15 +4,14 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent, power
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.sketch.interface import Draw, Estimate
-from lpclust_dask.sketch.line_search import minimise
+from lpclust_dask.sketch.line_search import REACH, minimise
 from lpclust_dask.sketch.row_fold import FoldedRows
 
-_STRIP = 64  # terms searched together, so that their slots stay in cache
+_STRIP = 64  # terms searched together, so that their coordinates stay in cache
 
 
 class FoldScheme:
@@ -32,14 +31,15 @@ class FoldScheme:
         strips = (terms[:, :, left : left + _STRIP].copy() for left in range(0, terms.shape[2], _STRIP))
         costs = np.hstack([self._lowest_costs(strip, ones, folded.weight) for strip in strips])
         by_tree = self.columns.combine(costs)[0]
-        (total,), (column_error,) = self.columns.combine(costs.sum(axis=0, keepdims=True))
+        totals, column_errors = self.columns.combine(costs.sum(axis=0, keepdims=True))
+        total = totals[0]
         if total <= 0:
             return Estimate(0.0, 0.0)
         row_error = total * np.sqrt(trees) * (by_tree / total).std()
-        return Estimate(float(total), float(np.hypot(row_error, column_error)))
+        return Estimate(float(total), float(np.hypot(row_error, column_errors[0])))
 
     def draws(self, mixed: Array) -> list[Draw]:
-        raise InputError("only the paper's construction can name columns; add --sketch paper")
+        raise InputError('only the paper\'s construction can name columns; use `sketch="paper"`')
 
     def _lowest_costs(self, terms: Array, ones: Array, weight: float) -> Array:
         """Return each tree's estimate of each term's cost at its best centre.
@@ -49,28 +49,36 @@ class FoldScheme:
         """
 
         def costs_at(z: Array) -> Array:
-            return _tree_costs(terms, ones, z, exponent(self.p))
+            costs = np.zeros((len(terms), len(z)))
+            _add_tree_costs(terms, ones, z, exponent(self.p), np.empty(len(z)), costs)
+            return costs
 
         at_mean = costs_at(np.zeros(terms.shape[2]))
         if self.p == 2:
             return at_mean
-        reach = 1.25 * (np.maximum(at_mean.sum(axis=0), 0) / weight) ** (1 / self.p)
+        reach = REACH * (np.maximum(at_mean.sum(axis=0), 0) / weight) ** (1 / self.p)
         return costs_at(minimise(lambda z: costs_at(z).sum(axis=0), reach))
 
 
 @kernel
-def _tree_costs(terms: Array, ones: Array, z: Array, exponent: Exponent) -> Array:
-    """Apply the fold's estimate along the levels of each tree, with f(v) = |v - z * ones|^p."""
+def _add_tree_costs(
+    terms: Array, ones: Array, z: Array, exponent: Exponent, deeper: Array, costs: Array
+) -> None:
+    """Apply the fold's estimate along the levels of each tree, with f(v) = |v - z * ones|^p.
+
+    `deeper` is room for the sums of the deeper levels, one for each term.
+    """
     trees, levels, width = terms.shape
-    costs, deeper = zeros((trees, width), np.float64), empty(width, np.float64)
     for t in range(trees):
         for j in range(width):
             deeper[j] = terms[t, levels - 1, j] - z[j] * ones[t, levels - 1]
         for level in range(levels - 2, -1, -1):
-            one, factor, mixing = ones[t, level], 2.0**level, 0.5 if level else 0.0
+            one = ones[t, level]
+            factor = np.float64(1 << level)
+            mixing = 0.5 if level else 0.0
             for j in range(width):
-                a, b = deeper[j], terms[t, level, j] - z[j] * one
+                a = deeper[j]
+                b = terms[t, level, j] - z[j] * one
                 together = power(a + b, exponent) + power(a - b, exponent)
                 costs[t, j] += factor * (power(a, exponent) + power(b, exponent) - mixing * together)
                 deeper[j] = a + b
-    return costs

@@ -6,15 +6,24 @@ generator is used, because NumPy does not promise to keep its streams.
 
 import hashlib
 import math
+from typing import TypeVar
 
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.jit import helper, kernel
 
+# The increment and the two multipliers of SplitMix64.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
+
+_MANTISSA_BITS = 52  # of a float64
+_EXPONENT_BIAS = 1023
+_FEW_HASHES = 2**14  # so few are left to NumPy, so that a small job need not compile a kernel for them
+_VALUES_AT_ONCE = 2**16  # of rows, widened to float64 while they stay in cache
+
+_Words = TypeVar("_Words", np.uint64, Array)
 
 
 def key(seed: int, purpose: str) -> np.uint64:
@@ -23,20 +32,23 @@ def key(seed: int, purpose: str) -> np.uint64:
     return np.uint64(int.from_bytes(digest, "little"))
 
 
-@helper
-def mix(key: np.uint64, value: int) -> np.uint64:
-    """Return output number `value` of the SplitMix64 generator that starts at `key`."""
-    x = key + np.uint64(value) * _GOLDEN
+def _splitmix(key: _Words, position: _Words) -> _Words:
+    """Return the output at `position` of the SplitMix64 generator that starts at `key`."""
+    x = key + position * _GOLDEN
     x = (x ^ (x >> np.uint64(30))) * _FIRST
     x = (x ^ (x >> np.uint64(27))) * _SECOND
     return x ^ (x >> np.uint64(31))
 
 
+mix = helper(_splitmix)  # for kernels; both arguments must be unsigned, or the sum would be a float
+
+
 @helper
-def trailing_zeros(value: np.uint64) -> int:
+def trailing_zeros(value: np.uint64) -> np.int64:
     """Count the zero bits below the lowest one, from the exponent of that bit as a float."""
     lowest = np.uint64(value) & (~np.uint64(value) + np.uint64(1))
-    return (np.float64(lowest).view(np.int64) >> 52) - 1023  # type: ignore[return-value]
+    biased_exponent = np.float64(lowest).view(np.int64) >> _MANTISSA_BITS
+    return biased_exponent - _EXPONENT_BIAS
 
 
 @helper
@@ -45,28 +57,38 @@ def shuffle(key: np.uint64, value: np.uint64, bits: int) -> np.uint64:
     low_bits = np.uint64(bits // 2)
     low_mask = (np.uint64(1) << low_bits) - np.uint64(1)
     high_mask = (np.uint64(1) << (np.uint64(bits) - low_bits)) - np.uint64(1)
-    high, low = value >> low_bits, value & low_mask
+    high = value >> low_bits
+    low = value & low_mask
     high ^= mix(key + np.uint64(1), low) & high_mask
     low ^= mix(key + np.uint64(2), high) & low_mask
     high ^= mix(key + np.uint64(3), low) & high_mask
     low ^= mix(key + np.uint64(4), high) & low_mask
-    return high << low_bits | low
+    return (high << low_bits) | low
+
+
+def hashes(key: np.uint64, items: Array, count: int) -> Array:
+    """Return `count` independent 64-bit hashes for each item."""
+    items = items.astype(np.uint64)
+    if len(items) * count <= _FEW_HASHES:
+        streams = _splitmix(np.full(1, key), items)
+        return _splitmix(streams[:, None], np.arange(count, dtype=np.uint64))
+    out = np.empty((len(items), count), np.uint64)
+    _hash_items(key, items, out)
+    return out
 
 
 @kernel
-def hashes(key: np.uint64, items: Array, count: int) -> Array:
-    """Return `count` independent 64-bit hashes for each item."""
-    out = empty((len(items), count), np.uint64)
+def _hash_items(key: np.uint64, items: Array, out: Array) -> None:
     for i in range(len(items)):
         stream = mix(key, items[i])
-        for j in range(count):
-            out[i, j] = mix(stream, j)
-    return out
+        for j in range(out.shape[1]):
+            out[i, j] = mix(stream, np.uint64(j))
 
 
 def uniforms(key: np.uint64, items: Array, count: int) -> Array:
     """Return `count` numbers strictly between 0 and 1 for each item."""
-    return ((hashes(key, items, count) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
+    top_bits = hashes(key, items, count) >> np.uint64(64 - _MANTISSA_BITS)
+    return (top_bits.view(np.int64) + 0.5) * 2.0**-_MANTISSA_BITS
 
 
 def exponentials(key: np.uint64, items: Array, count: int) -> Array:
@@ -94,12 +116,29 @@ def row_hashes(points: Rows) -> Array:
     return np.diff(running[points.indptr])
 
 
-@kernel
 def _dense_hashes(points: Array) -> Array:
-    out = zeros(len(points), np.uint64)
-    for i in range(len(points)):
-        total = np.uint64(0)
-        for j in range(points.shape[1]):
-            total += mix(np.float64(np.float64(points[i, j]) + 0.0).view(np.uint64), j + 1)
-        out[i] = mix(total, 0)
+    """Hash each value with its position, add those up along the row, and hash the sum."""
+    count, width = points.shape
+    if points.size <= _FEW_HASHES:
+        positions = np.arange(1, width + 1, dtype=np.uint64)
+        sums = _splitmix(_bits(points), positions).sum(axis=1)
+        return _splitmix(sums, np.zeros(1, np.uint64))
+    out = np.empty(count, np.uint64)
+    step = max(1, _VALUES_AT_ONCE // width)
+    for start in range(0, count, step):
+        _hash_rows(_bits(points[start : start + step]), out[start : start + step])
     return out
+
+
+def _bits(values: Array) -> Array:
+    """Return the bits of the values as float64. Adding 0 turns -0 into 0."""
+    return np.add(values, 0.0, dtype=np.float64, order="C").view(np.uint64)
+
+
+@kernel
+def _hash_rows(bits: Array, out: Array) -> None:
+    for i in range(len(bits)):
+        total = np.uint64(0)
+        for j in range(bits.shape[1]):
+            total += mix(bits[i, j], np.uint64(j + 1))
+        out[i] = mix(total, np.uint64(0))

@@ -23,19 +23,21 @@ class Draw(NamedTuple):
 
 
 class RowMap(Protocol):
-    """A linear map from rows of d columns to `width` slots, on which distances can be estimated."""
+    """A linear map from d columns to `width` sketch coordinates, on which distances can be estimated."""
 
     width: int
-    keeps_columns: bool  # the slots are the columns themselves, so nothing is lost
+    keeps_columns: bool  # the coordinates are the columns themselves, so nothing is lost
 
     def apply(self, rows: Rows) -> Array:
-        """Return the rows' slots, in the precision of the rows."""
+        """Return the rows' coordinates, in the precision of the rows."""
 
-    def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def seed(
+        self, coordinates: Array, weights: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Choose up to `count` rows by D^p sampling. Return them, and each row's cost at the nearest."""
 
-    def group(self, blocks: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield for each block a near anchor for each row, and its cost there, well enough to sample by."""
+    def group(self, batches: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield for each batch a near anchor for each row, and its cost there, well enough to sample by."""
 
 
 class CostEstimator(Protocol):
@@ -44,15 +46,15 @@ class CostEstimator(Protocol):
     keeps_columns: bool
     overfit: float  # the share of the cost that one more centre can gain by fitting the sketch's own noise
 
-    def search_coordinates(self, slots: Array) -> Array:
-        """Return coordinates in which a plain l_p search finds good partitions."""
+    def search_coordinates(self, coordinates: Array) -> Array:
+        """Return other coordinates, in which a plain l_p search finds good partitions."""
 
-    def estimate_costs(self, slots: Array, weights: Array, partitions: Array) -> list[Estimate]:
+    def estimate_costs(self, coordinates: Array, weights: Array, partitions: Array) -> list[Estimate]:
         """Estimate the cost of each row of labels. A row labelled -1 is in no cluster."""
 
 
 class RowSketch(RowMap, CostEstimator, Protocol):
-    """The sketch of the coreset's rows, which prices any cluster of them."""
+    """The sketch of the coreset's rows, from which the cost of any cluster of them is estimated."""
 
 
 class LinearScheme(Protocol):

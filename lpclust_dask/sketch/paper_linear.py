@@ -15,14 +15,18 @@ from lpclust_dask.geometry.sparse import without_empty_columns
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.count_min import BUCKETS, CountMin
 from lpclust_dask.sketch.interface import Draw, Estimate
-from lpclust_dask.sketch.line_search import minimise
-from lpclust_dask.sketch.paper import clamped
+from lpclust_dask.sketch.line_search import REACH, minimise
+from lpclust_dask.sketch.paper import clamped_ratios
 from lpclust_dask.sketch.row_fold import FoldedRows
 from lpclust_dask.sketch.stable import NormEstimator, Projections
 
 MAX_NAMED_COLUMNS = 2**24  # naming a draw tries every column
 _ROWS_AT_ONCE = 2048
 _COLUMNS_AT_ONCE = 2**13
+_BUCKET_BITS = BUCKETS.bit_length() - 1  # of a column's number, which one table tells
+_SPARE_REPEATS = 2  # so another column shares all of a draw's buckets once in BUCKETS ** 2 times
+_FEWEST_DRAWS = 8
+_PROJECTIONS_PER_TREE = 3  # along the rows
 
 
 class PaperScheme:
@@ -32,12 +36,14 @@ class PaperScheme:
     """
 
     def __init__(self, d: int, p: float, width: int, trees: int, seed: int) -> None:
-        self.d, self.p = d, p
+        self.d = d
+        self.p = p
         self.columns = Projections(p, width, hashing.key(seed, "linear projections"))
-        # With this many repeats, another column shares all of a draw's buckets once in 4,096 times.
-        repeats = 2 + max(1, math.ceil((d - 1).bit_length() / 6))
-        self._tables = CountMin(p, max(8, width // 64), repeats, seed, "linear")
-        self._length, self._key = 3 * trees, hashing.key(seed, "linear rows")
+        repeats = _SPARE_REPEATS + max(1, math.ceil((d - 1).bit_length() / _BUCKET_BITS))
+        draws = max(_FEWEST_DRAWS, width // BUCKETS)
+        self._tables = CountMin(p, draws, repeats, seed, "linear")
+        self._length = _PROJECTIONS_PER_TREE * trees
+        self._key = hashing.key(seed, "linear rows")
         self.mixed_shape = (self._length + 1, self._tables.width + 1)
 
     def mix(self, rows: Rows, weights: Array, ids: Array, mixed: Array) -> None:
@@ -84,12 +90,13 @@ class PaperScheme:
         buckets, ones = self._centred(mixed)
         alphas = NormEstimator(self.p, self._length)(buckets) ** (1 / self.p)
         columns = self._loudest_columns(alphas)
-        places, scales = self._tables.places(columns)[0], self._tables.scales(columns)
+        places = self._tables.places(columns)[0]
+        scales = self._tables.scales(columns)
         draws = []
         for draw, column in enumerate(columns):
-            slots = places[draw, draw]
-            alpha = float(np.median(alphas[slots]) / scales[draw, draw])
-            beta = alpha * float(np.median(self.ratios(buckets[slots], ones))) ** (1 / self.p)
+            own = places[draw, draw]
+            alpha = float(np.median(alphas[own]) / scales[draw, draw])
+            beta = alpha * float(np.median(self.ratios(buckets[own], ones))) ** (1 / self.p)
             draws.append(Draw(int(column), alpha, beta))
         return [draw for draw in draws if draw.alpha > 0]
 
@@ -97,34 +104,39 @@ class PaperScheme:
         """Return (beta / alpha)^p for sketches of centred vectors: the single-coordinate minimisation.
 
         The least of many noisy norms is too low, and a centre found on half of the projections costs
-        too much on the rest, by about as much. So each half picks a centre, and all price both.
+        too much on the rest, by about as much. So each half picks a centre, and all measure both.
         """
         if self.p == 2:
             return np.ones(len(vectors))
         half = len(ones) // 2
-        norms, half_norms = NormEstimator(self.p, len(ones)), NormEstimator(self.p, half)
+        norms = NormEstimator(self.p, len(ones))
+        half_norms = NormEstimator(self.p, half)
         at_mean = norms(vectors)
-        reach = 1.25 * at_mean ** (1 / self.p)
+        reach = REACH * at_mean ** (1 / self.p)
 
         def cost_with_centre_from(part: slice) -> Array:
             best = minimise(lambda z: half_norms(vectors[:, part] - np.outer(z, ones[part])), reach)
             return norms(vectors - np.outer(best, ones))
 
         at_best = (cost_with_centre_from(slice(half)) + cost_with_centre_from(slice(half, None))) / 2
-        return clamped(np.divide(at_best, at_mean, out=np.ones_like(at_mean), where=at_mean > 0), self.p)
+        return clamped_ratios(at_best, at_mean, self.p)
 
     def _centred(self, mixed: Array) -> tuple[Array, Array]:
         """Return the sketch of each bucket about its mean, and of the ones, for weights that sum to 1."""
         weight = mixed[-1, -1]
         projected = mixed[:-1] / weight ** (1 / self.p)
         ones = projected[:, -1]
-        return np.ascontiguousarray(projected[:, :-1].T - np.outer(mixed[-1, :-1] / weight, ones)), ones
+        means = mixed[-1, :-1] / weight
+        return np.ascontiguousarray(projected[:, :-1].T - np.outer(means, ones)), ones
 
     def _costs_about_mean(self, folded: FoldedRows) -> Array:
-        """Return each tree's share of Z: the estimate of `fold.py`, with f the norm of a slot."""
-        own, f = folded.about_mean()[0], self.columns.norms
-        sums = np.cumsum(own[:, ::-1], axis=1)[:, ::-1]
-        own, deeper, at_sums = own[:, :-1], sums[:, 1:], f(sums)
+        """Return each tree's share of Z: the estimate of `fold.py`, with f the norm of a sum of rows."""
+        f = self.columns.norms
+        levels, _ = folded.about_mean()
+        sums = np.cumsum(levels[:, ::-1], axis=1)[:, ::-1]
+        own = levels[:, :-1]
+        deeper = sums[:, 1:]
+        at_sums = f(sums)
         apart = f(own) + at_sums[:, 1:]
         losses = apart - (at_sums[:, :-1] + f(deeper - own)) / 2
         if self.p == 2:
@@ -134,11 +146,13 @@ class PaperScheme:
     def _loudest_columns(self, alphas: Array) -> Array:
         """Return, for each draw, the column whose lightest bucket is heaviest."""
         draws = np.arange(self._tables.shape[0])
-        loudest, best = np.zeros(len(draws), np.uint64), np.full(len(draws), -1.0)
+        loudest = np.zeros(len(draws), np.uint64)
+        best = np.full(len(draws), -1.0)
         for start in range(0, self.d, _COLUMNS_AT_ONCE):
             columns = np.arange(start, min(start + _COLUMNS_AT_ONCE, self.d), dtype=np.uint64)
             scores = alphas[self._tables.places(columns)[0]].min(axis=2)
             top = scores.argmax(axis=0)
             better = scores[top, draws] > best
-            loudest[better], best[better] = columns[top[better]], scores[top, draws][better]
+            loudest[better] = columns[top[better]]
+            best[better] = scores[top, draws][better]
         return loudest

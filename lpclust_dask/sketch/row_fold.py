@@ -1,6 +1,6 @@
 """The fold along the rows: any number of rows summed into a table of trees and levels.
 
-A hash of a row's id picks a tree, a sign and a level, level l with probability 2^-(l+1). That slot
+A hash of a row's id picks a tree, a sign and a level, level l with probability 2^-(l+1). That cell
 gains sign * w^(1/p) * [row, 1]. The appended 1 lets a reader move the centre afterwards, and the
 estimate of `fold.py` then gives sum_i w_i cost(row_i - centre) for any centre.
 """
@@ -13,12 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.allocation import empty, zeros
+from lpclust_dask.geometry.allocation import zeros
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.hashing import mix, trailing_zeros
 
 MAX_LEVELS = 48
+_SPARE_LEVELS = 4  # that are read past log2(rows / trees)
 
 
 @dataclass(frozen=True)
@@ -46,19 +47,21 @@ class FoldedRows:
 
     def turned(self, steps: int) -> FoldedRows:
         """Return the same sums with each tree moved along, which is as good a sketch under another hash."""
-        return FoldedRows(np.roll(self.table, steps, axis=1), self.totals, self.rows) if steps else self
+        if steps == 0:
+            return self
+        return FoldedRows(np.roll(self.table, steps, axis=1), self.totals, self.rows)
 
     def about_mean(self) -> tuple[Array, Array]:
-        """Return the slots of the centred rows, (trees, levels, width), and of the 1s, (trees, levels).
+        """Return the cells of the centred rows, (trees, levels, width), and of the 1s, (trees, levels).
 
-        Levels past log2(rows / trees) + 4 are nearly empty and their weight is huge, so they are
+        Levels well past log2(rows / trees) are nearly empty and their weight is huge, so they are
         added into the last one. That trades a little bias for much variance.
         """
         trees = self.table.shape[1]
-        depth = max(0, math.ceil(math.log2(self.rows / trees))) + 4
+        depth = max(0, math.ceil(math.log2(self.rows / trees))) + _SPARE_LEVELS
         table = np.zeros((trees, depth + 1, self.table.shape[2]))
-        for level, slots in enumerate(self.table):
-            table[:, min(level, depth)] += slots
+        for level, cells in enumerate(self.table):
+            table[:, min(level, depth)] += cells
         ones = table[:, :, -1].copy()
         return table[:, :, :-1] - ones[:, :, None] * self.mean, ones
 
@@ -67,53 +70,69 @@ class RowFolder:
     """Accumulates FoldedRows in place."""
 
     def __init__(self, width: int, trees: int, p: float, seed: int) -> None:
-        self._p, self._key = p, hashing.key(seed, "rows")
+        self._p = p
+        self._key = hashing.key(seed, "rows")
         self._table = np.zeros((1, trees, width + 1))
-        self._totals, self._rows = np.zeros(width + 1), 0
+        self._totals = np.zeros(width + 1)
+        self._rows = 0
 
-    def add(self, slots: Array, weights: Array, ids: Array) -> Array:
+    def add(self, coordinates: Array, weights: Array, ids: Array) -> Array:
         """Take in rows. Return their sum with random signs, which tells them from other rows."""
-        places, signs, deepest = _places(self._key, ids, self._table.shape[1])
-        if deepest >= len(self._table):
-            table = np.zeros((deepest + 1, *self._table.shape[1:]))
+        trees = self._table.shape[1]
+        cells = np.empty(len(ids), np.uint32)
+        factors = np.empty(len(ids))
+        _place_rows(self._key, ids, trees, cells, factors)
+        self._deepen(int(cells.max(initial=0)) // trees + 1)
+        if (weights != 1).any():
+            factors *= weights ** (1 / self._p)
+        table = self._table.reshape(-1, len(self._totals))
+        totals, signed_sum = _add_rows(coordinates, weights, cells, factors, table)
+        self._totals += totals  # summed apart from the running totals, to keep their digits
+        self._rows += len(ids)
+        return signed_sum
+
+    def _deepen(self, levels: int) -> None:
+        if levels > len(self._table):
+            table = np.zeros((levels, *self._table.shape[1:]))
             table[: len(self._table)] = self._table
             self._table = table
-        if (weights != 1).any():
-            signs *= weights ** (1 / self._p)
-        self._rows += len(ids)
-        return _add(slots, weights, places, signs, self._table.reshape(-1, len(self._totals)), self._totals)
 
     def snapshot(self) -> FoldedRows:
         return FoldedRows(self._table.copy(), self._totals.copy(), self._rows)
 
 
 @kernel
-def _places(key: np.uint64, ids: Array, trees: int) -> tuple[Array, Array, int]:
-    places, signs, deepest = empty(len(ids), np.uint32), empty(len(ids), np.float64), 0
+def _place_rows(key: np.uint64, ids: Array, trees: int, cells: Array, signs: Array) -> None:
+    """Fill in each row's cell, which is level * trees + tree, and its sign."""
     for i in range(len(ids)):
-        first = mix(key, ids[i])
-        second = mix(first, 1)
+        first = mix(key, np.uint64(ids[i]))
+        second = mix(first, np.uint64(1))
         level = trailing_zeros(first | np.uint64(1 << (MAX_LEVELS - 1)))
-        tree = np.int64((second >> np.uint64(32)) * np.uint64(trees) >> np.uint64(32))
-        places[i], signs[i] = level * trees + tree, 1 if second & np.uint64(1) else -1
-        deepest = max(deepest, level)
-    return places, signs, deepest
+        fraction = second >> np.uint64(32)  # of 2**32
+        tree = np.int64((fraction * np.uint64(trees)) >> np.uint64(32))
+        cells[i] = level * trees + tree
+        signs[i] = 1.0 if second & np.uint64(1) else -1.0
 
 
 @kernel
-def _add(slots: Array, weights: Array, places: Array, factors: Array, table: Array, totals: Array) -> Array:
-    width = slots.shape[1]
-    signed = zeros(width, np.float64)
-    sums, weight = zeros(width, np.float64), 0.0  # summed apart from the running totals, to keep their digits
-    for i in range(len(slots)):
-        place, factor, w = places[i], factors[i], weights[i]
+def _add_rows(
+    coordinates: Array, weights: Array, cells: Array, factors: Array, table: Array
+) -> tuple[Array, Array]:
+    """Add the rows to the table. Return the sums of weight * [row, 1] and of factor * row."""
+    width = coordinates.shape[1]
+    totals = zeros(width + 1, np.float64)  # made here, so that the loop need not check for overlaps
+    signed_sum = zeros(width, np.float64)
+    total_weight = 0.0
+    for i in range(len(coordinates)):
+        cell = cells[i]
+        factor = factors[i]
+        weight = weights[i]
         for j in range(width):
-            table[place, j] += factor * slots[i, j]
-            sums[j] += w * slots[i, j]
-            signed[j] += factor * slots[i, j]
-        table[place, width] += factor
-        weight += w
-    for j in range(width):
-        totals[j] += sums[j]
-    totals[width] += weight
-    return signed
+            value = coordinates[i, j]
+            table[cell, j] += factor * value
+            totals[j] += weight * value
+            signed_sum[j] += factor * value
+        table[cell, width] += factor
+        total_weight += weight
+    totals[width] = total_weight
+    return totals, signed_sum

@@ -5,7 +5,6 @@ Each projection of x is distributed as ||x||_p times a standard p-stable number.
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +15,9 @@ from lpclust_dask.geometry.sparse import without_empty_columns
 from lpclust_dask.sketch import hashing
 
 _DISTANCE_PROJECTIONS = 64  # sampling needs distances within a constant factor only
-_STRIP_ENTRIES = 2**20
+_STRIP_ENTRIES = 2**20  # of a hashed matrix, made at a time
 _CACHED_STRIPS = 24
+_ORDER_DIVISOR = 16  # the moment's order is p over this; it has a variance only below p / 2
 
 
 class NormEstimator:
@@ -28,7 +28,7 @@ class NormEstimator:
     """
 
     def __init__(self, p: float, count: int) -> None:
-        self.order = 2.0 if p == 2 else p / 16
+        self.order = 2.0 if p == 2 else p / _ORDER_DIVISOR
         self.lift = p / self.order
         spread = (self._moment(p, 2 * self.order) / self._moment(p, self.order) ** 2 - 1) / count
         self._unit = count * self._moment(p, self.order)
@@ -54,10 +54,11 @@ class NormEstimator:
 class HashedMatrix:
     """A matrix of d rows that is never stored: `make` computes the rows that a product needs."""
 
-    def __init__(self, width: int, entries_per_row: int, make: Callable[[Array], Any]) -> None:
-        self._width, self._make = width, make
+    def __init__(self, width: int, entries_per_row: int, make: Callable[[Array], Rows]) -> None:
+        self._width = width
+        self._make = make
         self._step = max(1, _STRIP_ENTRIES // entries_per_row)
-        self._cache: dict[int, Any] = {}
+        self._cache: dict[int, Rows] = {}
 
     def times(self, rows: Rows, columns: Array | None = None) -> Array:
         """Return rows @ matrix in float64. `columns` numbers the rows' columns, if they skip some."""
@@ -71,7 +72,7 @@ class HashedMatrix:
             product += rows[:, start:stop].astype(np.float64) @ strip
         return product
 
-    def _strip(self, start: int, stop: int) -> Any:
+    def _strip(self, start: int, stop: int) -> Rows:
         if start in self._cache:
             return self._cache[start]
         strip = self._make(np.arange(start, stop, dtype=np.uint64))
@@ -94,15 +95,18 @@ class Projections:
     def apply(self, rows: Rows) -> Array:
         return self._matrix.times(rows).astype(rows.dtype, copy=False)
 
-    def seed(self, slots: Array, weights: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        few, rough = np.ascontiguousarray(slots[:, :_DISTANCE_PROJECTIONS]), self._rough
-        chosen, _, sums = seed_centres(few, weights, count, rough.order, rng, rough.lift)
-        return slots[chosen], rough.from_sums(sums)
+    def seed(
+        self, coordinates: Array, weights: Array, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        rough = self._rough
+        chosen, _, sums = seed_centres(_first_few(coordinates), weights, count, rough.order, rng, rough.lift)
+        return coordinates[chosen], rough.from_sums(sums)
 
-    def group(self, blocks: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
-        return (self._nearest(slots, anchors) for slots in blocks)
+    def group(self, batches: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
+        for batch in batches:
+            labels, sums = distances.nearest(_first_few(batch), _first_few(anchors), self._rough.order)
+            yield labels, self._rough.from_sums(sums)
 
-    def _nearest(self, slots: Array, anchors: Array) -> tuple[Array, Array]:
-        slots, anchors = (np.ascontiguousarray(x[:, :_DISTANCE_PROJECTIONS]) for x in (slots, anchors))
-        labels, sums = distances.nearest(slots, anchors, self._rough.order)
-        return labels, self._rough.from_sums(sums)
+
+def _first_few(projections: Array) -> Array:
+    return np.ascontiguousarray(projections[:, :_DISTANCE_PROJECTIONS])

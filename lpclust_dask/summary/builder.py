@@ -1,4 +1,4 @@
-"""Turn blocks of rows into a summary in bounded memory, by merge-and-reduce."""
+"""Turn batches of rows into a summary in bounded memory, by merge-and-reduce."""
 
 import math
 from typing import NamedTuple
@@ -10,16 +10,17 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import RowFolder
 from lpclust_dask.spec import FAN_IN, MAX_CORESET_BYTES, MAX_SKETCH_BYTES, Spec
-from lpclust_dask.summary.coreset import Coreset, as_slots, few_columns, generator, merge_and_reduce
+from lpclust_dask.summary.coreset import Coreset, as_points, few_columns, generator, merge_and_reduce
 from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.sampling import gather, sample, take
 from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import SummaryState
 
-_SLICE_BYTES = 2**23  # of narrow slots, made at a time
-_BATCH_BYTES = 2**26  # of rows and their slots, held until they are sampled
+_SLICE_BYTES = 2**23  # of narrow sketch coordinates, made at a time
+_BUFFER_BYTES = 2**26  # of rows and their coordinates, held until they are sampled
 _BYTES_PER_ROW = 96  # the sampler's own arrays
 _PLANNED_LEVELS = 32  # of the linear sketch: about what four billion rows reach
+_GIB = 2**30
 
 
 class _Held(NamedTuple):
@@ -33,20 +34,18 @@ def check_sizes(spec: Spec, d: int) -> None:
     """Refuse settings whose summary would be too large, before any of it is allocated."""
     scheme = linear_scheme(spec, d)
     table = _PLANNED_LEVELS * spec.linear_trees * scheme.columns.width + math.prod(scheme.mixed_shape)
-    for name, count, limit, way_out in (
-        ("linear sketch", table, MAX_SKETCH_BYTES, "raise eps, or set a smaller width"),
-        (
-            "coreset",
-            spec.coreset_size * row_sketch(spec, d).width,
-            MAX_CORESET_BYTES,
-            "raise eps, or set a smaller k, coreset size or width",
-        ),
-    ):
-        if 8 * count > limit:
+    coreset = spec.coreset_size * row_sketch(spec, d).width
+
+    def check(name: str, numbers: int, limit: int, sizes: str) -> None:
+        needed = numbers * np.dtype(np.float64).itemsize
+        if needed > limit:
             raise InputError(
-                f"with eps={spec.eps:g} and {d:,} columns the {name} could take "
-                f"{8 * count / 2**30:,.1f} GiB, and the limit is {limit >> 30} GiB; {way_out}"
+                f"with `eps={spec.eps:g}` and {d:,} columns the {name} could take {needed / _GIB:,.1f} GiB, "
+                f"and the limit is {limit // _GIB} GiB; raise `eps`, or set a smaller {sizes}"
             )
+
+    check("linear sketch", table, MAX_SKETCH_BYTES, "`width`")
+    check("coreset", coreset, MAX_CORESET_BYTES, "k, `coreset_size` or `width`")
 
 
 class Builder:
@@ -57,15 +56,18 @@ class Builder:
 
     def __init__(self, spec: Spec, schema: Schema, share: float = 1.0) -> None:
         """`share` is the part of a job's data that this builder will see."""
-        self._spec, self._schema, self._share = spec, schema, share
+        self._spec = spec
+        self._schema = schema
+        self._share = share
         self._sizes = spec.for_share(share, schema.d)
-        self._sketch, self._scheme = row_sketch(spec, schema.d), linear_scheme(spec, schema.d)
+        self._sketch = row_sketch(spec, schema.d)
+        self._scheme = linear_scheme(spec, schema.d)
         self._folder = RowFolder(self._scheme.columns.width, spec.linear_trees, spec.p, spec.seed)
         self._mixed = np.zeros(self._scheme.mixed_shape)
         self._signed_sums: dict[int, Array] = {}
         self._held: list[_Held] = []
         self._held_bytes = 0
-        self._levels: list[list[Coreset]] = []  # a coreset at level l stands for FAN_IN**l batches
+        self._levels: list[list[Coreset]] = []  # a coreset at level l stands for FAN_IN**l full buffers
 
     def add(self, rows: Rows, weights: Array | None, ids: Array, source_id: int | None = None) -> None:
         """Take in rows, which the caller must not change afterwards. Rows of weight 0 are skipped."""
@@ -73,11 +75,15 @@ class Builder:
         if weights is None:
             weights = np.ones(len(ids))
         elif not weights.all():
-            rows, weights, ids = rows[weights > 0], weights[weights > 0], ids[weights > 0]
+            counted = weights > 0
+            rows = rows[counted]
+            weights = weights[counted]
+            ids = ids[counted]
         step = max(1, _SLICE_BYTES // (self._scheme.columns.width * rows.dtype.itemsize))
         for start in range(0, len(ids), step):
             part = slice(start, start + step)
-            signed_sum += self._add(rows if len(ids) <= step else rows[part], weights[part], ids[part])
+            some = rows if len(ids) <= step else rows[part]  # slicing copies sparse rows
+            signed_sum += self._add(some, weights[part], ids[part])
         if source_id is not None:
             self._signed_sums[source_id] = signed_sum + self._signed_sums.get(source_id, 0)
 
@@ -107,30 +113,36 @@ class Builder:
         self._held_bytes += narrow.nbytes + _BYTES_PER_ROW * len(ids)
         if rows is not narrow:
             self._held_bytes += nbytes(rows)
-        if self._held_bytes >= _BATCH_BYTES:
+        if self._held_bytes >= _BUFFER_BYTES:
             self._carry(self._sampled())
-            self._held, self._held_bytes = [], 0
+            self._held = []
+            self._held_bytes = 0
 
     def _sampled(self) -> Coreset:
-        rows, narrow, weights, ids = zip(*self._held, strict=True)
-        guide, metric = narrow, self._scheme.columns
-        if not metric.keeps_columns and (exact := few_columns(rows, self._spec)):
-            guide, metric = tuple(exact[0]), exact[1]
+        rows = [held.rows for held in self._held]
+        ids = [held.ids for held in self._held]
+        weights = np.concatenate([held.weights for held in self._held])
+        guide = [held.narrow for held in self._held]
+        metric = self._scheme.columns
+        if not metric.keeps_columns:
+            exact = few_columns(rows, self._spec)
+            if exact is not None:
+                guide, metric = exact
         kept, raised, variances = sample(
             guide,
-            np.concatenate(weights),
-            np.zeros(sum(map(len, ids))),
+            weights,
+            np.zeros(len(weights)),
             size=self._sizes.coreset_size,
             anchors=self._sizes.anchors,
             metric=metric,
             merge_equal=metric.keeps_columns,
             rng=generator(self._spec.seed, ids),
         )
-        slots = as_slots(take(rows, kept), self._spec, self._schema.d)
-        return Coreset(slots, raised, variances, gather(ids, kept)).distinct()
+        points = as_points(take(rows, kept), self._spec, self._schema.d)
+        return Coreset(points, raised, variances, gather(ids, kept)).distinct()
 
     def _carry(self, coreset: Coreset) -> None:
-        """Add a batch's coreset as one adds 1 to a number: a full level merges into the next."""
+        """Add a buffer's coreset as one adds 1 to a number: a full level merges into the next."""
         for level in self._levels:
             level.append(coreset)
             if len(level) < FAN_IN:

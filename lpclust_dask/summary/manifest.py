@@ -18,7 +18,7 @@ _KEY = hashing.key(0, "checksum")
 class Manifest(NamedTuple):
     """An entry for each stretch of data, sorted by source id.
 
-    A source_id comes from samples of the data, so different stretches can share one, and with it their
+    A source id comes from samples of the data, so different stretches can share one, and with it their
     row ids. A checksum of all the rows tells them apart. The linear sketch needs their rows hashed
     apart too, so one of them has its trees turned.
     """
@@ -43,19 +43,24 @@ class Manifest(NamedTuple):
         if not allow_repeats and self._alike(ours, other, theirs).any():
             raise InputError(
                 "some of the same data is in both, and would be counted twice; add each part once, or if "
-                "the parts really are identical, merge with --allow-repeats (allow_repeats=True)"
+                "the parts really are identical, merge with `allow_repeats=True`"
             )
         free = np.setdiff1d(np.arange(trees), (self.turns[ours] - other.turns[theirs]) % trees)
         turn = int(free[0]) if len(free) else None
-        turned = other._replace(turns=(other.turns + (turn or 0)) % trees)
-        both = Manifest(*map(np.concatenate, zip(self, turned, strict=True)))
+        turned = (other.turns + (turn or 0)) % trees
+        both = Manifest(
+            np.concatenate([self.source_ids, other.source_ids]),
+            np.concatenate([self.checksums, other.checksums]),
+            np.concatenate([self.turns, turned]),
+        )
         return both._take(np.argsort(both.source_ids, kind="stable")), turn
 
     def without(self, part: Manifest, trees: int) -> tuple[Manifest, int]:
         """Return the entries that remain, and the turn that the part was given when it was added."""
         ours, theirs = self._pairs(part)
         alike = self._alike(ours, part, theirs)
-        ours, theirs = ours[alike], theirs[alike]
+        ours = ours[alike]
+        theirs = theirs[alike]
         turns = (self.turns[ours] - part.turns[theirs]) % trees
         whole = np.flatnonzero(np.bincount(turns, minlength=1) == len(part.source_ids))
         # An entry without a checksum could stand for either of two stretches that share its source id.
@@ -65,21 +70,24 @@ class Manifest(NamedTuple):
                 "the data to subtract was not added as such; subtract whole files or arrays as they were "
                 "added, or insert and delete rows by id"
             )
-        return self._take(np.setdiff1d(np.arange(len(self.source_ids)), ours[turns == whole[0]])), int(
-            whole[0]
-        )
+        turn = int(whole[0])
+        remaining = np.setdiff1d(np.arange(len(self.source_ids)), ours[turns == turn])
+        return self._take(remaining), turn
 
     def _take(self, entries: Array) -> Manifest:
-        return Manifest(*(column[entries] for column in self))
+        return Manifest(self.source_ids[entries], self.checksums[entries], self.turns[entries])
 
     def _pairs(self, other: Manifest) -> tuple[Array, Array]:
         """Return the positions of every two entries, one from each list, that have the same source id."""
-        first, last = (self.source_ids.searchsorted(other.source_ids, side) for side in ("left", "right"))
+        first = self.source_ids.searchsorted(other.source_ids, "left")
+        last = self.source_ids.searchsorted(other.source_ids, "right")
         theirs = np.repeat(np.arange(len(first)), last - first)
-        return first[theirs] + np.arange(len(theirs)) - theirs.searchsorted(theirs), theirs
+        rank_among_matches = np.arange(len(theirs)) - theirs.searchsorted(theirs)
+        return first[theirs] + rank_among_matches, theirs
 
     def _alike(self, ours: Array, other: Manifest, theirs: Array) -> Array:
-        (a, a_scale), (b, b_scale) = self.checksums[ours].T, other.checksums[theirs].T
+        a, a_scale = self.checksums[ours].T
+        b, b_scale = other.checksums[theirs].T
         close = np.maximum(np.abs(a - b), np.abs(a_scale - b_scale)) <= _ROUNDING * a_scale
         return close | (np.minimum(a_scale, b_scale) < 0)
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 
+_ROUNDING = 1e-13  # a deviation below this share of the mean is only rounding
+
 
 class Moments(NamedTuple):
     weight: float
@@ -20,7 +22,8 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, rows: Rows, weights: Array) -> Moments:
-        weight, d = float(weights.sum()), rows.shape[1]
+        weight = float(weights.sum())
+        d = rows.shape[1]
         if weight == 0:
             return cls.empty(d)
         if isinstance(rows, np.ndarray):
@@ -28,7 +31,8 @@ class Moments(NamedTuple):
             shift = weights @ centred / weight
             centred -= shift
             return cls(weight, rows[0] + shift, weights @ np.square(centred, out=centred))
-        by_entry, columns = np.repeat(weights, np.diff(rows.indptr)), rows.indices
+        by_entry = np.repeat(weights, np.diff(rows.indptr))
+        columns = rows.indices
         mean = np.bincount(columns, by_entry * rows.data, d) / weight
         has_zeros = np.bincount(columns, minlength=d) < len(weights)
         at_zero = (weight - np.bincount(columns, by_entry, d)) * has_zeros
@@ -36,15 +40,17 @@ class Moments(NamedTuple):
         return cls(weight, mean, squares + np.maximum(at_zero, 0) * mean**2)
 
     def plus(self, other: Moments) -> Moments:
-        if self.weight == 0 or other.weight == 0:
-            return self if self.weight else other
-        weight, gap = self.weight + other.weight, other.mean - self.mean
+        if self.weight == 0:
+            return other
+        if other.weight == 0:
+            return self
+        weight = self.weight + other.weight
+        gap = other.mean - self.mean
         share = other.weight / weight
-        return Moments(
-            weight, self.mean + gap * share, self.squares + other.squares + gap**2 * self.weight * share
-        )
+        squares = self.squares + other.squares + gap**2 * self.weight * share
+        return Moments(weight, self.mean + gap * share, squares)
 
     def unit_factors(self) -> Array:
         """Return what gives each column variance 1. One that is constant up to rounding is left alone."""
         deviation = np.sqrt(self.squares / (self.weight or 1))
-        return 1 / np.where(deviation > 1e-13 * np.abs(self.mean), deviation, 1)
+        return 1 / np.where(deviation > _ROUNDING * np.abs(self.mean), deviation, 1)

@@ -41,29 +41,47 @@ class Schema:
         """
         if self.d != other.d:
             raise InputError(f"the numbers of columns differ: {self.d:,} and {other.d:,}")
-        named = [schema for schema in (self, other) if schema.columns]
-        named += [schema for schema in (self, other) if schema.vector and not schema.columns]
-        if self.vector and other.vector and self.vector != other.vector:
+        if self._is_named and other._is_named:
+            self._check_names(other)
+        self._check_scaling(other)
+        if self.piece_bytes and other.piece_bytes and self.piece_bytes != other.piece_bytes:
+            raise InputError(f"`piece_bytes` differs: {self.piece_bytes} and {other.piece_bytes}")
+        return replace(self._better_named(other), piece_bytes=self.piece_bytes or other.piece_bytes)
+
+    @property
+    def _is_named(self) -> bool:
+        return bool(self.columns or self.vector)
+
+    def _better_named(self, other: Schema) -> Schema:
+        """Prefer a name for every column, then the name of a vector."""
+        if self.columns:
+            return self
+        if other.columns or (other.vector and not self.vector):
+            return other
+        return self
+
+    def _check_names(self, other: Schema) -> None:
+        both_vectors = self.vector and other.vector
+        if both_vectors and self.vector != other.vector:
             raise InputError(
-                f"the columns differ: {self.vector!r} and {other.vector!r}; read both with the same --columns"
+                f"the columns differ: {self.vector!r} and {other.vector!r}; read both with the same `columns`"
             )
-        share_vector = self.vector and other.vector and not (self.columns and other.columns)
-        if len(named) == 2 and not share_vector and self.columns != other.columns:
+        vector_suffices = both_vectors and not (self.columns and other.columns)
+        if not vector_suffices and self.columns != other.columns:
             j = next(j for j in range(self.d) if self.name(j) != other.name(j))
             raise InputError(
                 f"the columns differ: {self.name(j)!r} and {other.name(j)!r} at position {j + 1}; "
-                "read both with the same --columns, in the same order"
+                "read both with the same `columns`, in the same order"
             )
-        if len(named) == 2 and self.weights != other.weights:
+        if self.weights != other.weights:
             raise InputError(f"the weights column differs: {self.weights!r} and {other.weights!r}")
+
+    def _check_scaling(self, other: Schema) -> None:
         if self.scaling != other.scaling:
             raise InputError(f"the scaling differs: {self.scaling} and {other.scaling}")
         if self.factors is not None and other.factors is not None and (self.factors != other.factors).any():
             j = int(np.argmax(self.factors != other.factors))
             raise InputError(
-                f"the scaling differs: standardize divided {self.name(j)!r} by {1 / self.factors[j]:.6g} "
+                f"the scaling differs: `standardize` divided {self.name(j)!r} by {1 / self.factors[j]:.6g} "
                 f"and by {1 / other.factors[j]:.6g}; read the data in one job"
             )
-        if self.piece_bytes and other.piece_bytes and self.piece_bytes != other.piece_bytes:
-            raise InputError(f"piece_bytes differs: {self.piece_bytes} and {other.piece_bytes}")
-        return replace([*named, self][0], piece_bytes=self.piece_bytes or other.piece_bytes)

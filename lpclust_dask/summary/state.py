@@ -60,20 +60,30 @@ class SummaryState:
 
     @property
     def sketch(self) -> CostEstimator:
-        """What the coreset's slots are."""
+        """What estimates costs from the coreset's points."""
         if self.coreset.is_sparse:
             return Unsketched(self.spec.p, self.spec.width, self.spec.seed)
         return row_sketch(self.spec, self.schema.d)
 
     @property
     def nbytes(self) -> int:
-        arrays = *vars(self.coreset).values(), self.folded.table, self.folded.totals, self.mixed
-        return sum(map(nbytes, arrays)) + self.manifest.source_ids.nbytes
+        arrays = (
+            self.coreset.points,
+            self.coreset.weights,
+            self.coreset.variances,
+            self.coreset.ids,
+            self.folded.table,
+            self.folded.totals,
+            self.mixed,
+            self.manifest.source_ids,
+        )
+        return sum(nbytes(array) for array in arrays)
 
     @property
     def facts(self) -> Facts:
-        counts = self.rows, self.folded.weight, self.dropped, self.bytes_read, self.nbytes
-        return Facts(self.spec, self.schema, *counts)
+        return Facts(
+            self.spec, self.schema, self.rows, self.folded.weight, self.dropped, self.bytes_read, self.nbytes
+        )
 
     def linear_cost(self) -> Estimate:
         """Estimate the cost of all rows as one cluster from the linear sketch, without the coreset."""
@@ -90,14 +100,19 @@ class SummaryState:
 def merge(parts: Sequence[SummaryState], allow_repeats: bool = False) -> SummaryState:
     """Return the summary of all the parts' rows, for the smallest of their k_max and coreset sizes."""
     parts = _without_guesses(parts)
-    schema, (first, *others) = _shared_schema(parts), parts
+    schema = _shared_schema(parts)
+    first, *others = parts
     spec = replace(
-        first.spec, **{name: min(getattr(part.spec, name) for part in parts) for name in _MAY_DIFFER}
+        first.spec,
+        k_max=min(part.spec.k_max for part in parts),
+        coreset_size=min(part.spec.coreset_size for part in parts),
     )
-    manifest, folded = first.manifest, first.folded
+    manifest = first.manifest
+    folded = first.folded
     for part in others:
         manifest, turn = manifest.joined(part.manifest, spec.linear_trees, allow_repeats)
-        if not spec.coreset_size and turn != 0 and (turn is None or part.mixed.size or part.by_id):
+        can_turn = turn is not None and not part.mixed.size and not part.by_id
+        if not spec.coreset_size and turn != 0 and not can_turn:
             raise InputError(
                 "both hold data with the same row ids, which these median sketches cannot keep apart; "
                 "sketch those files in one job, or give them different names"
@@ -111,11 +126,11 @@ def merge(parts: Sequence[SummaryState], allow_repeats: bool = False) -> Summary
         folded,
         reduce(np.add, (part.mixed for part in parts)),
         manifest,
-        sum(part.dropped for part in parts),
-        sum(part.bytes_read for part in parts),
-        sum(part.by_id for part in parts),
-        sum(part.zeros for part in parts),
-        share,
+        dropped=sum(part.dropped for part in parts),
+        bytes_read=sum(part.bytes_read for part in parts),
+        by_id=sum(part.by_id for part in parts),
+        zeros=sum(part.zeros for part in parts),
+        share=share,
     )
 
 
@@ -151,8 +166,8 @@ def _without_guesses(parts: Sequence[SummaryState]) -> Sequence[SummaryState]:
     def columns(part: SummaryState) -> tuple[object, ...]:
         return part.schema.d, part.schema.columns, part.schema.vector
 
-    model = columns(next((part for part in parts if not is_empty(part)), parts[0]))
-    return [part for part in parts if not is_empty(part) or columns(part) == model]
+    model = next((part for part in parts if not is_empty(part)), parts[0])
+    return [part for part in parts if not is_empty(part) or columns(part) == columns(model)]
 
 
 def _shared_schema(parts: Sequence[SummaryState]) -> Schema:
@@ -160,9 +175,11 @@ def _shared_schema(parts: Sequence[SummaryState]) -> Schema:
         if bool(part.spec.coreset_size) != bool(parts[0].spec.coreset_size):
             raise InputError("one is a summary and the other a median sketch; combine only one kind")
         for field in fields(Spec):
-            ours, theirs = (getattr(summary.spec, field.name) for summary in (parts[0], part))
+            ours = getattr(parts[0].spec, field.name)
+            theirs = getattr(part.spec, field.name)
             if ours != theirs and field.name not in _MAY_DIFFER:
+                argument = field.name.removeprefix("linear_")
                 raise InputError(
-                    f"{field.name} differs: {ours} and {theirs}; make both with the same settings"
+                    f"`{argument}` differs: {ours} and {theirs}; make both with the same settings"
                 )
     return reduce(Schema.joined, (part.schema for part in parts))

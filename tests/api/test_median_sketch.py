@@ -63,7 +63,7 @@ def test_single_rows_are_inserted_and_deleted_by_id(rng, sketch):
         (lambda sketch: sketch.delete(np.ones(3), 1), "holds 0 with ids"),
         (lambda sketch: sketch - lp.median_sketch(np.eye(3)[:2]), "was not added as such"),
         (lambda sketch: sketch + sketch, "counted twice"),
-        (lambda sketch: sketch.draws(), "--sketch paper"),
+        (lambda sketch: sketch.draws(), '`sketch="paper"`'),
     ],
 )
 def test_what_would_give_a_wrong_number_is_refused(call, message):
@@ -77,9 +77,10 @@ def test_what_would_give_a_wrong_number_is_refused(call, message):
     "setting", [{"p": 1}, {"eps": 0.2}, {"seed": 1}, {"sketch": "paper"}, {"width": 200}]
 )
 def test_sketches_with_different_settings_name_the_difference(setting):
-    a, b = lp.median_sketch(np.eye(3), eps=0.3), lp.median_sketch(2 * np.eye(3), **{"eps": 0.3} | setting)
+    a = lp.median_sketch(np.eye(3), eps=0.3)
+    b = lp.median_sketch(2 * np.eye(3), **{"eps": 0.3} | setting)
     for combine in a.__add__, a.__sub__:
-        with pytest.raises(lp.InputError, match=f"{next(iter(setting))} differs"):
+        with pytest.raises(lp.InputError, match=f"`{next(iter(setting))}` differs"):
             combine(b)
 
 
@@ -98,7 +99,8 @@ def test_equal_rows_cost_nothing(sketch):
 
 
 @pytest.mark.parametrize("p", [1, 1.5, 2])
-def test_a_few_rows_of_very_different_weight_are_priced_almost_exactly(rng, p):
-    rows, weights = rng.normal(size=(4, 3)), np.array([1e6, 1e3, 1, 1])
+def test_a_few_rows_of_very_different_weight_have_an_almost_exact_cost(rng, p):
+    rows = rng.normal(size=(4, 3))
+    weights = np.array([1e6, 1e3, 1, 1])
     costs = [lp.median_sketch(rows, p, seed=seed, weights=weights).cost() for seed in range(10)]
     assert misses(costs, cluster_cost(rows, p, weights), eps=0.01) <= allowed_misses(10, 0.01)

@@ -23,7 +23,7 @@ def test_files_that_share_an_source_id_merge_and_are_still_counted_once(lookalik
     both = lp.summarize(first) + lp.summarize(second)
     assert lp.elbow(both, 1).costs[1] == pytest.approx(cluster_cost(rows, 2), rel=0.02)
     for day in first, second:
-        with pytest.raises(lp.InputError, match=r"counted twice.*allow-repeats"):
+        with pytest.raises(lp.InputError, match=r"counted twice.*`allow_repeats=True`"):
             both + lp.summarize(day)
 
 
@@ -44,7 +44,8 @@ def test_the_same_rows_in_another_precision_are_the_same_data(rng):
 
 def test_identical_days_merge_when_asked(rng):
     rows = rng.normal(size=(3000, 3))
-    day, sketch = lp.summarize(rows), lp.median_sketch(rows)
+    day = lp.summarize(rows)
+    sketch = lp.median_sketch(rows)
     thrice = 3 * cluster_cost(rows, 2)
     assert lp.elbow(day.merge(day, day, allow_repeats=True), 1).costs[1] == pytest.approx(thrice, rel=0.02)
     assert sketch.merge(sketch, sketch, allow_repeats=True).cost() == pytest.approx(thrice, rel=0.15)

@@ -64,9 +64,11 @@ VERSION_1 = {  # name: (columns, how it was made)
 @pytest.mark.parametrize("name", VERSION_1)
 def test_version_1_files_hash_like_fresh_ones_and_merge_with_them(name, tmp_path):
     d, make = VERSION_1[name]
-    old, again = saved(f"v1-{name}", tmp_path), make(day(0, d))
+    old = saved(f"v1-{name}", tmp_path)
+    again = make(day(0, d))
     assert old.to_dict().items() <= again.to_dict().items()
-    ours, theirs = again._state, old._state
+    ours = again._state
+    theirs = old._state
     assert_array_equal(ours.manifest.source_ids, theirs.manifest.source_ids)
     assert_array_equal(ours.coreset.ids, theirs.coreset.ids)
     for new, stored in (
@@ -149,13 +151,13 @@ def test_an_empty_median_sketch_is_saved(tmp_path):
 @pytest.mark.parametrize(
     ("other", "message"),
     [
-        (lambda frame: lp.summarize(frame, p=1), "p differs: 2.0 and 1.0"),
+        (lambda frame: lp.summarize(frame, p=1), "`p` differs: 2.0 and 1.0"),
         (lambda frame: lp.summarize(frame, columns=["x"]), "numbers of columns differ"),
         (lambda frame: lp.summarize(frame.rename(columns={"y": "z"})), "'y' and 'z'"),
         (lambda frame: lp.summarize(frame[["y", "x"]]), "in the same order"),
         (lambda frame: lp.summarize(frame.assign(w=1), weights="w"), "weights column differs"),
         (lambda frame: lp.summarize(frame, normalize=True), "scaling differs"),
-        (lambda frame: lp.summarize(frame, piece_bytes=999), "piece_bytes differs"),
+        (lambda frame: lp.summarize(frame, piece_bytes=999), "`piece_bytes` differs"),
         (lp.median_sketch, "only one kind"),
     ],
 )

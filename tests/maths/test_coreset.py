@@ -25,23 +25,25 @@ AWKWARD = {
 }
 
 
-def digest_of(rows, spec, first_id=0):
+def summary_of(rows, spec, first_id=0):
     built = builder.Builder(spec, Schema(rows.shape[1]))
     built.add(rows, None, np.arange(first_id, first_id + len(rows), dtype=np.uint64), first_id)
     return built.summary()
 
 
 def sampled(rows, weights, size, seed):
-    metric, rng = Fold(rows.shape[1], 1, 128, 0), np.random.default_rng(seed)
+    metric = Fold(rows.shape[1], 1, 128, 0)
+    rng = np.random.default_rng(seed)
     options = {"size": size, "anchors": size // 5, "metric": metric, "merge_equal": True, "rng": rng}
     return sample(np.array_split(rows, 3), weights.copy(), np.zeros(len(rows)), **options)
 
 
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("case", AWKWARD)
-def test_a_merged_coreset_prices_any_centres_within_eps(rng, case, p):
-    rows, spec = AWKWARD[case](rng), summary_spec(p=p, k_max=8)
-    coreset = merge([digest_of(rows[at : at + 15_000], spec, at) for at in range(0, 60_000, 15_000)]).coreset
+def test_a_merged_coreset_estimates_the_cost_of_any_centres_within_eps(rng, case, p):
+    rows = AWKWARD[case](rng)
+    spec = summary_spec(p=p, k_max=8)
+    coreset = merge([summary_of(rows[at : at + 15_000], spec, at) for at in range(0, 60_000, 15_000)]).coreset
     assert len(coreset) <= spec.coreset_size + 1
     assert_array_equal(coreset.points, rows[coreset.ids])
     for k in 1, 3, 8:
@@ -55,7 +57,8 @@ def test_a_merged_coreset_prices_any_centres_within_eps(rng, case, p):
 @given(st.integers(0, 10**6), st.integers(10, 60), st.integers(1, 400), st.integers(1, 9))
 def test_a_sample_keeps_the_total_weight_and_its_size(seed, size, n, values):
     rng = np.random.default_rng(seed)
-    rows, weights = rng.integers(values, size=(n, 3)) ** 4.0, rng.lognormal(0, 3, n)
+    rows = rng.integers(values, size=(n, 3)) ** 4.0
+    weights = rng.lognormal(0, 3, n)
     found = sampled(rows, weights, size, seed)
     assert len(found.rows) <= size
     assert (np.diff(found.rows) > 0).all()
@@ -64,25 +67,27 @@ def test_a_sample_keeps_the_total_weight_and_its_size(seed, size, n, values):
 
 
 def test_sampling_is_unbiased(rng):
-    rows, weights = rng.lognormal(size=(2000, 2)), rng.random(2000)
+    rows = rng.lognormal(size=(2000, 2))
+    weights = rng.random(2000)
     values = np.sin(3 * rows[:, 0]) + rows[:, 1]
-    totals = [
-        (found := sampled(rows, weights, 100, seed)).weights @ values[found.rows] for seed in range(200)
-    ]
+    samples = [sampled(rows, weights, 100, seed) for seed in range(200)]
+    totals = [found.weights @ values[found.rows] for found in samples]
     assert abs(np.mean(totals) - weights @ values) < 4 * np.std(totals) / np.sqrt(200)
 
 
 def test_a_few_distinct_rows_are_kept_without_loss(rng):
-    distinct, picks = rng.normal(size=(12, 3)), np.r_[rng.integers(10, size=50_000), 10, 11]
-    coreset = digest_of(distinct[picks], summary_spec(k_max=1)).coreset
+    distinct = rng.normal(size=(12, 3))
+    picks = np.r_[rng.integers(10, size=50_000), 10, 11]
+    coreset = summary_of(distinct[picks], summary_spec(k_max=1)).coreset
     assert_array_equal(coreset.weights, np.bincount(picks)[picks[coreset.ids]])
     assert len(coreset) == 12
     assert not coreset.variances.any()
 
 
 def test_many_batches_reduce_through_few_levels(rng, monkeypatch):
-    monkeypatch.setattr(builder, "_BATCH_BYTES", 1)
-    rows, built = planted(rng, 35_000, 3, 3)[0], builder.Builder(summary_spec(eps=0.2, k_max=3), Schema(3))
+    monkeypatch.setattr(builder, "_BUFFER_BYTES", 1)
+    rows = planted(rng, 35_000, 3, 3)[0]
+    built = builder.Builder(summary_spec(eps=0.2, k_max=3), Schema(3))
     for ids in np.split(np.arange(35_000, dtype=np.uint64), 70):
         built.add(rows[ids], None, ids)
     assert [len(level) for level in built._levels] == [2, 1, 0, 1]  # 70 in base 4
@@ -104,10 +109,11 @@ def test_moments_merge_to_the_weighted_variance(rng, form):
 
 
 def test_a_long_chain_of_merges_does_not_drift(rng):
-    spec, days = summary_spec(eps=0.1, k_max=4), rng.standard_t(2.5, (300, 1200, 3))
-    total = digest_of(days[0], spec)
+    spec = summary_spec(eps=0.1, k_max=4)
+    days = rng.standard_t(2.5, (300, 1200, 3))
+    total = summary_of(days[0], spec)
     for number, day in enumerate(days[1:], start=1):
-        total = merge([total, digest_of(day, spec, number * len(day))])
+        total = merge([total, summary_of(day, spec, number * len(day))])
     coreset = total.coreset
     assert coreset.weights.sum() == pytest.approx(300 * 1200)
     assert coreset.weights @ (coreset.points**2).sum(axis=1) == pytest.approx((days**2).sum(), rel=spec.eps)
@@ -117,12 +123,13 @@ def test_a_rare_cluster_among_many_tight_ones_is_kept(rng):
     means = 100 * rng.normal(size=(301, 24))
     labels = np.r_[rng.integers(300, size=100_000), [300] * 3]
     spec = summary_spec(k_max=400, coreset_size=4000)
-    coreset = digest_of(means[labels] + rng.normal(size=(len(labels), 24)), spec).coreset
+    coreset = summary_of(means[labels] + rng.normal(size=(len(labels), 24)), spec).coreset
     assert set(labels[coreset.ids]) == set(range(301))
 
 
 def test_a_small_part_of_a_job_keeps_few_rows_and_all_its_far_ones(rng):
-    rows, spec = rng.normal(size=(6000, 380)).astype("f4"), summary_spec()
+    rows = rng.normal(size=(6000, 380)).astype("f4")
+    spec = summary_spec()
     rows[:5] *= 1000
     built = builder.Builder(spec, Schema(380), share=1 / 100)
     built.add(rows, None, np.arange(6000, dtype=np.uint64))

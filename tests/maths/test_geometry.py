@@ -25,7 +25,8 @@ def test_the_vector_power_has_nine_digits(x, p):
 @every_p
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_nearest_centres_and_their_costs(rng, p, dtype):
-    points, centres = rng.normal(size=(200, 37)).astype(dtype), rng.normal(size=(7, 37))
+    points = rng.normal(size=(200, 37)).astype(dtype)
+    centres = rng.normal(size=(7, 37))
     table = centre_costs(points, centres, p)
     labels, costs = distances.nearest(points, centres, p)
     assert_array_equal(labels, table.argmin(axis=1))
@@ -44,7 +45,8 @@ def test_the_matrix_product_finds_near_centres_at_a_large_offset(rng, dtype, off
 @pytest.mark.parametrize("rows", [1, 63, 64, 65, 128, 700])
 @pytest.mark.parametrize("k", [1, 5, 5000])
 def test_the_matrix_product_covers_every_row_whatever_the_tiling(rng, rows, k):
-    points, centres = rng.normal(size=(rows, 3)), rng.normal(size=(k, 3))
+    points = rng.normal(size=(rows, 3))
+    centres = rng.normal(size=(k, 3))
     table = centre_costs(points, centres, 2)
     assert_array_equal(distances.nearest(points, centres, 2)[0], table.argmin(axis=1))
 
@@ -65,15 +67,18 @@ def test_column_costs_match_a_scalar_search(p, points, seed):
 def test_column_costs_add_up_clusters_and_skip_unlabelled_rows(rng, p, density):
     points = (rng.lognormal(size=(301, 150)) * (rng.random((301, 150)) < density)).astype("f4")
     points[:, ::17] += 5  # a few dense columns among the sparse ones
-    weights, labels = rng.random(301), rng.integers(-1, 3, 301).astype(np.int32)
+    weights = rng.random(301)
+    labels = rng.integers(-1, 3, 301).astype(np.int32)
     expected = [sum(column_cost(x[labels == c], p, weights[labels == c]) for c in range(3)) for x in points.T]
     assert_allclose(column_costs(points, weights, labels[None], p)[0], expected, rtol=1e-3)
 
 
 @every_p
 def test_an_update_touches_only_the_wanted_clusters_that_have_rows(rng, p):
-    points, labels = rng.normal(size=(90, 7)).astype("f4"), np.arange(90, dtype=np.int32) % 3
-    finder, before = CentreFinder(points, np.ones(90), p), rng.normal(size=(4, 7))
+    points = rng.normal(size=(90, 7)).astype("f4")
+    labels = np.arange(90, dtype=np.int32) % 3
+    finder = CentreFinder(points, np.ones(90), p)
+    before = rng.normal(size=(4, 7))
     centres = before.copy()
     finder.update(centres, labels, np.array([False, True, False, True]))
     assert_array_equal(centres[[0, 2, 3]], before[[0, 2, 3]])
@@ -101,13 +106,11 @@ def test_equal_rows_have_that_row_as_their_centre(p):
 
 
 @every_p
-def test_candidates_are_priced_by_cluster_and_column(rng, p):
+def test_candidates_have_a_cost_by_cluster_and_column(rng, p):
     dense = rng.normal(size=(60, 30)) * (rng.random((60, 30)) < 0.2)
-    trials, weights, labels = (
-        rng.normal(size=(3, 4, 30)),
-        rng.random(60),
-        rng.integers(4, size=60, dtype="i4"),
-    )
+    trials = rng.normal(size=(3, 4, 30))
+    weights = rng.random(60)
+    labels = rng.integers(4, size=60, dtype="i4")
     expected = [
         [weights[labels == c] @ np.abs(dense[labels == c] - z[c]) ** p for c in range(4)] for z in trials
     ]
@@ -121,13 +124,15 @@ def test_sparse_costs_match_dense_ones(p, seed, offset, density):
     rows = rng.normal(size=(40, 30)) * (rng.random((40, 30)) < density)
     rows[::2, 7] += offset
     centres = np.vstack([rows[:3], rows[3:6] / 3, np.zeros(30)])
-    index, table = InvertedIndex(csr_array(centres), p), centre_costs(rows, centres, p)
+    index = InvertedIndex(csr_array(centres), p)
+    table = centre_costs(rows, centres, p)
     assert_allclose(index.costs(csr_array(rows)), table, rtol=1e-6)
     assert_allclose(index.nearest(csr_array(rows))[1], table.min(axis=1), rtol=1e-6)
 
 
 def test_splitting_sparse_columns_loses_no_cost(rng):
-    dense, columns = rng.normal(size=(20, 9)) * (rng.random((20, 9)) < 0.5), np.array([1, 4, 5])
+    dense = rng.normal(size=(20, 9)) * (rng.random((20, 9)) < 0.5)
+    columns = np.array([1, 4, 5])
     inside, outside = sparse.split_columns(csr_array(dense), columns, 1)
     assert_array_equal(inside.toarray(), dense[:, columns])
     assert_allclose(outside, np.abs(np.delete(dense, columns, axis=1)).sum(axis=1))

@@ -46,8 +46,11 @@ def test_the_mean_is_within_a_factor_2_to_the_p_of_the_best_centre(column, p):
 
 
 @every_p
-def test_a_stable_sketch_prices_any_one_centre_despite_added_noise(rng, p):
-    x, weights, centre, noise = rng.lognormal(size=100), rng.dirichlet(np.ones(100)), 0.7, 0.5
+def test_a_stable_sketch_estimates_the_cost_of_any_one_centre_despite_added_noise(rng, p):
+    x = rng.lognormal(size=100)
+    weights = rng.dirichlet(np.ones(100))
+    centre = 0.7
+    noise = 0.5
     estimates = []
     for seed in range(SEEDS):
         numbers = stables(seed, 101, 800, p)
@@ -63,7 +66,8 @@ def test_a_stable_sketch_prices_any_one_centre_despite_added_noise(rng, p):
 @pytest.mark.parametrize("p", [1, 1.5])
 def test_a_single_coordinate_is_minimised_from_its_sketch(rng, p):
     x = rng.lognormal(0, 1.5, 200)
-    scheme, ratios = PaperScheme(1, p, 128, 400, seed=0), []
+    scheme = PaperScheme(1, p, 128, 400, seed=0)
+    ratios = []
     for seed in range(SEEDS):
         matrix = stables(seed, 200, 1200, p) / 200 ** (1 / p)
         ratios.append(scheme.ratios(((x - x.mean()) @ matrix)[None], matrix.sum(axis=0))[0])
@@ -77,11 +81,12 @@ def test_the_line_search_finds_a_kink(rng):
 
 def test_count_min_leaves_every_column_mostly_in_quiet_buckets(rng):
     """With 10 / eps^p buckets, at least half of a column's tables add at most eps times the norm."""
-    costs, failures = rng.pareto(1.2, 2000), 0
+    costs = rng.pareto(1.2, 2000)
+    failures = 0
     for seed in range(SEEDS):
-        slots = CountMin(1, 1, 15, seed, "test").places(np.arange(2000, dtype=np.uint64))[0][:, 0]
-        loads = np.bincount(slots.ravel(), np.repeat(costs, 15))
-        quiet = loads[slots] - costs[:, None] <= 10 / BUCKETS * costs.sum()
+        coordinates = CountMin(1, 1, 15, seed, "test").places(np.arange(2000, dtype=np.uint64))[0][:, 0]
+        loads = np.bincount(coordinates.ravel(), np.repeat(costs, 15))
+        quiet = loads[coordinates] - costs[:, None] <= 10 / BUCKETS * costs.sum()
         failures += (quiet.mean(axis=1) < 0.5).any()
     assert failures <= allowed_misses(SEEDS, 0.01)
 
@@ -112,8 +117,9 @@ def test_the_main_lemma_draws_columns_by_cost_with_their_alpha_and_beta(rng, p):
 
 
 @every_p
-def test_a_cluster_is_priced_from_sketched_rows_with_weights_known_only_later(rng, p):
-    rows, weights = rng.exponential(size=(40, 150)) / np.arange(1, 151) ** 0.5, rng.random(40)
+def test_a_cost_is_estimated_from_sketched_rows_with_weights_known_only_later(rng, p):
+    rows = rng.exponential(size=(40, 150)) / np.arange(1, 151) ** 0.5
+    weights = rng.random(40)
     costs = []
     for seed in range(SEEDS):
         sketch = PaperSketch(150, p, 2048, seed)
@@ -122,6 +128,7 @@ def test_a_cluster_is_priced_from_sketched_rows_with_weights_known_only_later(rn
 
 
 def test_the_paper_sketch_is_linear_and_sketches_even_two_columns(rng):
-    sketch, (a, b) = PaperSketch(2, 1.2, 256, 0), rng.normal(size=(2, 6, 2))
+    sketch = PaperSketch(2, 1.2, 256, 0)
+    a, b = rng.normal(size=(2, 6, 2))
     assert sketch.apply(a).shape == (6, 256)
     assert_allclose(sketch.apply(a + 2 * b), sketch.apply(a) + 2 * sketch.apply(csr_array(b)), atol=1e-8)

@@ -1,7 +1,7 @@
-"""Reading data: `plan` cuts it into pieces, and each piece streams checked blocks of rows.
+"""Reading data: `plan` cuts it into pieces, and each piece streams checked batches of rows.
 
-A piece is one task's work, and is made of segments: parts of files, or chunks of an array. A segment
-yields batches of rows as they are stored, and cleaning turns those into blocks.
+A piece is one task's work, and is made of segments: ranges of files, or chunks of an array. A segment
+yields each `RawBatch` of rows as it is stored, and cleaning turns that into a `Batch`.
 
 formats/ has the readers of files, lakehouse/ those of Delta and Iceberg tables, and objects/ those of
 Python objects. Whatever has named columns goes through tables/.

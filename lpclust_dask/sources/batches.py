@@ -24,17 +24,18 @@ KeptColumns: TypeAlias = "tuple[tuple[str, pa.DataType | str], ...]"  # each one
 
 
 @dataclass(frozen=True)
-class Part:
-    """One of `count` equal shares of a file. Each reader rounds the shares to its own units."""
+class SegmentPosition:
+    """Which of a file's `count` equal segments is meant. Each reader rounds them to its own units."""
 
-    index: int = 0
-    count: int = 1
+    index: int
+    count: int
 
-    def of(self, total: int) -> tuple[int, int]:
+    def bounds(self, total: int) -> tuple[int, int]:
+        """Return where the segment starts and stops among so many bytes, rows or other units."""
         return total * self.index // self.count, total * (self.index + 1) // self.count
 
 
-WHOLE = Part()
+WHOLE_FILE = SegmentPosition(index=0, count=1)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Layout:
     kept: KeptColumns = field(default=(), repr=False)
 
     def check_width(self, name: str) -> None:
-        kind, limit = ("sparse", MAX_SPARSE_WIDTH) if self.sparse else ("dense", MAX_DENSE_WIDTH)
+        kind = "sparse" if self.sparse else "dense"
+        limit = MAX_SPARSE_WIDTH if self.sparse else MAX_DENSE_WIDTH
         if not 1 <= self.d <= limit:
             raise InputError(f"{name} has {self.d:,} columns; {kind} rows must have from 1 to {limit:,}")
 
@@ -81,7 +83,7 @@ class RawBatch(NamedTuple):
     kept: pa.Table | None = None
 
     def split(self) -> Iterator[RawBatch]:
-        """Yield views of at most the size of a block."""
+        """Yield views of at most BATCH_VALUES values, or of one row."""
         for start, stop in row_ranges(self.rows, BATCH_VALUES):
             yield RawBatch(
                 self.place.after(start),
@@ -98,6 +100,10 @@ def matrix_shape(shape: Sequence[int], dtype: np.dtype, name: str) -> tuple[int,
     if len(shape) not in (1, 2):
         raise InputError(f"{name} has shape {tuple(shape)}; reshape it to (rows, columns)")
     return shape[0], shape[1] if len(shape) == 2 else 1
+
+
+def ceil_div(numerator: int, denominator: int) -> int:
+    return -(-numerator // denominator)
 
 
 def even_ranges(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
@@ -125,7 +131,8 @@ def sparse_ranges(indptr: Array, values: int) -> Iterator[tuple[int, int]]:
 def slice_rows(rows: Rows, start: int, stop: int) -> Rows:
     if isinstance(rows, np.ndarray):
         return rows[start:stop]
-    low, high = rows.indptr[start], rows.indptr[stop]
+    low = rows.indptr[start]
+    high = rows.indptr[stop]
     return csr(
         rows.data[low:high], rows.indices[low:high], rows.indptr[start : stop + 1] - low, rows.shape[1]
     )
@@ -133,16 +140,22 @@ def slice_rows(rows: Rows, start: int, stop: int) -> Rows:
 
 def csr(data: Array, indices: Array, indptr: Array, d: int) -> csr_array:
     """Wrap three arrays as they are. SciPy's constructor would copy views and narrow bad indices."""
-    from scipy.sparse import csr_array
+    from scipy.sparse import csr_array  # slow to import, and dense data does without
 
     rows = csr_array((len(indptr) - 1, d))
-    rows.data, rows.indices, rows.indptr = data, indices, indptr
+    rows.data = data
+    rows.indices = indices
+    rows.indptr = indptr
     return rows
 
 
 def offsets(lengths: Array | Sequence[int]) -> Array:
     """Return the CSR row pointers of rows with these lengths."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def listed(names: Sequence[str], limit: int = 8) -> str:

@@ -43,7 +43,9 @@ class Cleaner:
         squares = _sum_of_squares(rows)
         if not np.isfinite(squares) or (weights is not None and not np.isfinite(weights).all()):
             positions = self._complete_rows(rows, weights, batch.place)
-            rows, weights = rows[positions], None if weights is None else weights[positions]
+            rows = rows[positions]
+            if weights is not None:
+                weights = weights[positions]
             squares = _sum_of_squares(rows)
         if self.factors is not None:
             rows = _scale_columns(rows, self.factors)
@@ -53,7 +55,9 @@ class Cleaner:
             squares = _sum_of_squares(rows)
         if weights is not None:
             _check_weights(weights, squares, batch.place, positions)
-        rows, zeros = _normalize(rows) if self.options.normalize else (rows, np.empty(0, np.int64))
+        zeros = np.empty(0, np.int64)
+        if self.options.normalize:
+            rows, zeros = _normalize(rows)
         return Cleaned(rows, weights, positions, zeros)
 
     def _complete_rows(self, rows: Rows, weights: Array | None, place: Place) -> Array:
@@ -66,7 +70,7 @@ class Cleaner:
             what = self.column(bad_columns[0]) if row in bad_rows[:1] else "weight"
             raise InputError(
                 f"{place.after(row)}, {what}: the value is missing, NaN or infinite; "
-                "--missing drop leaves such rows out"
+                '`missing="drop"` leaves such rows out'
             )
         return np.flatnonzero(complete)
 
@@ -74,7 +78,7 @@ class Cleaner:
         sizes = np.abs(_values(rows))
         peak = float(sizes.max(initial=0))
         if peak > MAX_VALUE:
-            row, column = (found[0] for found in _locate(rows, sizes > MAX_VALUE))
+            row, column = _locate_first(rows, sizes > MAX_VALUE)
             raise InputError(
                 f"{place.after(positions[row])}, {self.column(column)}: {rows[row, column]:.3g} is so large "
                 f"that the cost would overflow; rescale the data to below {MAX_VALUE:g}"
@@ -99,7 +103,7 @@ def _floats(rows: Rows, place: Place) -> Rows:
         return values
     d = rows.shape[1]
     if rows.indices.size and not 0 <= rows.indices.min() <= rows.indices.max() < d:
-        row, index = (found[0] for found in _locate(rows, (rows.indices < 0) | (rows.indices >= d)))
+        row, index = _locate_first(rows, (rows.indices < 0) | (rows.indices >= d))
         raise InputError(f"{place.after(row)}: the sparse index {index} is outside the {d:,} columns")
     rows = csr(values, np.require(rows.indices, np.int32, ["C", "A"]), rows.indptr.astype(np.int32), d)
     if not rows.has_canonical_format:
@@ -122,6 +126,11 @@ def _locate(rows: Rows, marked: Array) -> tuple[Array, ...]:
         return np.nonzero(marked)
     entries = np.flatnonzero(marked)
     return np.searchsorted(rows.indptr, entries, side="right") - 1, rows.indices[entries]
+
+
+def _locate_first(rows: Rows, marked: Array) -> tuple[int, int]:
+    marked_rows, marked_columns = _locate(rows, marked)
+    return marked_rows[0], marked_columns[0]
 
 
 def _check_weights(weights: Array, squares: float, place: Place, positions: Array) -> None:

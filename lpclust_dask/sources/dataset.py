@@ -1,11 +1,11 @@
-"""A planned dataset: pieces, one for each task, which stream blocks of rows."""
+"""A planned dataset: pieces, one for each task, which stream batches of rows."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -22,9 +22,12 @@ if TYPE_CHECKING:
 MAX_SEGMENTS = 128  # in one piece: on an object store, each costs a round trip however small it is
 _SEGMENTS_AHEAD = 8
 
+# What a segment is handed to read, by way of Dask or Spark. Each kind of segment declares its own type.
+Payload: TypeAlias = Any
+
 
 class Segment(Protocol):
-    """A part of a file, or a chunk of an array. Its rows share a source id, unless it is a whole stream."""
+    """A range of a file, or a chunk of an array. Its rows share a source id, unless it is a whole stream."""
 
     @property
     def nbytes(self) -> int: ...
@@ -33,10 +36,10 @@ class Segment(Protocol):
     def identity(self) -> str | None:
         """Text that changes when the stored data does, if that can be known."""
 
-    def read(self, payload: Any) -> Iterator[tuple[int, RawBatch]]:
+    def read(self, payload: Payload) -> Iterator[tuple[int, RawBatch]]:
         """Yield the rows in order, each batch with the segment's source id."""
 
-    def count(self, payload: Any) -> int: ...
+    def count(self, payload: Payload) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -83,26 +86,26 @@ class Piece:
         identities = [segment.identity for segment in self.segments]
         return None if None in identities else f"{stable_hash(self.recipe, repr(identities)):016x}"
 
-    def batches(self, payload: Any = None) -> Iterator[Batch]:
+    def batches(self, payload: object = None) -> Iterator[Batch]:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
         position = 0
         for batches in self._opened_ahead(payload):
             starts: dict[int, int] = {}
             for source_id, stored in batches:
                 start = starts.setdefault(source_id, position)
-                for batch in stored.split():
-                    yield self._block(batch, source_id, position - start, position)
-                    position += batch.rows.shape[0]
+                for raw in stored.split():
+                    yield self._checked(raw, source_id, position - start, position)
+                    position += raw.rows.shape[0]
 
-    def count(self, payload: Any = None) -> int:
+    def count(self, payload: object = None) -> int:
         """Return the number of rows as stored, dropped ones included."""
         return sum(segment.count(content) for segment, content in self.contents(payload))
 
-    def contents(self, payload: Any) -> Iterator[tuple[Segment, Any]]:
+    def contents(self, payload: object) -> Iterator[tuple[Segment, Payload]]:
         contents = payload if isinstance(payload, list) else [payload] * len(self.segments)
         return zip(self.segments, contents, strict=True)
 
-    def _opened_ahead(self, payload: Any) -> Iterator[Iterator[tuple[int, RawBatch]]]:
+    def _opened_ahead(self, payload: object) -> Iterator[Iterator[tuple[int, RawBatch]]]:
         """Yield each segment's batches. The next few segments start to fetch their bytes meanwhile."""
         waiting: deque[Iterator[tuple[int, RawBatch]]] = deque()
         for segment, content in self.contents(payload):
@@ -112,9 +115,10 @@ class Piece:
         while waiting:
             yield waiting.popleft()
 
-    def _block(self, batch: RawBatch, source_id: int, in_segment: int, in_piece: int) -> Batch:
-        rows, weights, positions, zeros = self.cleaner.clean(batch)
-        dropped, kept = batch.rows.shape[0] - len(positions), batch.kept
+    def _checked(self, raw: RawBatch, source_id: int, in_segment: int, in_piece: int) -> Batch:
+        rows, weights, positions, zeros = self.cleaner.clean(raw)
+        dropped = raw.rows.shape[0] - len(positions)
+        kept = raw.kept
         if dropped and kept is not None:
             kept = kept.take(positions)
         ids = positions.view(np.uint64) + np.uint64((source_id + in_segment) % 2**64)
@@ -126,11 +130,11 @@ class Dataset:
     """What the client knows of the data without having read it."""
 
     pieces: Sequence[Piece]
-    payloads: Sequence[Any]  # for each piece: None, a slice of data in memory, or a list of Delayed
+    payloads: Sequence[Payload]  # for each piece: None, a slice of data in memory, or a list of Delayed
     d: int
     columns: tuple[str, ...] | None  # the features' names, if each has one
     vector: str | None  # the name of the vector column or the array that holds them all
-    sparse: bool  # blocks may be sparse
+    sparse: bool  # batches may be sparse
     notes: tuple[str, ...]  # lines for the user: what was used, left out or guessed
 
     @property
@@ -139,7 +143,8 @@ class Dataset:
 
     def empty_columns(self) -> list[str]:
         """Name the features that have no value in the first rows, to explain why every row was dropped."""
-        piece, payload = self.pieces[0], self.payloads[0]
+        piece = self.pieces[0]
+        payload = self.payloads[0]
         if isinstance(payload, list):  # it is not at hand
             return []
         found = (batch for segment, content in piece.contents(payload) for _, batch in segment.read(content))
@@ -166,7 +171,10 @@ class Dataset:
 
 
 def assemble(
-    segments: Sequence[Segment], layout: Layout, options: ReadOptions, contents: Sequence[Any] | None = None
+    segments: Sequence[Segment],
+    layout: Layout,
+    options: ReadOptions,
+    contents: Sequence[object] | None = None,
 ) -> Dataset:
     """Pack neighbouring segments into pieces. `contents` has what each segment needs to be read."""
     cleaner = Cleaner(layout, options)
@@ -183,7 +191,8 @@ def pack(sizes: Sequence[int], capacity: int, most: int) -> Iterator[slice]:
     for index, size in enumerate(sizes):
         if index > start and (total + size > capacity or index - start == most):
             yield slice(start, index)
-            start, total = index, 0
+            start = index
+            total = 0
         total += size
     if sizes:
         yield slice(start, len(sizes))

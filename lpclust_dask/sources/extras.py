@@ -1,12 +1,12 @@
 """Libraries that few users need."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 from lpclust_dask.errors import InputError
 
 
-def require(module: str, extra: str, source: str) -> Any:
+def require(module: str, extra: str, source: str) -> ModuleType:
     """Import a module, or say how to install it."""
     try:
         return import_module(module)

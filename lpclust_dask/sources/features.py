@@ -13,7 +13,7 @@ from glob import has_magic
 from typing import NamedTuple
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import UNKNOWN_WIDTH, Layout, listed
+from lpclust_dask.sources.batches import UNKNOWN_WIDTH, Layout, counted, listed
 from lpclust_dask.sources.options import ReadOptions
 
 
@@ -65,19 +65,21 @@ class Selection:
         """Describe the features. `width` and `sparse` are those of the vector column."""
         width = width or self.fitted_width
         if self.is_vector:
-            used = f"the vector column {listed(self.features)}" + (
-                f" ({width:,} numbers a row)" if width else ""
-            )
+            used = f"the vector column {listed(self.features)}"
+            if width:
+                used += f" ({width:,} numbers a row)"
         else:
-            used = f"{len(self.features):,} column{'s' * (len(self.features) > 1)}: {listed(self.features)}"
-        lines = [*notes, f"Using {used}" + (f"; weights from {self.weights}." if self.weights else ".")]
+            used = f"{counted(len(self.features), 'column')}: {listed(self.features)}"
+        if self.weights:
+            used += f"; weights from {self.weights}"
+        lines = [*notes, f"Using {used}."]
         if self.left_out:
             why = [name if kind is Kind.NUMBER else f"{name} ({kind.value})" for name, kind in self.left_out]
             lines.append(f"Left out: {listed(why)}.")
         kept = tuple((name, "string") for name in self.keep)
         if self.is_vector:
             d = width or UNKNOWN_WIDTH
-            return Layout(d, None, self.features[0], sparse, tuple(lines), not width, kept)
+            return Layout(d, None, self.features[0], sparse, tuple(lines), is_guess=not width, kept=kept)
         return Layout(len(self.features), self.features, notes=tuple(lines), kept=kept)
 
     def check(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
@@ -86,12 +88,16 @@ class Selection:
         for name in self.needed:
             if not counts[name]:
                 raise InputError(
-                    f"{source} has no column {name!r}; --columns chooses those that all files have"
+                    f"{source} has no column {name!r}; `columns` chooses those that all files have"
                 )
             if counts[name] > 1:
                 raise InputError(f"{source} has {counts[name]} columns named {name!r}; rename them")
+        if not self.is_vector:
+            self._refuse_new_features(columns, options, source)
+
+    def _refuse_new_features(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
         known = {*self.needed, *(column.name for column in self.left_out)}
-        patterns = [] if self.is_vector else [p for p in options.wanted or ["*"] if p not in known]
+        patterns = [pattern for pattern in options.wanted or ["*"] if pattern not in known]
         blank = {name for name, kind in self.left_out if kind is Kind.EMPTY}
         new = dict.fromkeys(
             name
@@ -100,15 +106,20 @@ class Selection:
             or (kind is Kind.VECTOR and name in blank)
         )
         excluded = {name for pattern in options.exclude for name in _find(pattern, new)}
-        for name in (name for pattern in patterns for name in _find(pattern, new) if name not in excluded):
-            raise InputError(f"{source} has a column {name!r} that the data before it lacks; see --columns")
+        chosen = [name for pattern in patterns for name in _find(pattern, new) if name not in excluded]
+        if chosen:
+            raise InputError(
+                f"{source} has a column {chosen[0]!r} that the data before it lacks; see `columns`"
+            )
 
 
 def select(columns: Sequence[Column], options: ReadOptions, source: str, has_rows: bool = True) -> Selection:
     """Choose the named columns; by default the vector column if there is one, else the numeric ones."""
     if not has_rows:  # nothing speaks against a column without a type
         columns = [Column(name, Kind.NUMBER if kind is Kind.EMPTY else kind) for name, kind in columns]
-    kinds, fitted, wanted = dict(columns), options.fitted, options.wanted
+    kinds = dict(columns)
+    fitted = options.fitted
+    wanted = options.wanted
     if fitted and fitted.vector in kinds and not options.columns:
         wanted = (fitted.vector,)
         if kinds[fitted.vector] is Kind.EMPTY or not has_rows:
@@ -118,14 +129,15 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str, has_row
         raise _unknown("weights", weights, kinds, source)
     if weights and kinds[weights] not in (Kind.NUMBER, Kind.INDEX, Kind.EMPTY):
         raise InputError(
-            f"--weights needs numbers, but column {weights!r} of {source} is {kinds[weights].value}"
+            f"`weights` needs numbers, but column {weights!r} of {source} is {kinds[weights].value}"
         )
     keep = _resolve("keep", options.keep, kinds, source)
     # What a fit left out need not be in the data that comes after it.
     exclude = [pattern for pattern in options.exclude if not fitted or _find(pattern, kinds)]
     barred = {*_resolve("exclude", exclude, kinds, source), weights}
 
-    spelled, kept = set(wanted), set(keep)
+    spelled = set(wanted)
+    kept = set(keep)
     if wanted:
         named = [name for name in _resolve("columns", wanted, kinds, source) if name not in barred]
         usable = (Kind.NUMBER, Kind.VECTOR)
@@ -167,9 +179,11 @@ def _default_features(kinds: dict[str, Kind], source: str) -> list[str]:
     """Never fall back on leftover columns while another looks like the features."""
     vectors = [name for name, kind in kinds.items() if kind is Kind.VECTOR]
     if len(vectors) > 1:
-        raise InputError(f"{source} has the vector columns {listed(vectors)}; name one with --columns")
+        raise InputError(f"{source} has the vector columns {listed(vectors)}; name one with `columns`")
     for name, kind in kinds.items():
-        if kind in _REMEDIES and (not vectors or (is_vector_name(name) and not is_vector_name(vectors[0]))):
+        if kind not in _REMEDIES:
+            continue
+        if not vectors or (is_vector_name(name) and not is_vector_name(vectors[0])):
             raise _unusable(name, kind, source)
     return vectors or [name for name, kind in kinds.items() if kind is Kind.NUMBER]
 
@@ -177,7 +191,7 @@ def _default_features(kinds: dict[str, Kind], source: str) -> list[str]:
 def _unusable(name: str, kind: Kind, source: str) -> InputError:
     return InputError(
         f"column {name!r} of {source} looks like the features, but holds {kind.value}; {_REMEDIES[kind]}, "
-        "or choose others with --columns or --exclude"
+        "or choose others with `columns` or `exclude`"
     )
 
 
@@ -185,16 +199,16 @@ def _check_features(features: list[str], kinds: dict[str, Kind], source: str) ->
     if not features:
         described = listed([f"{name} ({kind.value})" for name, kind in kinds.items()])
         raise InputError(
-            f"no numeric columns are left to use in {source}; see --columns. It has: {described}"
+            f"no numeric columns are left to use in {source}; see `columns`. It has: {described}"
         )
     for name in features:
         if kinds[name] is Kind.OTHER:
-            raise InputError(f"column {name!r} of {source} is not numeric; take it out of --columns")
+            raise InputError(f"column {name!r} of {source} is not numeric; take it out of `columns`")
         if kinds[name] in _REMEDIES:
             raise _unusable(name, kinds[name], source)
         if kinds[name] in _VECTORS and len(features) > 1:
             raise InputError(
-                f"the vector column {name!r} cannot be combined with others; name one in --columns"
+                f"the vector column {name!r} cannot be combined with others; name one in `columns`"
             )
 
 
@@ -217,4 +231,4 @@ def _resolve(option: str, patterns: Sequence[str], kinds: dict[str, Kind], sourc
 def _unknown(option: str, pattern: str, kinds: dict[str, Kind], source: str) -> InputError:
     close = get_close_matches(pattern, kinds, n=1)
     hint = f"did you mean {close[0]!r}?" if close else f"it has {listed(list(kinds))}"
-    return InputError(f"--{option}: {source} has no column {pattern!r}; {hint}")
+    return InputError(f"`{option}`: {source} has no column {pattern!r}; {hint}")

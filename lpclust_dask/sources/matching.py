@@ -1,8 +1,10 @@
 """Match the columns of a matrix by their labels, such as AnnData's genes or xarray's coordinates."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -10,19 +12,23 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Layout, csr
 
+if TYPE_CHECKING:
+    from xarray import DataArray
+
 Names: TypeAlias = tuple[str, ...] | None
 
 
-def is_xarray(data: Any) -> bool:
-    """Whether this is a DataArray."""
+def is_xarray(data: object) -> TypeGuard[DataArray]:
     return all(hasattr(type(data), name) for name in ("dims", "indexes", "ndim"))
 
 
-def column_labels(data: Any) -> tuple[Hashable, ...]:
+def column_labels(data: object) -> tuple[Hashable, ...]:
     """Return the labels of a frame's, a table's or an xarray matrix's columns. Other data has none."""
     if is_xarray(data) and len(data.dims) == 2:
         return tuple(data.indexes.get(data.dims[1], ()))
-    return tuple(data.column_names if hasattr(type(data), "column_names") else getattr(data, "columns", ()))
+    # A frame's own columns are attributes too, so the class is asked.
+    attribute = "column_names" if hasattr(type(data), "column_names") else "columns"
+    return tuple(getattr(data, attribute, ()))
 
 
 def is_numbering(names: Sequence[str]) -> bool:
@@ -48,7 +54,9 @@ def first_layout(d: int, found: Names, fitted: Layout | None) -> Layout:
 
 def column_order(layout: Layout, d: int, found: Names, name: str, allow_others: bool) -> Array | None:
     """Return where the layout's columns are in a matrix of d, or None if they stand as they should."""
-    wanted = layout.columns or (found and _numbering(layout.d))
+    wanted = layout.columns
+    if found and not wanted:
+        wanted = _numbering(layout.d)
     if not wanted or not found or found == wanted or (is_numbering(found) and set(found) != set(wanted)):
         layout.require_width(d, name)
         return None
@@ -75,7 +83,8 @@ def in_order(rows: Rows, order: Array | None) -> Rows:
         return rows.take(order, axis=1)
     d = rows.shape[1]
     places = np.full(d + 1, -1)
-    places[order], places[d] = np.arange(len(order)), d
+    places[order] = np.arange(len(order))
+    places[d] = d
     indices = places[np.where((rows.indices >= 0) & (rows.indices < d), rows.indices, d)]
     used = indices >= 0
     starts = np.append(0, np.cumsum(used))[rows.indptr]

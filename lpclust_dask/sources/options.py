@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Layout
@@ -26,7 +26,7 @@ class ReadOptions:
     missing: str = "error"  # or "drop"
     normalize: bool = False  # scale rows to unit l_2 length
     keep: tuple[str, ...] = ()  # columns of any type to pass through in `Batch.kept`
-    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    storage_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     piece_bytes: int = 64 << 20  # stored bytes for each task
     fitted: Layout | None = field(default=None, repr=False)  # of the summary or centres to match
 
@@ -76,23 +76,25 @@ class ReadOptions:
         """Stop if columns are asked for by name: `what` has none, and ignoring them would mislead."""
         for name in "columns", "exclude", "weights", "keep":
             if getattr(self, name):
-                raise InputError(f"--{name} needs named columns, which {what} does not have")
+                raise InputError(f"`{name}` needs named columns, which {what} does not have")
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _require(self, name: str, holds: bool, rule: str) -> None:
         if not holds:
-            raise InputError(f"--{name.replace('_', '-')} must be {rule}; got {getattr(self, name)!r}")
+            raise InputError(f"`{name}` must be {rule}; got {getattr(self, name)!r}")
 
 
-def _names(option: str, value: Any) -> tuple[str, ...]:
+def _names(option: str, value: object) -> tuple[str, ...]:
+    if value is None:
+        return ()
     if isinstance(value, str):
         return (value,)
-    try:
-        return () if value is None else tuple(map(str, value))
-    except TypeError:
-        raise InputError(f"--{option} must be a list of column names; got {value!r}") from None
+    if isinstance(value, Iterable):
+        with suppress(TypeError):  # of an array without axes
+            return tuple(map(str, value))
+    raise InputError(f"`{option}` must be a list of column names; got {value!r}")
 
 
 def _is_encoding(name: str) -> bool:

@@ -5,16 +5,17 @@ from __future__ import annotations
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
+from lpclust_dask.arrays import Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Part, Place, RawBatch, listed
+from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition, ceil_div, listed
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.formats import choice
 from lpclust_dask.sources.formats.reader import Reader, opened, reader_class
@@ -29,34 +30,55 @@ from lpclust_dask.store.listing import concurrently, list_files
 from lpclust_dask.store.urls import for_workers
 
 if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
     from lpclust_dask.sources.lakehouse.snapshot import Snapshot
 
-SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for parts
-MAX_PARTS = 1 << 20
+SMALL_FILE = 8 << 20  # up to here, one request for everything beats several for its ranges
+MAX_FILE_SEGMENTS = 1 << 20
 MANY_LOOKALIKES = 1000
 
 
-def plan(data: Any, options: ReadOptions, row_weights: Any = None) -> Dataset:
+def plan(data: object, options: ReadOptions, row_weights: object = None) -> Dataset:
     """Cut `data` into pieces. The result depends on the data and the options, never on the cluster.
 
     `data` is a path, folder, glob or URL, a list of those, an array, a sparse matrix or a data
     frame, in memory or on Dask, an object that speaks Arrow, or a Delta or Iceberg table.
     `row_weights` has a weight for each row of data that is not in files.
     """
-    sources = data if isinstance(data, list | tuple) else [data]
     if options.fitted and _is_blank(data):
         return _plan_nothing(_as_fitted(options.fitted, options), options)
-    if is_table_object(data) or (
-        sources and all(isinstance(source, str | os.PathLike) for source in sources)
-    ):
-        if row_weights is not None:
-            raise InputError("the weights of rows in files must be a column; name it with --weights")
-        if is_table_object(data):
-            return _plan_snapshot(*snapshot_of(data, options))
-        return _plan_urls([os.fspath(source) for source in sources], options)
+    urls = _as_urls(data)
+    if row_weights is not None and (urls or is_table_object(data)):
+        raise InputError("the weights of rows in files must be a column; name it with `weights`")
+    if is_table_object(data):
+        snapshot, options = snapshot_of(data, options)
+        return _plan_snapshot(snapshot, options)
+    if urls:
+        return _plan_urls(urls, options)
+    return _plan_object(data, options, row_weights)
+
+
+def _as_urls(data: object) -> list[str]:
+    """Return nothing unless the data is a path or a URL, or a list of only those."""
+    urls = []
+    for source in data if isinstance(data, list | tuple) else [data]:
+        if not isinstance(source, str | os.PathLike):
+            return []
+        urls.append(os.fspath(source))
+    return urls
+
+
+def _plan_object(data: object, options: ReadOptions, row_weights: object) -> Dataset:
+    """These modules import Dask or pyarrow, which an array in memory does without."""
     if row_weights is not None and options.weights:
         raise InputError("give the weights as a column or as an array, not both")
-    if hasattr(data, "iloc") or hasattr(data, "divisions"):
+    if _is_dask_frame(data):
+        from lpclust_dask.sources.objects.dask_frames import plan_dask_frame
+
+        return plan_dask_frame(data, options, row_weights)
+    if _is_frame(data):
         from lpclust_dask.sources.objects.frames import plan_frame
 
         return plan_frame(data, options, row_weights)
@@ -64,15 +86,28 @@ def plan(data: Any, options: ReadOptions, row_weights: Any = None) -> Dataset:
         from lpclust_dask.sources.objects.arrow import plan_arrow
 
         return plan_arrow(data, options, row_weights)
+    options.refuse_column_names("an array")
+    if arrays.is_lazy(data):
+        from lpclust_dask.sources.objects.dask_arrays import plan_dask_array
+
+        return plan_dask_array(data, options, row_weights)
     return arrays.plan_array(data, options, row_weights)
+
+
+def _is_frame(data: object) -> TypeGuard[pd.DataFrame | pd.Series]:
+    return hasattr(data, "iloc") or hasattr(data, "divisions")
+
+
+def _is_dask_frame(data: object) -> TypeGuard[dd.DataFrame | dd.Series]:
+    return _is_frame(data) and arrays.is_lazy(data)
 
 
 @dataclass(frozen=True)
 class FileSegment:
-    """A part of a file."""
+    """All of a file, or one of its equal ranges."""
 
     file: StoredFile
-    part: Part
+    position: SegmentPosition
     copy: int  # how many identical files of this name come before it in the plan
     reader: Reader
     nbytes: int
@@ -80,39 +115,46 @@ class FileSegment:
     @property
     def identity(self) -> str | None:
         url, size, version = self.file
-        state = f"{shown(url)} {size} {version} {self.part} {self.copy} {self.reader.identity}"
+        # Checkpoints are named by a hash of this text, so its wording must stay.
+        position = f"Part(index={self.position.index}, count={self.position.count})"
+        state = f"{shown(url)} {size} {version} {position} {self.copy} {self.reader.identity}"
         return state if version else None
 
     def read(self, payload: None) -> Iterator[tuple[int, RawBatch]]:
         """The first bytes are asked for by this call, and waited for by the first batch."""
-        opening, size = ExitStack(), self.file.size
+        opening = ExitStack()
+        size = self.file.size
         file = opening.enter_context(opened(self.file, self.reader.options))
-        if self.part.count == 1 and size <= SMALL_FILE:
+        if self.position.count == 1 and size <= SMALL_FILE:
             file.expect([(0, size)])
         else:
             file.expect([*sampled_ranges(size), (size - self.reader.footer_bytes, size)])
 
         def batches() -> Iterator[tuple[int, RawBatch]]:
             with opening:
-                source_id = stable_hash(fingerprint(file), self.part.index, self.part.count, self.copy)
-                for batch in self.reader.batches(file, self.part):
+                source_id = stable_hash(
+                    fingerprint(file), self.position.index, self.position.count, self.copy
+                )
+                for batch in self.reader.batches(file, self.position):
                     yield source_id, batch
 
         return batches()
 
     def count(self, payload: None) -> int:
         with opened(self.file, self.reader.options) as file:
-            return self.reader.count(file, self.part)
+            return self.reader.count(file, self.position)
 
 
 def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
     if any(choice.is_zarr(url, options) for url in urls):
+        # Like every reader, it is imported when it is needed, which shortens the start of a small job.
         from lpclust_dask.sources.formats.zarr_store import plan_zarr
 
         urls = list(map(for_workers, urls))
         _refuse_repeats(urls)
         return plan_zarr(urls, options)
-    if len(urls) == 1 and (snapshot := snapshot_at(urls[0], options)):
+    snapshot = snapshot_at(urls[0], options) if len(urls) == 1 else None
+    if snapshot:
         return _plan_snapshot(snapshot, options)
 
     files, passed_over = _list(urls, options)
@@ -140,7 +182,7 @@ def _plan_snapshot(snapshot: Snapshot, options: ReadOptions) -> Dataset:
     return _plan_nothing(layout, options)
 
 
-def _is_blank(data: Any) -> bool:
+def _is_blank(data: object) -> bool:
     """Whether this is a list, an array or a frame with no rows and no columns."""
     if isinstance(data, list | tuple):
         return not data
@@ -152,18 +194,20 @@ def _as_fitted(fitted: Layout, options: ReadOptions) -> Layout:
 
 
 def _plan_nothing(layout: Layout, options: ReadOptions) -> Dataset:
-    nothing = arrays.ArraySegment(0, Place(arrays.NAME), 0, layout)
+    nothing: arrays.ArraySegment[Rows] = arrays.ArraySegment(0, Place(arrays.NAME), 0, layout)
     return arrays.assemble_slices([nothing], [np.empty((0, 0))], options, None)
 
 
 def _list(urls: list[str], options: ReadOptions) -> tuple[list[StoredFile], list[StoredFile]]:
     """Return the data files, and the others that were found with them."""
     remote = not all(map(is_local, urls))
-    files, passed_over = [], []
+    files = []
+    passed_over = []
 
     def found_and_chosen(url: str) -> tuple[list[StoredFile], list[StoredFile]]:
         found, named = list_files(url, options.storage_options)
-        return found, found if named else choice.data_files(url, found, options)
+        chosen = found if named else choice.data_files(url, found, options)
+        return found, chosen
 
     for found, chosen in concurrently(found_and_chosen, urls, remote):
         files += chosen
@@ -174,18 +218,20 @@ def _list(urls: list[str], options: ReadOptions) -> tuple[list[StoredFile], list
 
 def _segments(files: list[StoredFile], readers: Sequence[Reader], options: ReadOptions) -> list[FileSegment]:
     copies = _copy_numbers(files, options, remote=not all(is_local(file.url) for file in files))
-    segments, must_ask = [], True
+    segments = []
+    must_ask = True
     for stored, copy, reader in zip(files, copies, readers, strict=True):
-        parts = _parts(stored, reader)
-        if len(parts) > 1 and must_ask:  # asking takes a read, so after one yes the rest are taken on trust
+        positions = _positions(stored, reader)
+        # Asking takes a read, so after one yes the rest are taken on trust.
+        if len(positions) > 1 and must_ask:
             with opened(stored, options) as file:
                 must_ask = not reader.can_share(file)
             if must_ask:
-                segments.append(FileSegment(stored, parts[0], copy, reader, stored.size))
+                segments.append(FileSegment(stored, positions[0], copy, reader, stored.size))
                 continue
-        for part in parts:
-            start, stop = part.of(stored.size)
-            segments.append(FileSegment(stored, part, copy, reader, stop - start))
+        for position in positions:
+            start, stop = position.bounds(stored.size)
+            segments.append(FileSegment(stored, position, copy, reader, stop - start))
     return segments
 
 
@@ -209,18 +255,20 @@ def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOpti
     return None
 
 
-def _parts(file: StoredFile, reader: Reader) -> list[Part]:
+def _positions(file: StoredFile, reader: Reader) -> list[SegmentPosition]:
     splits = reader.splits and not choice.is_compressed(file)
-    count = max(-(-file.size // reader.options.piece_bytes), 1) if splits else 1
-    if count > MAX_PARTS:
-        raise InputError(f"{shown(file.url)} would make over {MAX_PARTS:,} tasks; raise --piece-bytes")
-    return [Part(index, count) for index in range(count)]
+    count = max(ceil_div(file.size, reader.options.piece_bytes), 1) if splits else 1
+    if count > MAX_FILE_SEGMENTS:
+        raise InputError(
+            f"{shown(file.url)} would make over {MAX_FILE_SEGMENTS:,} tasks; raise `piece_bytes`"
+        )
+    return [SegmentPosition(index, count) for index in range(count)]
 
 
 def _copy_numbers(files: list[StoredFile], options: ReadOptions, remote: bool) -> list[int]:
     """Number the files that would otherwise share a source id, such as one part-0 copied to two folders."""
 
-    def repeated(keys: list[Any]) -> list[StoredFile]:
+    def repeated(keys: Sequence[Hashable]) -> list[StoredFile]:
         counts = Counter(keys)
         return [file for file, key in zip(files, keys, strict=True) if counts[key] > 1]
 

@@ -1,4 +1,4 @@
-"""Origins: 64-bit keys for stretches of data, from which row ids follow.
+"""Source ids: 64-bit keys for stretches of data, from which row ids follow.
 
 Summaries save them, so changing any function here needs a new format version.
 """
@@ -9,6 +9,7 @@ from hashlib import blake2b
 import numpy as np
 
 from lpclust_dask.arrays import Rows
+from lpclust_dask.sources.batches import ceil_div
 from lpclust_dask.store.ahead import Range
 from lpclust_dask.store.files import OpenFile
 
@@ -27,8 +28,10 @@ def stable_hash(*fields: bytes | str | int) -> int:
 
 def fingerprint(file: OpenFile) -> int:
     """Hash the name, the size and three samples: nothing that depends on where the file is kept."""
-    file.expect(ranges := sampled_ranges(file.size))
-    return stable_hash(file.base_name, file.size, *(bytes(file.read(*one)) for one in ranges))
+    ranges = sampled_ranges(file.size)
+    file.expect(ranges)
+    samples = [bytes(file.read(start, stop)) for start, stop in ranges]
+    return stable_hash(file.base_name, file.size, *samples)
 
 
 def sampled_ranges(size: int) -> list[Range]:
@@ -41,9 +44,11 @@ def values_source_id(index: int, shape: Sequence[int], rows: Rows) -> int:
     wanted = 1 << 16
     if isinstance(rows, np.ndarray):
         n, d = rows.shape
-        samples = [rows[:: -(-n // max(wanted // d, 1)) or 1, :: -(-d // wanted)]]
+        wanted_rows = max(wanted // d, 1)
+        row_step = max(ceil_div(n, wanted_rows), 1)
+        samples = [rows[::row_step, :: ceil_div(d, wanted)]]
     else:
-        samples = [part[:: len(part) // wanted + 1] for part in (rows.data, rows.indices, rows.indptr)]
+        samples = [array[:: len(array) // wanted + 1] for array in (rows.data, rows.indices, rows.indptr)]
     # Adding zero turns -0.0 into 0.0.
     contents = [(sample.astype(float) + 0.0).astype("<f8").tobytes() for sample in samples]
     return stable_hash(index, *shape, *contents)

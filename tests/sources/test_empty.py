@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 import zarr
-from reading import blocks_of, parquet, saved, write
+from reading import batches_of, parquet, saved, write
 
 import lpclust_dask as lp
 from lpclust_dask.sources import ReadOptions, plan
@@ -19,7 +19,7 @@ FRAME = pd.DataFrame(NOTHING, columns=["a", "b"])
 
 def described(data, row_weights=None, **options):
     dataset = plan(data, ReadOptions(**options), row_weights)
-    assert dataset.pieces and not blocks_of(dataset)
+    assert dataset.pieces and not batches_of(dataset)
     return dataset.d, dataset.columns or dataset.vector
 
 

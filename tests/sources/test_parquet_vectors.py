@@ -10,36 +10,38 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reading import blocks, parquet, write
+from reading import batches, parquet, write
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.formats.parquet import levels, thrift, vectors
 
-D, ROWS = 12, 600
+D = 12
+ROWS = 600
 VALUES = np.random.default_rng(0).integers(-300, 300, (ROWS, D)).astype(np.float32) / 4
 SMALL_PAGES = {"data_page_size": 700, "write_batch_size": 50, "dictionary_pagesize_limit": 1200}
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    """Let these small files be read as large ones are, in many blocks."""
+def small_batches(monkeypatch):
+    """Let these small files be read as large ones are, in many batches."""
     monkeypatch.setattr(vectors, "_FEWEST_VALUES", 1)
     monkeypatch.setattr("lpclust_dask.sources.formats.parquet.file.BATCH_VALUES", 1000)
 
 
 def outcome(path, **options):
     try:
-        found = blocks(path, **options)
+        found = batches(path, **options)
     except InputError as error:
         return str(error)
     parts = [(x.rows.tolist(), x.ids.tolist(), x.row_weights.tolist()) for x in found]
-    kept = [row for block in found if block.kept for row in block.kept.to_pylist()]
+    kept = [row for batch in found if batch.kept for row in batch.kept.to_pylist()]
     return [row for part in parts for row in zip(*part, strict=True)], kept
 
 
 def both_ways(path, **options):
     """Check that pyarrow alone gives the same outcome. Return that, and how many rows took the shortcut."""
-    sizes, take = [], vectors.VectorStream.take
+    sizes = []
+    take = vectors.VectorStream.take
 
     def counting(stream, rows):
         sizes.append(len(column := take(stream, rows)))
@@ -143,7 +145,8 @@ WHOLE = {
 @settings(max_examples=60)
 @given(page=st.integers(0, 99), offset=st.integers(0, 120), byte=st.integers(0, 255))
 def test_damage_to_headers_levels_and_values(tmp_path, name, page, offset, byte):
-    content, starts = bytearray(WHOLE[name]), [4]
+    content = bytearray(WHOLE[name])
+    starts = [4]
     while len(starts) < 8:
         header, end = thrift.read(memoryview(content), starts[-1])
         starts.append(end + header[3])
@@ -158,7 +161,8 @@ def test_damage_to_headers_levels_and_values(tmp_path, name, page, offset, byte)
     flipped=st.none() | st.integers(0, 100),
 )
 def test_levels_are_regular_only_if_every_one_is(runs, start, d, flipped):
-    encoded, written = b"", []
+    encoded = b""
+    written = []
     for is_packed, count in runs:
         places = start + len(written) + np.arange(8 * count if is_packed else count)
         run = (places % d > 0) ^ (places == flipped)

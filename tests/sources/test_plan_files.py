@@ -7,7 +7,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from reading import blocks, blocks_of, joined, parquet, refusal, rows, saved, write
+from reading import batches, batches_of, joined, parquet, refusal, rows, saved, write
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import ReadOptions, plan
@@ -57,7 +57,7 @@ def test_formats_are_told_by_name_or_content(tmp_path):
     assert rows(tmp_path) == [[1]]
     assert rows(write(tmp_path / "t.parquet", "a\n2\n"), format="csv") == [[2]]
     write(tmp_path / "t.csv", "a\n3\n")
-    assert "--format" in refusal(tmp_path)
+    assert "`format`" in refusal(tmp_path)
     assert rows(tmp_path, format="csv") == [[3]]
     assert "not supported" in refusal(write(tmp_path / "t.json", "[1,2,3]"))
 
@@ -94,7 +94,7 @@ def zipped(name):
         ("t.mtx", b"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "save_npz"),
         ("t.json", b'[{"a": 1}, {"a": 2}]', "one object a line"),
         ("t.parquet", b"version https://git-lfs", "git lfs pull"),
-        ("t.csv", parquet({"a": [1]}), "--format parquet"),
+        ("t.csv", parquet({"a": [1]}), '`format="parquet"`'),
         ("t.gz", gzip.compress(parquet({"a": [1]})), "decompress"),
         ("t.npy.gz", gzip.compress(saved(np.save, [1])), "decompress"),
     ],
@@ -139,14 +139,14 @@ def test_positions_run_through_a_piece_and_ids_restart_in_each_file(tmp_path):
     part(tmp_path / "1.parquet", 1, None, 3)
     part(tmp_path / "2.parquet", None, 5)
     dataset = pickle.loads(pickle.dumps(plan(tmp_path, ReadOptions(missing="drop"))))
-    first, second = blocks_of(dataset)
+    first, second = batches_of(dataset)
     assert joined([first, second], "positions") == [0, 2, 4]
     assert joined([first, second], "ids") == [first.source_id, first.source_id + 2, second.source_id + 1]
 
 
 def test_source_ids_follow_the_file_and_not_its_folder(tmp_path):
     def source_ids(source):
-        return [block.source_id for block in blocks(source)]
+        return [batch.source_id for batch in batches(source)]
 
     for folder, value in ("a", 1), ("b", 2), ("c", 1):
         write(tmp_path / folder / "p.csv", f"x\n{value}\n")
@@ -158,8 +158,8 @@ def test_source_ids_follow_the_file_and_not_its_folder(tmp_path):
 
 def test_source_ids_are_part_of_the_saved_format(tmp_path):
     path = write(tmp_path / "p.csv", "x\n" + "".join(f"{value}\n" for value in range(5, 9000)))
-    assert [block.source_id for block in blocks(path)] == [0x08E17FE77FD788AD]
-    assert [block.source_id for block in blocks(path, piece_bytes=30_000)] == [
+    assert [batch.source_id for batch in batches(path)] == [0x08E17FE77FD788AD]
+    assert [batch.source_id for batch in batches(path, piece_bytes=30_000)] == [
         0x251808758E5F270B,
         0xC99B56DE7C3ABF3B,
     ]
@@ -213,21 +213,3 @@ def test_writes_are_atomic(tmp_path, monkeypatch):
 )
 def test_urls_are_shown_without_secrets(url, expected):
     assert shown(url) == expected
-
-
-def test_no_garbage_is_collected_while_h5py_waits_for_a_store(s3, bucket, tmp_path, monkeypatch):
-    """A collection in fsspec's thread would wait for the lock that h5py holds, for ever."""
-    import gc
-
-    import h5py
-
-    from lpclust_dask.sources import ReadOptions, plan
-
-    with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["x"] = [[1.0, 2.0], [3.0, 4.0]]
-    s3.put_file(tmp_path / "a.h5", f"{bucket}/a.h5")
-    collecting, opened = [], h5py.File
-    monkeypatch.setattr(h5py, "File", lambda *words: collecting.append(gc.isenabled()) or opened(*words))
-    assert plan(f"s3://{bucket}/a.h5", ReadOptions()).d == 2
-    assert collecting and not any(collecting)
-    assert gc.isenabled()

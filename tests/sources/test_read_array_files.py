@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import zarr
-from reading import POINTS, blocks, refusal, rows, saved, write
+from reading import POINTS, batches, refusal, rows, saved, write
 
 from lpclust_dask.sources.formats import npy, npz
 
@@ -46,7 +46,7 @@ def test_bad_npy(tmp_path, content, words):
 
 def test_widths_must_agree_and_names_are_refused(tmp_path):
     np.save(tmp_path / "1.npy", X)
-    assert "--weights needs named columns" in refusal(tmp_path, weights="w")
+    assert "`weights` needs named columns" in refusal(tmp_path, weights="w")
     np.save(tmp_path / "2.npy", X.T)
     assert "2.npy has 4 columns" in refusal(tmp_path)
 
@@ -54,10 +54,10 @@ def test_widths_must_agree_and_names_are_refused(tmp_path):
 def test_files_that_each_hold_one_row(tmp_path, caplog):
     for number, point in enumerate(POINTS):
         np.save(tmp_path / f"{number}.npy", point)
-    assert len(rows(tmp_path)) == 8 and "--format npy-rows" in caplog.text
+    assert len(rows(tmp_path)) == 8 and '`format="npy-rows"`' in caplog.text
     np.save(tmp_path / "3.npy", POINTS[3:])
     assert rows(tmp_path, format="npy-rows") == POINTS
-    assert blocks(tmp_path, format="npy-rows", keep="file")[2].kept["file"][0].as_py().endswith("/2.npy")
+    assert batches(tmp_path, format="npy-rows", keep="file")[2].kept["file"][0].as_py().endswith("/2.npy")
     np.save(tmp_path / "4.npy", X)
     assert "4.npy has shape (4, 2)" in refusal(tmp_path, format="npy-rows")
 
@@ -103,7 +103,7 @@ def test_sparse_structure_is_not_trusted(tmp_path, form, fault):
 def test_svmlight(tmp_path, name, piece_bytes):
     content = "# about\n+1 qid:3 7:2.5 1:-1e1 # why\r\n-1\n\n1,2 0:3\t1073741823:4"
     found = sp.vstack(
-        [block.rows for block in blocks(write(tmp_path / name, content), piece_bytes=piece_bytes)]
+        [batch.rows for batch in batches(write(tmp_path / name, content), piece_bytes=piece_bytes)]
     )
     assert found.shape == (3, 2**30) and found.indptr.tolist() == [0, 2, 2, 4]
     assert (found.indices.tolist(), found.data.tolist()) == ([1, 7, 0, 2**30 - 1], [-10, 2.5, 3, 4])
@@ -118,10 +118,11 @@ def test_bad_svmlight(tmp_path, line):
 
 @pytest.mark.parametrize("version", [2, 3])
 def test_zarr(tmp_path, rng, version):
-    points, path = rng.normal(size=(50, 4)), tmp_path / "t.zarr"
+    points = rng.normal(size=(50, 4))
+    path = tmp_path / "t.zarr"
     zarr.open_group(path, zarr_format=version).create_array("x", data=points, chunks=(8, 3))
     assert rows(path) == rows(path / "x", piece_bytes=600) == points.tolist()
-    assert len(blocks(path, piece_bytes=600)) == 4
+    assert len(batches(path, piece_bytes=600)) == 4
     zarr.open_group(path).create_array("y", data=points)
     assert "x, y" in refusal(path)
     assert "absent.zarr" in refusal(tmp_path / "absent.zarr")

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from pyarrow import feather
-from reading import POINTS, blocks, joined, refusal, rows, write
+from reading import POINTS, batches, joined, refusal, rows, write
 
 import lpclust_dask as lp
 from lpclust_dask.sources import ReadOptions, plan
@@ -29,9 +29,9 @@ def stream(table):
 @pytest.mark.parametrize("compression", ["uncompressed", "lz4", "zstd"])
 def test_a_file_is_shared_by_record_batch(tmp_path, compression):
     feather.write_feather(TABLE, tmp_path / "t", compression, chunksize=1)
-    found = blocks(tmp_path, piece_bytes=900, keep="id")
-    assert joined(found, "rows") == POINTS and len({block.source_id for block in found}) > 1
-    assert [block.kept["id"][0].as_py() for block in found] == [7, 70, 700, 7000]
+    found = batches(tmp_path, piece_bytes=900, keep="id")
+    assert joined(found, "rows") == POINTS and len({batch.source_id for batch in found}) > 1
+    assert [batch.kept["id"][0].as_py() for batch in found] == [7, 70, 700, 7000]
 
 
 def test_streams_and_files_may_mix(tmp_path):
@@ -75,16 +75,16 @@ OBJECTS = {
 @pytest.mark.parametrize("form", OBJECTS)
 @pytest.mark.parametrize("piece_bytes", [24, 1000])
 def test_objects_give_the_rows_and_ids_of_an_array(form, piece_bytes):
-    found = blocks(OBJECTS[form](), piece_bytes=piece_bytes)
+    found = batches(OBJECTS[form](), piece_bytes=piece_bytes)
     assert joined(found, "rows") == POINTS
-    assert joined(found, "ids") == joined(blocks(X, piece_bytes=piece_bytes), "ids")
+    assert joined(found, "ids") == joined(batches(X, piece_bytes=piece_bytes), "ids")
 
 
 def test_options_apply_to_objects():
     frame = DATED.with_columns(pl.col("who").cast(pl.Categorical), pl.col("a").replace(0, None))
-    (block,) = blocks(frame, [1, 2, 3, 4], columns=("b", "a"), keep="who", missing="drop")
-    assert (block.rows.tolist(), block.weights.tolist()) == (X[[0, 2, 3], ::-1].tolist(), [1, 3, 4])
-    assert block.kept.to_pydict() == {"who": list("wyz")}
+    (batch,) = batches(frame, [1, 2, 3, 4], columns=("b", "a"), keep="who", missing="drop")
+    assert (batch.rows.tolist(), batch.weights.tolist()) == (X[[0, 2, 3], ::-1].tolist(), [1, 3, 4])
+    assert batch.kept.to_pydict() == {"who": list("wyz")}
     assert rows(DATED["a"]) == X[:, :1].tolist()
     assert "that is computed" in refusal(DATED.lazy())
 
@@ -93,25 +93,26 @@ def test_a_slice_is_sent_without_the_rest_of_its_table():
     table = pl.DataFrame({"a": np.arange(100_000.0), "who": [f"row number {i:09}" for i in range(100_000)]})
     dataset = plan(table, ReadOptions(piece_bytes=4000, keep="who"))
     sent = pickle.dumps(dataset.payloads[7])
-    (block,) = dataset.pieces[7].blocks(pickle.loads(sent))
-    assert len(sent) < 50_000 and block.rows[0, 0] == 7000 and block.kept["who"][0].as_py().endswith("07000")
+    (batch,) = dataset.pieces[7].batches(pickle.loads(sent))
+    assert len(sent) < 50_000 and batch.rows[0, 0] == 7000 and batch.kept["who"][0].as_py().endswith("07000")
 
 
 def counting_reader(taken):
-    def batches():
+    def record_batches():
         for number in range(100):
             taken.append(number)
             yield pa.record_batch({"a": np.arange(10.0) + 10 * number})
 
-    return pa.RecordBatchReader.from_batches(pa.schema({"a": pa.float64()}), batches())
+    return pa.RecordBatchReader.from_batches(pa.schema({"a": pa.float64()}), record_batches())
 
 
 def test_a_reader_is_streamed_once():
     dataset = plan(counting_reader(taken := []), ReadOptions(piece_bytes=100))
-    (piece,), (payload,) = dataset.pieces, dataset.payloads
+    (piece,) = dataset.pieces
+    (payload,) = dataset.payloads
     found = []
-    for block in piece.batches(payload):
-        found.append(block)
+    for batch in piece.batches(payload):
+        found.append(batch)
         assert 10 * len(taken) < 25 * len(found) + 10
     assert joined(found, "rows") == [[value] for value in range(1000)]
     assert len(set(joined(found, "ids"))) == 1000
@@ -125,7 +126,7 @@ def test_a_reader_can_be_sent_to_a_worker():
     for _ in range(2):  # Dask may try more than one pickler
         sent = pickle.dumps(dataset.payloads[0])
     assert len(sent) < 1.2 * table["v"].nbytes
-    assert joined(list(dataset.pieces[0].blocks(pickle.loads(sent))), "rows") == table["v"].to_pylist()
+    assert joined(list(dataset.pieces[0].batches(pickle.loads(sent))), "rows") == table["v"].to_pylist()
 
 
 def test_one_pass_works_and_two_say_why_not():
@@ -135,7 +136,8 @@ def test_one_pass_works_and_two_say_why_not():
 
 
 def test_a_stream_of_batches_chooses_columns_by_name():
-    ours, plain = lp.Stream(k_max=1, missing="drop"), lp.Stream(k_max=1)
+    ours = lp.Stream(k_max=1, missing="drop")
+    plain = lp.Stream(k_max=1)
     ours.update(DATED[:0])
     ours.update(DATED[:1])
     ours.update(DATED[1:3].select("when", "b", "a").to_arrow().to_reader())

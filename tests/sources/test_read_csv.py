@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pyarrow as pa
 import pytest
-from reading import POINTS, blocks, joined, refusal, rows, write
+from reading import POINTS, batches, joined, refusal, rows, write
 
 from lpclust_dask.sources import ReadOptions, plan
 from lpclust_dask.sources.formats import text
@@ -116,19 +116,19 @@ def test_headers_and_numbers(tmp_path, content, options, expected):
         ("a,b\n" + "1,2\n" * 30_000 + "3,l\n", "row 30001, column 'b'"),
         ("a,b\ncm,%\n1,2\n3,4\n", "a second header row or a row of units"),
         ("a,b\n1,2\n3,4\na,b\n5,6\n", "repeats the header"),
-        ("1O\n2\n3\n", "--header"),
+        ("1O\n2\n3\n", "`header=True`"),
         ("a,b\n1,$5\n2,$6\n", "'$5' is not a number"),
         ("a,b\n1,5%\n2,6%\n", "'5%' is not a number"),
         ("a,b\n1,2\n3,\n", "row 2, column 'b': the value is missing"),
         ("a,b\n1,2\n3,4\n5\n", "row 3: '5' has 1 cells"),
         ("a,b\n1,2\n3,4\n5,6,7\n", "row 3: '5,6,7' has 3 cells"),
         ("a,b\n1\n3,4\n5,6\n", "'1' has 1 cells"),
-        ("5x,6\n1,2\n3,4\n", "--header"),
-        ("0,1\n5,3\n", "--no-header"),
-        ("x\n1,5\n2,5\n", "--decimal"),
-        ("a;b\n1,234;5\n", "--decimal"),
-        ("a;b\n1.234;5\n", "--decimal"),
-        ("a;b\n1,5;2,5\n1.5;3\n", "--decimal"),
+        ("5x,6\n1,2\n3,4\n", "`header=True`"),
+        ("0,1\n5,3\n", "`header=False`"),
+        ("x\n1,5\n2,5\n", "`decimal`"),
+        ("a;b\n1,234;5\n", '`decimal=","`'),
+        ("a;b\n1.234;5\n", '`decimal=","`'),
+        ("a;b\n1,5;2,5\n1.5;3\n", '`decimal=","`'),
         ("firm,a\nBP,1\nEni,2\nTotal,3\n", "row 3 is the total"),
         ("a,a\n1,2\n", "2 columns named 'a'"),
         ('a,b,c\n1,2,x\n3,4,"y\n5,6,z\n', "quote"),
@@ -177,9 +177,9 @@ def test_a_large_file_is_shared_and_streamed(tmp_path, rng, monkeypatch):
     monkeypatch.setattr(text, "CHUNK_BYTES", 10_000)
     points = rng.normal(size=(3000, 3))
     np.savetxt(tmp_path / "t.txt", points)
-    found = blocks(tmp_path / "t.txt", piece_bytes=50_000)
+    found = batches(tmp_path / "t.txt", piece_bytes=50_000)
     assert joined(found, "rows") == points.tolist()
-    assert len({block.source_id for block in found}) == 5 and len(found) > 20
+    assert len({batch.source_id for batch in found}) == 5 and len(found) > 20
 
 
 @pytest.mark.parametrize("form", ["UTF-16", "text"])
@@ -196,7 +196,7 @@ def test_text_that_resembles_another_format(tmp_path):
 def test_a_late_line_break_in_a_cell_is_never_cut_silently(tmp_path):
     path = write(tmp_path / "t.csv", "a,note\n" + "1,x\n" * 20_000 + '2,"' + "9,y\n" * 20_000 + '"\n3,z\n')
     assert rows(path)[-3:] == [[1], [2], [3]]
-    assert "--piece-bytes" in refusal(path, piece_bytes=100_000)
+    assert "`piece_bytes`" in refusal(path, piece_bytes=100_000)
 
 
 def test_rows_longer_than_the_first_look(tmp_path):
@@ -238,10 +238,10 @@ def test_files_are_matched_by_column_name(tmp_path):
 @pytest.mark.parametrize("ending", ["", ",,,\n"], ids=["pyarrow", "python"])
 def test_kept_columns_are_unchanged_text(tmp_path, ending):
     path = write(tmp_path / "t.csv", 'id,who,a,w\n007,"x, y",1,2\n008,z,NA,1\n1e3, NA,3,0\n' + ending)
-    (block,) = blocks(path, keep=("id", "who"), weights="w", missing="drop")
-    assert block.kept.to_pydict() == {"id": ["007", "1e3"], "who": ["x, y", " NA"]}
-    assert (block.rows.tolist(), block.weights.tolist()) == ([[1], [3]], [2, 0])
-    assert (block.positions.tolist(), block.dropped) == ([0, 2], 1)
+    (batch,) = batches(path, keep=("id", "who"), weights="w", missing="drop")
+    assert batch.kept.to_pydict() == {"id": ["007", "1e3"], "who": ["x, y", " NA"]}
+    assert (batch.rows.tolist(), batch.weights.tolist()) == ([[1], [3]], [2, 0])
+    assert (batch.positions.tolist(), batch.dropped) == ([0, 2], 1)
 
 
 def test_guesses_are_reported(tmp_path):

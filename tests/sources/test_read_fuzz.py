@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import feather
-from reading import POINTS, blocks, joined, saved, write
+from reading import POINTS, batches, joined, saved, write
 
 from lpclust_dask.errors import InputError
 
@@ -53,7 +53,7 @@ def folder(tmp_path_factory):
 )
 def test_any_text(folder, content, name, header, piece_bytes):
     with suppress(InputError):
-        blocks(write(folder / name, content), header=header, piece_bytes=piece_bytes, missing="drop")
+        batches(write(folder / name, content), header=header, piece_bytes=piece_bytes, missing="drop")
 
 
 @pytest.mark.parametrize("suffix", VALID)
@@ -64,7 +64,7 @@ def test_any_damage(folder, suffix, changes):
     for offset, value in changes.items():
         content[offset % len(content)] = value
     with suppress(InputError):
-        blocks(write(folder / f"t.{suffix}", content))
+        batches(write(folder / f"t.{suffix}", content))
 
 
 NUMBERS = st.floats(-1e100, 1e100)
@@ -84,6 +84,6 @@ def test_written_tables_come_back(folder, table, delimiter, quoting, needs_pytho
     sink = io.StringIO()
     csv.writer(sink, delimiter=delimiter, quoting=quoting).writerows([("a", "note", "b"), *table])
     path = write(folder / "t.csv", sink.getvalue() + "# the end\n" * needs_python)
-    found = blocks(path, keep=("note",), delimiter=delimiter, decimal=".", piece_bytes=piece_bytes)
+    found = batches(path, keep=("note",), delimiter=delimiter, decimal=".", piece_bytes=piece_bytes)
     assert joined(found, "rows") == [[a, b] for a, _, b in table]
-    assert [note for block in found for note in block.kept["note"].to_pylist()] == [row[1] for row in table]
+    assert [note for batch in found for note in batch.kept["note"].to_pylist()] == [row[1] for row in table]

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reading import POINTS, blocks, refusal, rows, write
+from reading import POINTS, batches, refusal, rows, write
 
 from lpclust_dask.sources.formats import matrices
 
@@ -12,10 +12,12 @@ X = np.array(POINTS)
 def anndata(path, points, form, **faults):
     with h5py.File(path, "w") as file:
         file.attrs["encoding-type"] = "anndata"
-        matrix, group = sp.csr_array(points).asformat(form), file.create_group("X")
+        matrix = sp.csr_array(points).asformat(form)
+        group = file.create_group("X")
         group.attrs.update({"encoding-type": f"{form}_matrix", "shape": points.shape})
         group.update({"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr} | faults)
-        file["obsm/X_pca"], file["obs/age"] = points[:, :1], np.arange(len(points))
+        file["obsm/X_pca"] = points[:, :1]
+        file["obs/age"] = np.arange(len(points))
     return path
 
 
@@ -29,7 +31,7 @@ def test_dense_data_is_shared_by_rows(tmp_path, rng, monkeypatch, storage):
         file.create_dataset("a/points", data=points, **storage)
         file["labels"] = np.arange(101)
     assert rows(tmp_path) == rows(tmp_path, piece_bytes=2000) == points.tolist()
-    assert len({block.source_id for block in blocks(tmp_path, piece_bytes=2000)}) > 1
+    assert len({batch.source_id for batch in batches(tmp_path, piece_bytes=2000)}) > 1
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])
@@ -56,7 +58,7 @@ def test_doubtful_files_are_refused(tmp_path):
             file.update(arrays)
         return tmp_path / "t.h5"
 
-    assert "test, train; name one with --columns" in refusal(saved(train=X, test=X))
+    assert "test, train; name one with `columns`" in refusal(saved(train=X, test=X))
     assert "reshape" in refusal(saved(pictures=np.ones((4, 2, 2)), labels=[1, 2, 3, 4]))
     assert "truncated" in refusal(write(tmp_path / "cut.h5", saved(x=X).read_bytes()[:-9]))
     assert "link to another file" in refusal(saved(x=X, y=h5py.ExternalLink("other.h5", "x")), columns="y")

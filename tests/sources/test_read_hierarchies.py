@@ -15,7 +15,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reading import blocks, refusal, rows
+from reading import batches, refusal, rows
 from scipy.sparse import csr_array
 
 import lpclust_dask as lp
@@ -39,7 +39,8 @@ def cells(tmp_path_factory):
 
 
 def by_xarray(folder, name, writer, values, encoding=None, **coords):
-    data, encoding = xarray.Dataset({"v": (("row", "band"), values)}, coords), {"v": encoding or {}}
+    data = xarray.Dataset({"v": (("row", "band"), values)}, coords)
+    encoding = {"v": encoding or {}}
     if writer == "netcdf":
         data.to_netcdf(path := folder / f"{name}.h5", engine="h5netcdf", encoding=encoding)
     else:
@@ -69,7 +70,8 @@ def test_other_genes_are_refused(cells):
 @every_kind
 def test_a_fit_knows_its_genes(cells, kind, tmp_path):
     fit = lp.assign(cells / "csr-forward.h5ad", 2, output=tmp_path / "fit")
-    turned, frame = cells / f"dense-turned.{kind}", pd.DataFrame(COUNTS, columns=GENES)
+    turned = cells / f"dense-turned.{kind}"
+    frame = pd.DataFrame(COUNTS, columns=GENES)
     for data in turned, frame[GENES[::-1]]:
         assert lp.assign(data, centres=tmp_path / "fit").cost == pytest.approx(fit.cost)
     fewer = lp.assign(cells / "fewer.h5ad", 2)
@@ -133,7 +135,7 @@ def test_a_plain_zarr_arrays_fill_value_is_a_value(tmp_path):
 
 
 def test_an_hdf5_plug_in_is_loaded_or_named(tmp_path):
-    import hdf5plugin
+    import hdf5plugin  # not at the top, since importing it registers its filters for every test
 
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file.create_dataset("x", data=np.ones((500, 2)), **hdf5plugin.Zstd())
@@ -166,9 +168,9 @@ def test_a_zarr_plug_in_is_named(tmp_path, version):
 
 def test_unpacking_keeps_row_ids(tmp_path):
     array = zarr.create_array(tmp_path / "t.zarr", data=np.arange(12).reshape(6, 2))
-    (before,) = blocks(tmp_path / "t.zarr")
+    (before,) = batches(tmp_path / "t.zarr")
     array.attrs["scale_factor"] = 2
-    (after,) = blocks(tmp_path / "t.zarr")
+    (after,) = batches(tmp_path / "t.zarr")
     assert after.ids.tolist() == before.ids.tolist() and after.rows.tolist() == (2 * before.rows).tolist()
 
 

@@ -16,7 +16,7 @@ from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.typedef import Record
 from pyiceberg.types import DoubleType
 from pyroaring import BitMap64
-from reading import POINTS, blocks, blocks_of, joined, parquet, refusal, rows, write
+from reading import POINTS, batches, batches_of, joined, parquet, refusal, rows, write
 
 from lpclust_dask.sources import ReadOptions, plan
 from lpclust_dask.sources.lakehouse import snapshot
@@ -34,8 +34,8 @@ def root(request, tmp_path):
 def by_id(data, **options):
     """Return the kept columns and the rows, in the order of the ids."""
     dataset = pickle.loads(pickle.dumps(plan(data, ReadOptions(keep=("id", "day"), **options))))
-    found = blocks_of(dataset)
-    kept = pa.concat_tables(block.kept for block in found)
+    found = batches_of(dataset)
+    kept = pa.concat_tables(batch.kept for batch in found)
     return kept.append_column("v", pa.array(joined(found, "rows"))).sort_by("id").to_pydict()
 
 
@@ -61,7 +61,8 @@ def first_action(root, kind):
 @pytest.mark.parametrize("mapping", ["none", "name", "id"])
 def test_delta(root, mapping, monkeypatch):
     monkeypatch.setattr(snapshot, "MANY_FILES", 0 if mapping == "none" else 100)
-    settings, configuration = delta_settings(root), {"delta.columnMapping.mode": mapping}
+    settings = delta_settings(root)
+    configuration = {"delta.columnMapping.mode": mapping}
     both = pa.concat_tables([STALE, LIVE])
     write_deltalake(root, both, partition_by="day", configuration=configuration, storage_options=settings)
     table = DeltaTable(root, storage_options=settings)
@@ -155,7 +156,8 @@ def test_delta_with_spark_ml_vectors(root, where):
     vectors = [{"type": 1, "values": row} for row in [[9.0, 9.0], *POINTS[:3]]]
     vectors.append({"type": 0, "size": 2, "indices": [0], "values": [7.0]})
     table = pa.table({"id": range(5), "day": ["a b"] * 5, "v": pa.array(vectors, kind)})
-    settings, configuration = delta_settings(root), {"delta.enableDeletionVectors": "true"}
+    settings = delta_settings(root)
+    configuration = {"delta.enableDeletionVectors": "true"}
     write_deltalake(root, table, partition_by="day", configuration=configuration, storage_options=settings)
     delete_with_vector(root, [0])
     metadata = as_user_defined(first_action(root, "metaData"))
@@ -180,7 +182,7 @@ def test_delta_faults(tmp_path):
     os.remove(path)
     assert "does not exist" in refusal(root)
     DeltaTable(root).delete()
-    assert blocks(root) == []
+    assert batches(root) == []
     features = {"readerFeatures": ["timeWarp"], "writerFeatures": ["timeWarp"]}
     commit(root, {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}})
     assert "timeWarp" in refusal(root)
@@ -199,7 +201,7 @@ def iceberg(root, tmp_path, schema=LIVE.schema, **properties):
 
 def test_iceberg(root, tmp_path):
     table = iceberg(root, tmp_path, **{"write.object-storage.enabled": "true"})
-    assert blocks(table) == []
+    assert batches(table) == []
     table.append(STALE)
     table.overwrite(LIVE[:2])
     with table.update_spec() as change:
@@ -239,7 +241,8 @@ def add_delete_file(table, content, form, columns):
         def content(self):
             return manifest.ManifestContent.DELETES
 
-    url, stored = f"{table.location()}/data/{uuid.uuid4()}.parquet", parquet(columns)
+    url = f"{table.location()}/data/{uuid.uuid4()}.parquet"
+    stored = parquet(columns)
     write_bytes(url, stored)
     deletes = manifest.DataFile.from_args(
         content=content,
@@ -250,7 +253,8 @@ def add_delete_file(table, content, form, columns):
         file_size_in_bytes=len(stored),
     )
     current = table.current_snapshot()
-    number, sequence = current.snapshot_id, current.sequence_number
+    number = current.snapshot_id
+    sequence = current.sequence_number
     with Writer(
         table.spec(), table.schema(), table.io.new_output(f"{url}.avro"), number, "deflate"
     ) as writer:
@@ -275,7 +279,8 @@ def test_iceberg_delete_files(root, tmp_path):
     table = iceberg(root, tmp_path)
     table.append(pa.concat_tables([STALE[:1], LIVE, STALE[1:]]))
     (task,) = table.scan().plan_files()
-    kinds, forms = manifest.DataFileContent, manifest.FileFormat
+    kinds = manifest.DataFileContent
+    forms = manifest.FileFormat
     positions = {"file_path": [task.file.file_path, task.file.file_path, "another"], "pos": [0, 5, 2]}
     assert by_id(add_delete_file(table, kinds.POSITION_DELETES, forms.PARQUET, positions)) == LIVE.to_pydict()
     assert "has equality deletes" in refusal(

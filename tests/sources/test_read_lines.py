@@ -4,7 +4,7 @@ import gzip
 import json
 
 import pytest
-from reading import POINTS, blocks, joined, refusal, rows, write
+from reading import POINTS, batches, joined, refusal, rows, write
 
 from lpclust_dask.sources import ReadOptions, plan
 
@@ -64,9 +64,9 @@ def test_json_types_may_change_after_the_first_lines(tmp_path):
     first = [{"id": "x", "a": 1, "embedding": None}] * 2000
     path = write(tmp_path / "t.jsonl", lines(*first, {"id": 7, "a": 0.5, "embedding": [1, 2.5]}))
     assert rows(path, columns="a")[-2:] == [[1], [0.5]]
-    (block,) = blocks(path, keep="id", weights="a", missing="drop")
-    assert (block.rows.tolist(), block.weights.tolist()) == ([[1, 2.5]], [0.5])
-    assert block.kept.to_pydict() == {"id": ["7"]}
+    (batch,) = batches(path, keep="id", weights="a", missing="drop")
+    assert (batch.rows.tolist(), batch.weights.tolist()) == ([[1, 2.5]], [0.5])
+    assert batch.kept.to_pydict() == {"id": ["7"]}
 
 
 def test_a_word_among_json_numbers_is_reported(tmp_path):
@@ -87,9 +87,9 @@ def vectors(*words, ending="\n"):
 def test_word_vectors(tmp_path, words, name, counts, ending):
     path = write(tmp_path / name, counts + vectors(*words, ending=ending))
     for piece_bytes in 3, 1000:
-        found = blocks(path, keep="word", piece_bytes=piece_bytes)
+        found = batches(path, keep="word", piece_bytes=piece_bytes)
         assert joined(found, "rows") == POINTS
-        assert tuple(word for block in found for word in block.kept["word"].to_pylist()) == words
+        assert tuple(word for batch in found for word in batch.kept["word"].to_pylist()) == words
 
 
 def test_word_vectors_in_utf_16(tmp_path):
@@ -99,8 +99,8 @@ def test_word_vectors_in_utf_16(tmp_path):
 
 def test_words_with_spaces_and_bad_lines(tmp_path):
     start = vectors("a", "b", "c", "d") * 10
-    (block,) = blocks(write(tmp_path / "t.txt", start + vectors(". . .", "at x@y", " ", "z")), keep="word")
-    assert block.rows.tolist() == POINTS * 11 and block.kept["word"].to_pylist()[-4:-2] == [". . .", "at x@y"]
+    (batch,) = batches(write(tmp_path / "t.txt", start + vectors(". . .", "at x@y", " ", "z")), keep="word")
+    assert batch.rows.tolist() == POINTS * 11 and batch.kept["word"].to_pylist()[-4:-2] == [". . .", "at x@y"]
     for line in "a 1.5", "a 1.5 2.5 3.5", "a 1 2 3", "a 1.5 x", "# 1.5":
         assert "t.txt, row 41" in refusal(write(tmp_path / "t.txt", start + line))
 
@@ -108,7 +108,7 @@ def test_words_with_spaces_and_bad_lines(tmp_path):
 def test_word_vectors_have_the_names_and_ids_that_they_have_as_csv(tmp_path):
     path = write(tmp_path / "t.txt", vectors("a", "b", "c", "d"))
     assert plan(path, ReadOptions()).columns == plan(path, ReadOptions(format="csv")).columns
-    assert joined(blocks(path, piece_bytes=20), "ids") == joined(
-        blocks(path, piece_bytes=20, format="csv"), "ids"
+    assert joined(batches(path, piece_bytes=20), "ids") == joined(
+        batches(path, piece_bytes=20, format="csv"), "ids"
     )
     assert rows(path, keep="c1", columns="c3") == [[b] for _, b in POINTS]

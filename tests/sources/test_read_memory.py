@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from reading import POINTS, blocks, blocks_of, joined, refusal, rows
+from reading import POINTS, batches, batches_of, joined, refusal, rows
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import ReadOptions, plan
@@ -50,7 +50,7 @@ FORMS = {
 @pytest.mark.parametrize("piece_bytes", [1000, 16])
 def test_every_form_gives_the_same_rows(form, piece_bytes):
     assert rows(FORMS[form](), piece_bytes=piece_bytes) == POINTS
-    assert len(set(joined(blocks(FORMS[form](), piece_bytes=piece_bytes), "ids"))) == 4
+    assert len(set(joined(batches(FORMS[form](), piece_bytes=piece_bytes), "ids"))) == 4
 
 
 def test_one_axis_is_one_column():
@@ -60,32 +60,32 @@ def test_one_axis_is_one_column():
 
 def test_arrays_are_cut_without_a_copy():
     points = np.ones((3 << 18, 4), np.float32)
-    found = blocks(points, piece_bytes=8 << 20)
-    assert [block.rows.nbytes for block in found] == [4 << 20] * 3
-    assert all(np.shares_memory(block.rows, points) for block in found)
-    assert [block.positions[0] for block in found] == [0, 1 << 18, 0]
-    assert [int(block.ids[0]) - block.source_id for block in found] == [0, 1 << 18, 0]
+    found = batches(points, piece_bytes=8 << 20)
+    assert [batch.rows.nbytes for batch in found] == [4 << 20] * 3
+    assert all(np.shares_memory(batch.rows, points) for batch in found)
+    assert [batch.positions[0] for batch in found] == [0, 1 << 18, 0]
+    assert [int(batch.ids[0]) - batch.source_id for batch in found] == [0, 1 << 18, 0]
     matrix = sp.csr_array(X)
-    assert all(np.shares_memory(block.rows.data, matrix.data) for block in blocks(matrix, piece_bytes=16))
+    assert all(np.shares_memory(batch.rows.data, matrix.data) for batch in batches(matrix, piece_bytes=16))
 
 
 @pytest.mark.parametrize(
     ("dtype", "expected"), [("?", "f4"), ("u2", "f4"), ("f2", "f4"), ("i4", "f8"), ("u8", "f8")]
 )
 def test_float32_is_used_where_it_is_exact(dtype, expected):
-    assert blocks(np.ones((2, 2), dtype))[0].rows.dtype == expected
+    assert batches(np.ones((2, 2), dtype))[0].rows.dtype == expected
 
 
 @pytest.mark.parametrize(("value", "expected"), [(0, "f4"), (9e14, "f4"), (3e38, "f8"), (1e-30, "f8")])
 def test_extreme_float32_is_promoted(value, expected):
-    (block,) = blocks(np.full((9, 9), value, np.float32))
-    assert block.rows.dtype == expected and block.rows[0, 0] == np.float32(value)
+    (batch,) = batches(np.full((9, 9), value, np.float32))
+    assert batch.rows.dtype == expected and batch.rows[0, 0] == np.float32(value)
 
 
 def test_sparse_rows_become_canonical_and_the_input_is_untouched():
     matrix = sp.csr_array(([1.0, 2.0, 3.0], [2**30 - 1, 4, 4], [0, 3]), shape=(1, 2**30))
-    (block,) = blocks(matrix)
-    assert (block.rows.indices.tolist(), block.rows.data.tolist()) == ([4, 2**30 - 1], [5, 1])
+    (batch,) = batches(matrix)
+    assert (batch.rows.indices.tolist(), batch.rows.data.tolist()) == ([4, 2**30 - 1], [5, 1])
     assert matrix.data.tolist() == [1, 2, 3]
 
 
@@ -93,9 +93,9 @@ def test_sparse_rows_become_canonical_and_the_input_is_untouched():
 def test_missing_values(form):
     data = form([[1, 2], [0, np.nan], [3, 4], [np.inf, 0], [5, 6]])
     assert "row 2, column 2: the value is missing" in refusal(data)
-    (block,) = blocks(data, [1, 1, 0, 1, np.nan], missing="drop")
-    assert (block.positions.tolist(), block.weights.tolist(), block.dropped) == ([0, 2], [1, 0], 3)
-    assert block.ids.tolist() == [block.source_id, block.source_id + 2]
+    (batch,) = batches(data, [1, 1, 0, 1, np.nan], missing="drop")
+    assert (batch.positions.tolist(), batch.weights.tolist(), batch.dropped) == ([0, 2], [1, 0], 3)
+    assert batch.ids.tolist() == [batch.source_id, batch.source_id + 2]
     assert rows(form([[np.nan]]), missing="drop", normalize=True) == []
 
 
@@ -105,29 +105,29 @@ def test_scaling(form):
     data = form(points)
     assert rows(data, normalize=True) == [[0.6, -0.8], [0, 0], [0, 1], [1, 0]]
     dataset = plan(data, ReadOptions())
-    (block,) = blocks_of(dataset.scaled(np.array([2, 0.25])))
-    assert (block.rows[0, 0], block.rows[0, 1]) == (6, -1) and rows(data) == points
+    (batch,) = batches_of(dataset.scaled(np.array([2, 0.25])))
+    assert (batch.rows[0, 0], batch.rows[0, 1]) == (6, -1) and rows(data) == points
     with pytest.raises(InputError, match="overflow"):
-        blocks_of(dataset.scaled(np.array([1e50, 1])))
+        batches_of(dataset.scaled(np.array([1e50, 1])))
 
 
 @pytest.mark.parametrize("form", ["array", "CSR", "Dask", "pandas"])
 @pytest.mark.parametrize("lazy", [False, True])
 def test_row_weights(form, lazy):
     weights = da.arange(4, chunks=3) if lazy else [0, 1, 2, 3]
-    assert joined(blocks(FORMS[form](), weights, piece_bytes=16), "weights") == [0, 1, 2, 3]
+    assert joined(batches(FORMS[form](), weights, piece_bytes=16), "weights") == [0, 1, 2, 3]
 
 
 def test_weights_of_chunks_of_unknown_size():
-    assert joined(blocks(unknown_chunks(X), unknown_chunks(np.arange(4))), "weights") == [0, 1, 2, 3]
+    assert joined(batches(unknown_chunks(X), unknown_chunks(np.arange(4))), "weights") == [0, 1, 2, 3]
     assert "chunked like the data" in refusal(unknown_chunks(X), row_weights=[1, 1, 1, 1])
     assert "each of 2 rows" in refusal(unknown_chunks(X), row_weights=da.ones(4, chunks=3))
 
 
 def test_frames_follow_the_options():
-    (block,) = blocks(FRAME.astype({"who": "category"}), weights="a", keep=("who",))
-    assert (block.rows.tolist(), block.weights.tolist()) == (X[:, 1:].tolist(), X[:, 0].tolist())
-    assert block.kept.to_pydict() == {"who": list("wxyz")}
+    (batch,) = batches(FRAME.astype({"who": "category"}), weights="a", keep=("who",))
+    assert (batch.rows.tolist(), batch.weights.tolist()) == (X[:, 1:].tolist(), X[:, 0].tolist())
+    assert batch.kept.to_pydict() == {"who": list("wxyz")}
 
 
 def test_small_dask_chunks_share_a_piece_and_planning_computes_nothing():
@@ -139,7 +139,7 @@ def test_small_dask_chunks_share_a_piece_and_planning_computes_nothing():
 
 def test_source_ids_follow_the_values_and_not_their_type():
     def source_ids(data):
-        return [block.source_id for block in blocks(data, piece_bytes=16)]
+        return [batch.source_id for batch in batches(data, piece_bytes=16)]
 
     assert (
         source_ids(X)
@@ -151,9 +151,9 @@ def test_source_ids_follow_the_values_and_not_their_type():
 
 
 def test_source_ids_are_part_of_the_saved_format():
-    assert blocks(X)[0].source_id == 0x996039D9E3031641
-    assert blocks(sp.csr_array(X))[0].source_id == 0x03299C2ABFC1F1A3
-    assert blocks(np.arange(300_000).reshape(-1, 3))[0].source_id == 0x39A62F89CB4E913B
+    assert batches(X)[0].source_id == 0x996039D9E3031641
+    assert batches(sp.csr_array(X))[0].source_id == 0x03299C2ABFC1F1A3
+    assert batches(np.arange(300_000).reshape(-1, 3))[0].source_id == 0x39A62F89CB4E913B
 
 
 @pytest.mark.parametrize(
@@ -175,11 +175,11 @@ def test_source_ids_are_part_of_the_saved_format():
         (X, {"row_weights": [1, 1, 1, np.nan]}, "row 4, weight"),
         (X * 1e100, {"row_weights": [1e130] * 4}, "overflow"),
         (FRAME, {"row_weights": [1] * 4, "weights": "a"}, "not both"),
-        (X, {"missing": "skip"}, "--missing must be"),
-        (X, {"piece_bytes": 0}, "--piece-bytes must be"),
-        (X, {"format": "xlsx"}, "--format must be"),
-        (X, {"delimiter": "::"}, "--delimiter must be"),
-        (X, {"encoding": "rot13"}, "--encoding must be"),
+        (X, {"missing": "skip"}, "`missing` must be"),
+        (X, {"piece_bytes": 0}, "`piece_bytes` must be"),
+        (X, {"format": "xlsx"}, "`format` must be"),
+        (X, {"delimiter": "::"}, "`delimiter` must be"),
+        (X, {"encoding": "rot13"}, "`encoding` must be"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

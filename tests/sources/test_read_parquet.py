@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from reading import POINTS, blocks, joined, parquet, refusal, rows, write
+from reading import POINTS, batches, joined, parquet, refusal, rows, write
 
 from lpclust_dask.sources import ReadOptions, plan
 
@@ -45,9 +45,10 @@ def table(tmp_path, **columns):
 )
 def test_a_single_vector_column_is_chosen(tmp_path, column, dtype):
     path = table(tmp_path, id=[1, 2, 3, 4], v=column)
-    dataset, (block,) = plan(path, ReadOptions()), blocks(path)
+    dataset = plan(path, ReadOptions())
+    (batch,) = batches(path)
     assert (dataset.d, dataset.vector, dataset.columns) == (2, "v", None)
-    assert block.rows.tolist() == POINTS and block.rows.dtype == dtype
+    assert batch.rows.tolist() == POINTS and batch.rows.dtype == dtype
 
 
 def test_scalar_types(tmp_path):
@@ -62,7 +63,7 @@ def test_scalar_types(tmp_path):
     }
     path = table(tmp_path, **columns)
     assert rows(path) == [[1, -3, 0.5, 2.0**62, 1.25, 1], [0, 4, 2, 0, -2.5, 2]]
-    assert blocks(path, columns=("flag", "small", "half"))[0].rows.dtype == np.float32
+    assert batches(path, columns=("flag", "small", "half"))[0].rows.dtype == np.float32
 
 
 def test_spark_vectors_may_mix_dense_sparse_and_null_rows(tmp_path):
@@ -115,13 +116,13 @@ VIEW = pa.string_view()
 )
 def test_kept_views_survive_dropped_rows(column):
     frame = pd.DataFrame({"a": [1, None, 3], "who": pd.arrays.ArrowExtensionArray(column)})
-    (block,) = blocks(frame, keep=("who",), missing="drop")
-    assert block.kept["who"].to_pylist() == column.to_pylist()[::2]
+    (batch,) = batches(frame, keep=("who",), missing="drop")
+    assert batch.kept["who"].to_pylist() == column.to_pylist()[::2]
 
 
 def test_a_kept_view_in_a_file(tmp_path):
     path = table(tmp_path, a=[1, None, 3], who=pa.array(["a", "b", "c"], VIEW))
-    assert blocks(path, keep=("who",), missing="drop")[0].kept.to_pydict() == {"who": ["a", "c"]}
+    assert batches(path, keep=("who",), missing="drop")[0].kept.to_pydict() == {"who": ["a", "c"]}
 
 
 def test_parts_may_be_empty_or_differ_in_order_and_type(tmp_path):
@@ -129,9 +130,9 @@ def test_parts_may_be_empty_or_differ_in_order_and_type(tmp_path):
     write(tmp_path / "1.parquet", parquet({"a": A[:2], "b": np.int8(B[:2]), "id": np.int64([1, 2])}))
     write(tmp_path / "2.parquet", parquet({"id": np.int8([3, 4]), "b": B[2:], "a": np.uint32(A[2:])}))
     write(tmp_path / "3.parquet", parquet({"id": [5], "b": [None], "a": [1]}))
-    found = blocks(tmp_path, keep=("id",), missing="drop")
+    found = batches(tmp_path, keep=("id",), missing="drop")
     assert joined(found, "rows") == POINTS
-    assert pa.concat_tables(block.kept for block in found).to_pydict() == {"id": [1, 2, 3, 4]}
+    assert pa.concat_tables(batch.kept for batch in found).to_pydict() == {"id": [1, 2, 3, 4]}
     write(tmp_path / "3.parquet", parquet({"id": [5], "b": ["2"], "a": [1]}))
     assert "column 'b' of" in refusal(tmp_path)
 
@@ -168,9 +169,9 @@ def test_choosing_columns(tmp_path, options, expected):
     ("options", "words"),
     [
         ({"columns": ("dept",)}, "did you mean 'depth'?"),
-        ({"exclude": ("z*",)}, "--exclude"),
-        ({"keep": ("z",)}, "--keep"),
-        ({"weights": "z"}, "--weights"),
+        ({"exclude": ("z*",)}, "`exclude`"),
+        ({"keep": ("z",)}, "`keep`"),
+        ({"weights": "z"}, "`weights`"),
         ({"weights": "who"}, "not numeric"),
         ({"columns": ("who",)}, "not numeric"),
         ({"columns": ("depth", "v")}, "cannot be combined"),
@@ -186,18 +187,18 @@ def test_each_row_group_goes_to_one_task(tmp_path, rng, group_rows):
     points = rng.normal(size=(5000, 2))
     points[4321, 1] = np.nan
     path = write(tmp_path / "t.parquet", parquet({"v": points.tolist()}, row_group_size=group_rows))
-    found = blocks(path, piece_bytes=15_000, missing="drop")
+    found = batches(path, piece_bytes=15_000, missing="drop")
     assert joined(found, "rows") == np.delete(points, 4321, axis=0).tolist()
-    assert len({block.source_id for block in found}) >= min(5000 // group_rows, 5)
+    assert len({batch.source_id for batch in found}) >= min(5000 // group_rows, 5)
     assert "row 4322" in refusal(path, piece_bytes=15_000)
 
 
 def test_one_huge_row_group_is_streamed(tmp_path):
     values = np.arange(3 << 20, dtype=np.float32)
     content = parquet({"v": pa.FixedSizeListArray.from_arrays(values, 64)}, use_dictionary=False)
-    found = blocks(write(tmp_path / "t.parquet", content))
-    assert [block.rows.nbytes for block in found] == [4 << 20] * 3
-    assert np.array_equal(np.concatenate([block.rows.ravel() for block in found]), values)
+    found = batches(write(tmp_path / "t.parquet", content))
+    assert [batch.rows.nbytes for batch in found] == [4 << 20] * 3
+    assert np.array_equal(np.concatenate([batch.rows.ravel() for batch in found]), values)
 
 
 def test_row_groups_are_trusted_over_a_total_of_zero(tmp_path):
@@ -225,7 +226,7 @@ def test_pandas_is_not_imported(tmp_path):
         from lpclust_dask.sources import ReadOptions, plan
         assert not {"pyarrow", "fsspec"} & set(sys.modules)
         for path in sys.argv[1:]:
-            list(plan(path, ReadOptions(missing="drop")).pieces[0].blocks())
+            list(plan(path, ReadOptions(missing="drop")).pieces[0].batches())
         assert "pandas" not in sys.modules
     """
     subprocess.run([sys.executable, "-c", script, *paths], check=True)
@@ -248,13 +249,14 @@ def test_a_folder_must_agree_with_its_metadata_file(tmp_path):
 
 def test_a_codec_without_a_decoder_is_not_damage(tmp_path):
     content = parquet({"a": [1.0]}, compression="gzip")
-    gzip, lzo = b"\x18\x01a\x15\x04", b"\x18\x01a\x15\x06"  # the column's path and its codec, in Thrift
+    gzip = b"\x18\x01a\x15\x04"  # the column's path and its codec, in Thrift
+    lzo = b"\x18\x01a\x15\x06"
     message = refusal(write(tmp_path / "t.parquet", content.replace(gzip, lzo)))
     assert "compression that cannot be decoded" in message and "damaged" not in message
 
 
-def test_long_kept_text_comes_in_small_blocks(tmp_path, rng):
+def test_long_kept_text_comes_in_small_batches(tmp_path, rng):
     texts = [rng.bytes(1 << 15).hex() for _ in range(600)]
     write(tmp_path / "t.parquet", parquet({"a": range(600), "text": texts}))
-    sizes = [block.kept.nbytes for block in blocks(tmp_path, keep="text")]
+    sizes = [batch.kept.nbytes for batch in batches(tmp_path, keep="text")]
     assert max(sizes) < 17 << 20 < sum(sizes) / 2

@@ -5,7 +5,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 import zarr
-from reading import POINTS, blocks, joined, parquet, refusal, rows, saved, write
+from reading import POINTS, batches, joined, parquet, refusal, rows, saved, write
 from servers import free_port
 
 from lpclust_dask.errors import InputError
@@ -26,7 +26,7 @@ def through(proxy):
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "npy", "csv", "npz"])
-def test_s3_gives_the_same_blocks_as_a_disk(s3, bucket, tmp_path, rng, suffix):
+def test_s3_gives_the_same_batches_as_a_disk(s3, bucket, tmp_path, rng, suffix):
     points = rng.normal(size=(300, 2))
     content = {
         "parquet": parquet({"v": points.tolist()}, row_group_size=50),
@@ -38,7 +38,7 @@ def test_s3_gives_the_same_blocks_as_a_disk(s3, bucket, tmp_path, rng, suffix):
         write(tmp_path / name, content)
         s3.pipe_file(f"{bucket}/data/{name}", content)
     s3.call_s3("put_object", Bucket=bucket, Key="data/day=1/")  # as the console marks a folder
-    local, remote = (blocks(url, piece_bytes=len(content) - 1) for url in (tmp_path, f"s3://{bucket}/data"))
+    local, remote = (batches(url, piece_bytes=len(content) - 1) for url in (tmp_path, f"s3://{bucket}/data"))
     assert joined(remote, "rows") == 2 * points.tolist()
     assert joined(remote, "ids") == joined(local, "ids") and len(set(joined(local, "ids"))) == 600
 
@@ -47,7 +47,7 @@ def test_of_very_many_lookalikes_only_equal_etags_are_sampled(s3, bucket, proxy,
     monkeypatch.setattr(planning, "MANY_LOOKALIKES", 2)
     for day, value in enumerate([1, 2, 3, 2]):
         s3.pipe_file(f"{bucket}/{day}/p.csv", f"a\n{value}\n".encode())
-    assert len(set(joined(blocks(f"s3://{bucket}"), "ids"))) == 4
+    assert len(set(joined(batches(f"s3://{bucket}"), "ids"))) == 4
     plan(f"s3://{bucket}", ReadOptions(storage_options=through(proxy)))
     assert {path.split("/")[2] for _, path, _ in proxy.requests if path.endswith(".csv")} == {"0", "1", "3"}
 
@@ -72,7 +72,7 @@ def test_each_byte_is_fetched_about_once_in_few_requests(s3, bucket, proxy, rng,
     dataset = plan(
         f"s3://{bucket}/p.parquet", ReadOptions(piece_bytes=7 << 20, storage_options=through(proxy))
     )
-    found = [block.rows for piece in dataset.pieces for block in piece.batches()]
+    found = [batch.rows for piece in dataset.pieces for batch in piece.batches()]
     assert np.array_equal(np.concatenate(found), points.T)
     assert sum(proxy.downloads) < 1.05 * len(content) and len(proxy.downloads) <= 12
 

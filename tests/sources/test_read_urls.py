@@ -29,7 +29,8 @@ def store():
     """Register a store in memory that has the quirks of the class that it is given."""
 
     def register(kind):
-        kind.store, kind.pseudo_dirs = {}, [""]
+        kind.store = {}
+        kind.pseudo_dirs = [""]
         fsspec.register_implementation(kind.protocol, kind, clobber=True)
         return kind
 

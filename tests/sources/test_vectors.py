@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reading import blocks, joined, parquet, refusal, rows, write
+from reading import batches, joined, parquet, refusal, rows, write
 
 from lpclust_dask.sources.formats import text
 
@@ -76,9 +76,9 @@ def test_written_numbers_come_back_exactly(vectors):
 def test_gaps_weights_and_kept_columns(tmp_path):
     content = 'id,w,v\na,1,\n# no, 2, 3\nb,2,"[1, 2]"\nc,1,"[3, None]"\n,,\nd,3,"[5, 6]"\n'
     path = write(tmp_path / "t.csv", content.replace("no, 2, 3", "a remark"))
-    (block,) = blocks(path, weights="w", keep="id", missing="drop")
-    assert (block.rows.tolist(), block.weights.tolist()) == ([[1, 2], [5, 6]], [2, 3])
-    assert (block.kept["id"].to_pylist(), block.dropped) == (["b", "d"], 2)
+    (batch,) = batches(path, weights="w", keep="id", missing="drop")
+    assert (batch.rows.tolist(), batch.weights.tolist()) == ([[1, 2], [5, 6]], [2, 3])
+    assert (batch.kept["id"].to_pylist(), batch.dropped) == (["b", "d"], 2)
     assert "row 1, column 'v': the value is missing" in refusal(path)
 
 
@@ -159,7 +159,7 @@ def test_hashes_pictures_and_records_are_only_left_out(rng):
 @pytest.mark.parametrize("second", [VECTORS, list(map(str, VECTORS))], ids=["lists", "text"])
 def test_one_of_two_vector_columns_must_be_named(second):
     table = pa.table({"year": STARS, "title": VECTORS[::-1], "body": second})
-    assert "title, body; name one with --columns" in refusal(table)
+    assert "title, body; name one with `columns`" in refusal(table)
     assert rows(table, columns="body") == rows(table, exclude="title") == VECTORS
 
 
@@ -175,7 +175,7 @@ def test_vectors_that_only_a_later_file_has(tmp_path):
 )
 def test_a_first_vector_is_not_taken_for_a_header(tmp_path, content):
     path = write(tmp_path / "t.csv", content)
-    assert "--no-header" in refusal(path)
+    assert "`header=False`" in refusal(path)
     assert len(rows(path, header=False, missing="drop")) == 2
 
 
@@ -196,4 +196,4 @@ def test_a_dask_frame_that_made_strings_of_arrays():
 def test_masks_in_rows_are_missing_values():
     masked = list(np.ma.masked_equal(VECTORS, 4))
     for data in masked, pd.DataFrame({"v": masked}):
-        assert joined(blocks(data, missing="drop"), "positions") == [0, 2, 3]
+        assert joined(batches(data, missing="drop"), "positions") == [0, 2, 3]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from lpclust_dask.sources.batches import WHOLE, Part, Place, RawBatch
+from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.options import ReadOptions
@@ -38,10 +38,11 @@ class ArrowReader(Reader):
     def can_share(self, file: OpenFile) -> bool:
         return IpcFile(file).has_index
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        ipc, selection = IpcFile(file), self.extractor.selection
-        place = Place(f"part {part.index + 1} of {file.name}" if part.index else file.name)
-        for table in ipc.tables(selection.needed, part):
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        ipc = IpcFile(file)
+        selection = self.extractor.selection
+        place = Place(f"part {segment.index + 1} of {file.name}" if segment.index else file.name)
+        for table in ipc.tables(selection.needed, segment):
             if table.num_rows and not place.row:  # a file without rows may have any columns
                 selection.check(describe(ipc.schema), self.options, file.name)
             yield from self.extractor.batches(table, place)
@@ -50,18 +51,19 @@ class ArrowReader(Reader):
 
 class IpcFile:
     def __init__(self, file: OpenFile) -> None:
-        self._file, self.has_index = file, file.read(0, 6) == b"ARROW1"
+        self._file = file
+        self.has_index = file.read(0, 6) == b"ARROW1"
         self.schema = self._open([]).schema
 
-    def tables(self, names: list[str], part: Part = WHOLE) -> Iterator[pa.RecordBatch]:
+    def tables(self, names: list[str], segment: SegmentPosition = WHOLE_FILE) -> Iterator[pa.RecordBatch]:
         wanted = set(names)
         reader = self._open([index for index, name in enumerate(self.schema.names) if name in wanted])
+        tables: Iterable[pa.RecordBatch]
         if self.has_index:
-            tables: Iterable[pa.RecordBatch] = map(
-                reader.get_batch, range(*part.of(reader.num_record_batches))
-            )
+            start, stop = segment.bounds(reader.num_record_batches)
+            tables = (reader.get_batch(index) for index in range(start, stop))
         else:
-            tables = () if part.index else reader
+            tables = () if segment.index else reader
         for table in tables:
             table.validate(full=True)  # Arrow trusts the offsets in a file, and would read beyond its buffers
             yield table

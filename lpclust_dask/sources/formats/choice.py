@@ -37,7 +37,7 @@ def is_zarr(url: str, options: ReadOptions) -> bool:
 def data_files(url: str, listing: Sequence[StoredFile], options: ReadOptions) -> list[StoredFile]:
     """Choose among the files of a folder or a glob, which may include a README or a manifest."""
     if any(file.base_name == "zarr.json" for file in listing):
-        raise InputError(f"{shown(parent(listing[-1].url))} holds Zarr data; pass --format zarr")
+        raise InputError(f'{shown(parent(listing[-1].url))} holds Zarr data; pass `format="zarr"`')
     if options.format in (None, "arrow"):
         listing = manifests.hugging_face_files(listing, options)
     notes = ("readme", "license", "licence")
@@ -49,7 +49,9 @@ def data_files(url: str, listing: Sequence[StoredFile], options: ReadOptions) ->
         sidecars = [name for name, known in FILE_FORMATS.items() if known.is_sidecar]
         others = FILE_FORMATS.keys() - sidecars
         chosen = _named(files, list(others)) or max(bare, _named(files, sidecars), key=_weight)
-    name = options.format or (chosen and _SUFFIXES.get(_suffix(chosen[0])))
+    name = options.format
+    if chosen and not name:
+        name = _SUFFIXES.get(_suffix(chosen[0]))
     chosen = chosen or files
     if name == "parquet":
         manifests.check_parquet_summary(url, chosen, options)
@@ -70,7 +72,7 @@ def refuse_leftovers(chosen: Sequence[StoredFile], passed_over: Sequence[StoredF
     if _weight(rivals) > _weight(chosen):
         names = listed([file.base_name for file in rivals], 3)
         raise InputError(
-            f"{shown(chosen[0].url)} lies beside more data in {names}; choose with a glob or --format"
+            f"{shown(chosen[0].url)} lies beside more data in {names}; choose with a glob or `format`"
         )
 
 
@@ -88,7 +90,7 @@ def common_format(files: Sequence[StoredFile], options: ReadOptions) -> str:
                 examples[_sniff(file, suffix, options)] = stored
     if len(examples) > 1:
         mixed = " and ".join(f"{name} ({shown(file.url)})" for name, file in examples.items())
-        raise InputError(f"the files mix {mixed}; choose one kind with a glob or --format")
+        raise InputError(f"the files mix {mixed}; choose one kind with a glob or `format`")
     return next(iter(examples))
 
 

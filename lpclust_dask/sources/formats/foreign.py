@@ -92,11 +92,22 @@ BINARY_STARTS = {
 
 def unsupported(file: OpenFile, head: bytes | None = None) -> InputError | None:
     """Return the error for a file in a format that no reader takes, known by its suffix or its start."""
-    head = (bytes(file.read(0, HEAD_BYTES)) if head is None else head)[:HEAD_BYTES]
-    by_start = (known for known in _UNSUPPORTED if known.start and re.match(known.start, head, re.DOTALL))
-    suffix = posixpath.splitext(file.base_name)[1].lower()
-    known = next(by_start, None if suffix in _OFTEN_TEXT and b"\0" not in head else _SUFFIXES.get(suffix))
-    return known and InputError(f"{file.name} is {known.what}, which is not supported; {known.remedy}")
+    if head is None:
+        head = bytes(file.read(0, HEAD_BYTES))
+    known = _identified(file.base_name, head[:HEAD_BYTES])
+    if known is None:
+        return None
+    return InputError(f"{file.name} is {known.what}, which is not supported; {known.remedy}")
+
+
+def _identified(name: str, head: bytes) -> Foreign | None:
+    for known in _UNSUPPORTED:
+        if known.start and re.match(known.start, head, re.DOTALL):
+            return known
+    suffix = posixpath.splitext(name)[1].lower()
+    if suffix in _OFTEN_TEXT and b"\0" not in head:
+        return None
+    return _SUFFIXES.get(suffix)
 
 
 def compressed(file: OpenFile, head: bytes) -> InputError | None:
@@ -111,13 +122,14 @@ def compressed(file: OpenFile, head: bytes) -> InputError | None:
 
 def not_text(file: OpenFile, head: bytes) -> InputError:
     """Return the error for a file that was to be text and has NUL bytes."""
-    if error := compressed(file, head) or unsupported(file) or unsupported(file, head):
+    error = compressed(file, head) or unsupported(file) or unsupported(file, head)
+    if error:
         return error
     if name := _binary_format(head):
-        return InputError(f"{file.name} is not text but {name} data; pass --format {name}")
+        return InputError(f'{file.name} is not text but {name} data; pass `format="{name}"`')
     return InputError(
         f"{file.name} is not text, and its format is not supported; save it as Parquet, .npy or CSV, "
-        "or if it is text give its --encoding"
+        "or if it is text give its `encoding`"
     )
 
 

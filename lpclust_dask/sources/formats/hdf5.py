@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import gc
 import io
 import posixpath
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Generator, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from importlib import import_module
 from itertools import accumulate
@@ -16,9 +14,10 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Part, Place, RawBatch, listed
+from lpclust_dask.sources.batches import Place, RawBatch, SegmentPosition, ceil_div, listed
 from lpclust_dask.sources.extras import require
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
+from lpclust_dask.sources.formats.gc_pause import gc_paused
 from lpclust_dask.sources.formats.matrices import Matrix, Node, as_text, form_of, is_anndata
 from lpclust_dask.sources.formats.packing import ATTRIBUTES
 from lpclust_dask.sources.formats.reader import Reader, damaged
@@ -41,7 +40,7 @@ class Hdf5Reader(Reader):
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         replace(options, columns=()).refuse_column_names(file.name)
-        with _open(file) as hdf5:
+        with gc_paused(file), _open(file) as hdf5:
             key = _choose(hdf5.root, options, file.name)
             matrix = hdf5.matrix(key)
             layout = first_layout(matrix.d, matrix.column_names, options.fitted)
@@ -50,18 +49,28 @@ class Hdf5Reader(Reader):
         return cls(options, layout) if matrix.n or or_empty else None
 
     def can_share(self, file: OpenFile) -> bool:
-        with _open(file) as hdf5:
+        with gc_paused(file), _open(file) as hdf5:
             return hdf5.matrix(str(self.layout.vector)).form != "csc"
 
-    def count(self, file: OpenFile, part: Part) -> int:
-        with _open(file) as hdf5:
-            start, stop = _share(hdf5.matrix(str(self.layout.vector)), part)
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
+        with gc_paused(file), _open(file) as hdf5:
+            start, stop = _row_range(hdf5.matrix(str(self.layout.vector)), segment)
         return stop - start
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        """The collector is never paused across a yield, since a caller that fails does not come back."""
+        with closing(self._batches(file, segment)) as unread:
+            while True:
+                with gc_paused(file):
+                    batch = next(unread, None)
+                if batch is None:
+                    return
+                yield batch
+
+    def _batches(self, file: OpenFile, segment: SegmentPosition) -> Generator[RawBatch, None, None]:
         with _open(file) as hdf5:
             matrix = hdf5.matrix(str(self.layout.vector))
-            start, stop = _share(matrix, part)
+            start, stop = _row_range(matrix, segment)
             if start == stop:
                 return
             order = matrix.column_order(self.layout, self.options)
@@ -70,10 +79,10 @@ class Hdf5Reader(Reader):
                 start += stored.shape[0]
 
 
-def _share(matrix: Matrix, part: Part) -> tuple[int, int]:
+def _row_range(matrix: Matrix, segment: SegmentPosition) -> tuple[int, int]:
     if matrix.form == "csc":
-        return 0, 0 if part.index else matrix.n
-    low, high = part.of(-(-matrix.n // matrix.height))
+        return (0, matrix.n) if segment.index == 0 else (0, 0)
+    low, high = segment.bounds(ceil_div(matrix.n, matrix.height))
     return min(low * matrix.height, matrix.n), min(high * matrix.height, matrix.n)
 
 
@@ -119,8 +128,10 @@ class Hdf5File:
 
     def coordinate(self, path: str, array: Node) -> Node | None:
         scales = array.dims[1].values()
-        is_bare = scales and "not a netCDF variable" in as_text(scales[0].attrs.get("NAME"))
-        return scales[0] if scales and not is_bare else None
+        if not scales:
+            return None
+        is_bare = "not a netCDF variable" in as_text(scales[0].attrs.get("NAME"))
+        return None if is_bare else scales[0]
 
 
 def _plain(attribute: object) -> object:
@@ -128,7 +139,7 @@ def _plain(attribute: object) -> object:
 
 
 def _absent_filters(array: Node) -> list[str]:
-    from h5py import h5z
+    from h5py import h5z  # an extra
 
     pipeline = array.id.get_create_plist()
     filters = [pipeline.get_filter(place) for place in range(pipeline.get_nfilters())]
@@ -139,42 +150,11 @@ def _absent_filters(array: Node) -> list[str]:
     ]
 
 
-class _GarbagePause:
-    """Keeps the garbage collector out of fsspec's thread while any remote file is open.
-
-    h5py holds a global lock while it waits for that thread's bytes, and freeing one of its objects takes
-    the same lock. So a collection that starts there would never end.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._was_on = threading.RLock(), 0, False
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._was_on = gc.isenabled()
-                gc.disable()
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        gc.collect(0)  # here it is safe, and files whose reading overlaps leave no garbage to pile up
-        with self._lock:
-            self._users -= 1
-            if not self._users and self._was_on:
-                gc.enable()
-
-
-_garbage_pause = _GarbagePause()
-
-
 @contextmanager
 def _open(file: OpenFile) -> Iterator[Hdf5File]:
     h5py = require("h5py", "hdf5", file.name)
     try:
-        with (
-            _garbage_pause if file.remote else nullcontext(),
-            h5py.File(io.BufferedReader(file.stream(), BUFFER_BYTES), "r") as root,
-        ):
+        with h5py.File(io.BufferedReader(file.stream(), BUFFER_BYTES), "r") as root:
             yield Hdf5File(root, file.name)
     except (KeyError, OverflowError, RuntimeError, TypeError) as error:  # as h5py reports some damage
         raise damaged(file.name, one_line(error)) from error
@@ -182,10 +162,12 @@ def _open(file: OpenFile) -> Iterator[Hdf5File]:
 
 def _arrays(root: Node) -> list[str]:
     """Return the names of what could be the points: the matrices, or if there are none the lists."""
-    matrices, lists = [], []
+    matrices = []
+    lists = []
 
     def visit(key: str, node: Node) -> None:
-        if not (form := form_of(node)) or form_of(node.parent):
+        form = form_of(node)
+        if not form or form_of(node.parent):
             return
         if form != "dense" or (node.ndim > 1 and node.dtype.kind not in "OS") or node.dtype.names:
             matrices.append(key)
@@ -210,5 +192,5 @@ def _choose(root: Node, options: ReadOptions, source: str) -> str:
         return "X"
     keys = _arrays(root)
     if len(keys) != 1 or options.columns:
-        raise InputError(f"{source} holds the arrays {listed(keys) or '(none)'}; name one with --columns")
+        raise InputError(f"{source} holds the arrays {listed(keys) or '(none)'}; name one with `columns`")
     return keys[0]

@@ -12,13 +12,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from glob import has_magic
 from itertools import islice
-from typing import Any
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import WHOLE, Part, Place, RawBatch
+from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.features import Column, Kind
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
@@ -26,7 +25,7 @@ from lpclust_dask.sources.formats.text import (
     detect_encoding,
     read_head,
     read_lines,
-    read_part,
+    read_segment,
     whole_records,
 )
 from lpclust_dask.sources.options import ReadOptions
@@ -60,7 +59,7 @@ class JsonLinesReader(Reader):
         def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
             yield sample.select(names)
             # Only a column without a value so far gets here. Its vectors may be lists or text.
-            for place, lines in _lines(file, WHOLE, options):
+            for place, lines in _lines(file, WHOLE_FILE, options):
                 yield _sample(_objects(lines, place), names)
 
         extractor = Extractor.inspect(schema, heads, options, file.name)
@@ -69,20 +68,20 @@ class JsonLinesReader(Reader):
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file, self.options))
 
-    def count(self, file: OpenFile, part: Part) -> int:
-        return sum(len(lines) for _, lines in _lines(file, part, self.options))
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
+        return sum(len(lines) for _, lines in _lines(file, segment, self.options))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         is_default = not self.layout.vector and not self.options.wanted
-        for place, lines in _lines(file, part, self.options):
-            if not part.index and not place.row:
+        for place, lines in _lines(file, segment, self.options):
+            if not segment.index and not place.row:
                 self._check(lines[:SAMPLE_VALUES], place)
             if is_default:  # the first lines may have had no vector
-                self._check(
-                    list(islice(filter(VECTOR_IN_TEXT.search, lines), SAMPLE_VALUES)), place, only=Kind.VECTOR
-                )
+                self._check(_first_matching(VECTOR_IN_TEXT, lines), place, only=Kind.VECTOR)
             table = self._with_arrow(lines)
-            yield self.extractor.extract(self._with_python(lines, place) if table is None else table, place)
+            if table is None:
+                table = self._with_python(lines, place)
+            yield self.extractor.extract(table, place)
 
     def _check(self, lines: list[bytes], place: Place, only: Kind | None = None) -> None:
         """A key that is absent is a missing value, but one that is new may be a feature."""
@@ -92,7 +91,8 @@ class JsonLinesReader(Reader):
             for name, column in zip(sample.schema.names, sample.columns, strict=True)
         }
         found = {name: kind for name, kind in describe(sample.schema, values=values) if only in (None, kind)}
-        columns = [Column(*pair) for pair in (found | dict(describe(self.schema))).items()]
+        found.update(describe(self.schema))
+        columns = [Column(name, kind) for name, kind in found.items()]
         self.extractor.selection.check(columns, self.options, place.name)
 
     def _with_arrow(self, lines: list[bytes]) -> pa.RecordBatch | None:
@@ -111,7 +111,8 @@ class JsonLinesReader(Reader):
         return table.combine_chunks().to_batches()[0] if table.num_rows == len(lines) else None
 
     def _with_python(self, lines: list[bytes], place: Place) -> pa.RecordBatch:
-        objects, columns = _objects(lines, place), []
+        objects = _objects(lines, place)
+        columns = []
         for field in self.schema:
             values = [found.get(field.name) for found in objects]
             if field.name in self.extractor.selection.keep and field.type == pa.string():
@@ -122,8 +123,10 @@ class JsonLinesReader(Reader):
         return pa.RecordBatch.from_arrays(columns, self.schema.names)
 
 
-def _lines(file: OpenFile, part: Part, options: ReadOptions) -> Iterator[tuple[Place, list[bytes]]]:
-    place, chunks = read_part(file, part, encoding=_encoding(file, options))
+def _lines(
+    file: OpenFile, segment: SegmentPosition, options: ReadOptions
+) -> Iterator[tuple[Place, list[bytes]]]:
+    place, chunks = read_segment(file, segment, encoding=_encoding(file, options))
     for text in whole_records(chunks, file.name):
         if lines := _split(text):
             yield place, lines
@@ -148,15 +151,20 @@ def _with_value(name: str, head: pa.RecordBatch, file: OpenFile, options: ReadOp
     if name in head.schema.names and not pa.types.is_null(head.schema.field(name).type):
         return head
     has_value = re.compile(rb'"%s"\s*:\s*[-"\[\d]' % re.escape(name.encode(errors="replace")))
-    for place, lines in _lines(file, WHOLE, options):
-        if found := list(islice(filter(has_value.search, lines), SAMPLE_VALUES)):
+    for place, lines in _lines(file, WHOLE_FILE, options):
+        if found := _first_matching(has_value, lines):
             return _sample([*_objects(found, place, strict=False), *head.slice(0, 1).to_pylist()])
     return head
 
 
-def _sample(objects: list[dict[str, Any]], names: list[str] | None = None) -> pa.RecordBatch:
+def _first_matching(pattern: re.Pattern[bytes], lines: list[bytes]) -> list[bytes]:
+    return list(islice(filter(pattern.search, lines), SAMPLE_VALUES))
+
+
+def _sample(objects: list[dict[str, object]], names: list[str] | None = None) -> pa.RecordBatch:
     """A value of another type than most in its column is left for the task that reads it to report."""
-    names, columns = names or list(dict.fromkeys(key for found in objects for key in found)), []
+    names = names or list(dict.fromkeys(key for found in objects for key in found))
+    columns = []
     for name in names:
         values = [found.get(name) for found in objects]
         kind = _type(values)
@@ -167,14 +175,15 @@ def _sample(objects: list[dict[str, Any]], names: list[str] | None = None) -> pa
     return pa.RecordBatch.from_arrays(columns, names)
 
 
-def _type(values: list[Any]) -> pa.DataType:
+def _type(values: list[object]) -> pa.DataType:
     kind = type_of_values(values)
     return pa.null() if kind == pa.list_(pa.null()) else kind  # empty lists tell nothing
 
 
 def _wanted(schema: pa.Schema, extractor: Extractor) -> pa.Schema:
     """A feature that is whole at first may have a fraction later."""
-    selection, fields = extractor.selection, {}
+    selection = extractor.selection
+    fields = {}
     for name in selection.keep:
         kind = schema.field(name).type
         fields[name] = pa.string() if pa.types.is_null(kind) else kind
@@ -189,7 +198,7 @@ def _with_floats(kind: pa.DataType) -> pa.DataType:
     return pa.float64() if pa.types.is_integer(kind) or pa.types.is_null(kind) else kind
 
 
-def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict[str, Any]]:
+def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict[str, object]]:
     objects = []
     for row, line in enumerate(lines):
         try:
@@ -206,7 +215,7 @@ def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict
     return objects
 
 
-def _column(values: list[Any], kind: pa.DataType, name: str, place: Place) -> pa.Array:
+def _column(values: list[object], kind: pa.DataType, name: str, place: Place) -> pa.Array:
     if pa.types.is_null(kind):
         kind = pa.list_(pa.float64())
     if kind == pa.float64():
@@ -217,12 +226,12 @@ def _column(values: list[Any], kind: pa.DataType, name: str, place: Place) -> pa
         if not _fits(value, kind):
             raise InputError(
                 f"{place.after(row)}, column {name!r}: {json.dumps(value)[:40]} is not of the column's type, "
-                f"{kind}; correct it, or leave the column out with --exclude"
+                f"{kind}; correct it, or leave the column out with `exclude`"
             )
     return pa.array(values, kind)
 
 
-def _fits(value: Any, kind: pa.DataType) -> bool:
+def _fits(value: object, kind: pa.DataType) -> bool:
     if isinstance(value, float) and pa.types.is_integer(kind):  # Arrow would drop the fraction
         return False
     try:

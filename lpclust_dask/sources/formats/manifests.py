@@ -1,17 +1,22 @@
 """The lists that saved datasets keep of their own files. A folder may hold others from an earlier save."""
 
-from collections.abc import Sequence
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import opened
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.access import shown
-from lpclust_dask.store.files import StoredFile
+from lpclust_dask.store.files import OpenFile, StoredFile
 from lpclust_dask.store.listing import file_in
 from lpclust_dask.store.results import json_object
 from lpclust_dask.store.urls import Url, join, parent
+
+if TYPE_CHECKING:
+    from pyarrow.parquet import FileMetaData
 
 
 def hugging_face_files(listing: Sequence[StoredFile], options: ReadOptions) -> list[StoredFile]:
@@ -30,12 +35,14 @@ def check_parquet_summary(folder: str, files: Sequence[StoredFile], options: Rea
     listed = _summarized(summary, options) if summary else set()
     if not listed:
         return
-    for url in sorted(listed.difference(file.url for file in files)):
+    absent = listed.difference(file.url for file in files)
+    if absent:
         raise InputError(
-            f"{shown(url)} does not exist, but the folder's _metadata lists it; if that is out of date, "
-            "delete it, or choose the files with a glob"
+            f"{shown(min(absent))} does not exist, but the folder's _metadata lists it; "
+            "if that is out of date, delete it, or choose the files with a glob"
         )
-    for stray in (file for file in files if file.url not in listed and _has_rows(file, options)):
+    stray = next((file for file in files if file.url not in listed and _has_rows(file, options)), None)
+    if stray:
         raise InputError(
             f"{shown(stray.url)} is not in the folder's _metadata, so it may be left from an earlier write; "
             "delete one of the two, or choose the files with a glob"
@@ -43,27 +50,31 @@ def check_parquet_summary(folder: str, files: Sequence[StoredFile], options: Rea
 
 
 def _summarized(summary: StoredFile, options: ReadOptions) -> set[str]:
-    import pyarrow.parquet as pq
-
     with opened(summary, options) as file:
         if file.size < 4 or bytes(file.read(0, 4)) not in BINARY_STARTS["parquet"]:  # it is another program's
             return set()
-        metadata = pq.read_metadata(file.arrow_stream())
+        metadata = _footer(file)
         paths = {metadata.row_group(n).column(0).file_path for n in range(metadata.num_row_groups)}
     return {join(parent(summary.url), path) for path in paths if path}
 
 
 def _has_rows(stored: StoredFile, options: ReadOptions) -> bool:
-    import pyarrow.parquet as pq
-
     with opened(stored, options) as file:
-        return bool(file.size and pq.read_metadata(file.arrow_stream()).num_rows)
+        return file.size > 0 and _footer(file).num_rows != 0
+
+
+def _footer(file: OpenFile) -> FileMetaData:
+    from pyarrow.parquet import read_metadata  # slow to import, and other formats do without
+
+    return read_metadata(file.arrow_stream())
 
 
 def _only(members: list[str], manifest: StoredFile, files: list[StoredFile]) -> list[StoredFile]:
     """Leave out whatever else is in the manifest's folder."""
-    folder, wanted = Url.of(manifest.url).place.removesuffix(manifest.base_name), set(members)
-    kept, found = [], set()
+    folder = Url.of(manifest.url).place.removesuffix(manifest.base_name)
+    wanted = set(members)
+    kept = []
+    found = set()
     for file in files:
         place = Url.of(file.url).place
         member = place.removeprefix(folder).partition("/")[0]
@@ -72,25 +83,29 @@ def _only(members: list[str], manifest: StoredFile, files: list[StoredFile]) -> 
         elif member in wanted:
             kept.append(file)
             found.add(member)
-    for member in sorted(wanted - found):
-        url = Url.of(manifest.url).at(folder + member)
+    absent = wanted - found
+    if absent:
+        url = Url.of(manifest.url).at(folder + min(absent))
         raise InputError(f"{shown(url)} does not exist, but the dataset's {manifest.base_name} lists it")
     return kept
 
 
-def _content(manifest: StoredFile, options: ReadOptions) -> dict[str, Any]:
+def _content(manifest: StoredFile, options: ReadOptions) -> Mapping[str, object]:
     with opened(manifest, options) as file:
         return json_object(bytes(file.read(0, file.size)))
 
 
-def _splits(content: dict[str, Any], manifest: StoredFile) -> list[str]:
+def _splits(content: Mapping[str, object], manifest: StoredFile) -> list[str]:
     splits = content.get("splits")
     return list(map(str, splits)) if isinstance(splits, list) else []
 
 
-def _shards(content: dict[str, Any], manifest: StoredFile) -> list[str]:
+def _shards(content: Mapping[str, object], manifest: StoredFile) -> list[str]:
+    entries = content.get("_data_files")
+    if not isinstance(entries, list):
+        return []
     try:
-        names = [entry["filename"] for entry in content["_data_files"]]
+        names = [entry["filename"] for entry in entries]
     except (KeyError, TypeError):
         return []
     if content.get("_indices_data_files"):

@@ -22,7 +22,7 @@ from lpclust_dask.sources.options import ReadOptions
 MAX_SLAB_BYTES = 256 << 20
 EVERYTHING = slice(None)
 
-Node: TypeAlias = Any  # an array or a group of h5py or zarr, which are both extras
+Node: TypeAlias = Any  # an array or a group of h5py or zarr; only the file tells which, by way of `form_of`
 
 
 class Hierarchy(Protocol):
@@ -59,11 +59,16 @@ class Matrix:
     """An array, or a group that holds the three arrays of a sparse matrix."""
 
     def __init__(self, hierarchy: Hierarchy, path: str, node: Node, name: str) -> None:
-        self._hierarchy, self._path, self._name = hierarchy, path, name
+        self._hierarchy = hierarchy
+        self._path = path
+        self._name = name
         self.form = form_of(node)
         self._values = node if self.form == "dense" else self._member("data")
-        stated = node.attrs.get("shape", node.attrs.get("h5sparse_shape", ()))
-        self.shape = tuple(map(int, (node.shape or ()) if self.form == "dense" else stated))
+        if self.form == "dense":
+            shape = node.shape or ()
+        else:
+            shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape", ()))
+        self.shape = tuple(map(int, shape))
         self.n, self.d = matrix_shape(self.shape, self._values.dtype, name)
         if self.n < 0:
             raise damaged(name, "its shape is negative")
@@ -90,11 +95,10 @@ class Matrix:
             step = self.height * max(BATCH_VALUES // (self.height * self.d), 1)
             slabs = (slice(low, high) for low, high in even_ranges(start, stop, step))
             return (self._hierarchy.read(self._values, slab).reshape(-1, self.d) for slab in slabs)
-        indices, indptr = self._member("indices"), self._member("indptr")
-        fits = (
-            indptr.shape == ((self.n if self.form == "csr" else self.d) + 1,)
-            and indices.shape == self._values.shape
-        )
+        indices = self._member("indices")
+        indptr = self._member("indptr")
+        pointers = (self.n if self.form == "csr" else self.d) + 1
+        fits = indptr.shape == (pointers,) and indices.shape == self._values.shape
         if not fits or indices.ndim != 1 or indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
             raise damaged(self._name, "its arrays do not fit its shape")
         return self._csr(indices, indptr, start, stop) if self.form == "csr" else self._csc(indices, indptr)
@@ -140,9 +144,12 @@ class Matrix:
     def _column(self, path: str) -> Array | None:
         """Read a column of an AnnData table, which is plain, nullable or categorical."""
         node = self._hierarchy.node(path)
-        if node is None or form_of(node) == "dense":
-            return None if node is None else self._hierarchy.read(node, EVERYTHING)
-        categories, codes = self._column(f"{path}/categories"), self._column(f"{path}/codes")
+        if node is None:
+            return None
+        if form_of(node) == "dense":
+            return self._hierarchy.read(node, EVERYTHING)
+        categories = self._column(f"{path}/categories")
+        codes = self._column(f"{path}/codes")
         if categories is None or codes is None:
             return self._column(f"{path}/values")
         return categories.take(codes, mode="clip")
@@ -165,7 +172,7 @@ class Matrix:
                 yield csr(read(self._values, entries), read(indices, entries), starts, self.d)
 
     def _csc(self, indices: Node, indptr: Node) -> Iterator[Rows]:
-        from scipy import sparse
+        from scipy import sparse  # slow to import, and dense data does without
 
         if max(self._values.nbytes, indices.nbytes, 8 * self.n) > MAX_LOADED_BYTES:
             raise InputError(f"{self._name} is stored by column, and too large to load whole; save it as CSR")

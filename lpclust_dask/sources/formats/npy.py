@@ -15,9 +15,9 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import (
     BATCH_VALUES,
     Layout,
-    Part,
     Place,
     RawBatch,
+    SegmentPosition,
     even_ranges,
     matrix_shape,
 )
@@ -63,21 +63,23 @@ class NpyReader(Reader):
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         options.refuse_column_names(file.name)
         header, n, d = _describe(file)
-        return cls(options, Layout(d), len(header.shape) == 1 and n > 1) if n or or_empty else None
+        if not n and not or_empty:
+            return None
+        return cls(options, Layout(d), has_one_axis=len(header.shape) == 1 and n > 1)
 
     def warning(self, files: Sequence[StoredFile]) -> str | None:
         if not self.has_one_axis or len(files) < 2 or len({file.size for file in files}) > 1:
             return None
         return (
             f"The {len(files):,} files each have one axis of the same length, and are read as one column. "
-            "If each is one row, such as an embedding, pass --format npy-rows."
+            'If each is one row, such as an embedding, pass `format="npy-rows"`.'
         )
 
-    def count(self, file: OpenFile, part: Part) -> int:
-        start, stop = part.of(_describe(file)[1])
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
+        start, stop = segment.bounds(_describe(file)[1])
         return stop - start
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         header, n, d = _describe(file)
         if n:
             self.layout.require_width(d, file.name)
@@ -88,11 +90,12 @@ class NpyReader(Reader):
                 file.read(header.start + start * size, header.start + stop * size), header.dtype
             )
 
+        first, last = segment.bounds(n)
         if not header.column_major:
-            first, last = (header.start + row * d * header.dtype.itemsize for row in part.of(n))
-            file.expect([(first, last)])
+            row_bytes = d * header.dtype.itemsize
+            file.expect([(header.start + first * row_bytes, header.start + last * row_bytes)])
         slab = COLUMN_MAJOR_VALUES if header.column_major else BATCH_VALUES
-        for start, stop in even_ranges(*part.of(n), slab // self.layout.d):
+        for start, stop in even_ranges(first, last, slab // self.layout.d):
             if not header.column_major:
                 rows = values(start * d, stop * d).reshape(-1, d)
             elif stop - start == n:
@@ -110,31 +113,30 @@ class NpyRowReader(Reader):
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
-        replace(options, keep=() if options.keep == ("file",) else options.keep).refuse_column_names(
-            file.name
-        )
+        keep = () if options.keep == ("file",) else options.keep
+        replace(options, keep=keep).refuse_column_names(file.name)
         return cls(options, Layout(_row(file).shape[1]))
 
-    def count(self, file: OpenFile, part: Part) -> int:
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return 1
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        import pyarrow as pa
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        import pyarrow as pa  # slow to import, and other arrays do without
 
         row = _row(file)
         self.layout.require_width(row.shape[1], file.name)
-        yield RawBatch(
-            Place(file.name), row, None, pa.table({"file": [file.name]}) if self.options.keep else None
-        )
+        kept = pa.table({"file": [file.name]}) if self.options.keep else None
+        yield RawBatch(Place(file.name), row, kept=kept)
 
 
 def _row(file: OpenFile) -> np.ndarray:
     header, n, d = _describe(file)
     if len(header.shape) > 1 and n > 1 and d > 1:
-        raise InputError(f"{file.name} has shape {header.shape}, which is not one row; see --format")
+        raise InputError(f"{file.name} has shape {header.shape}, which is not one row; see `format`")
     return np.frombuffer(file.read(header.start, file.size), header.dtype).reshape(1, -1)
 
 
 def _describe(file: OpenFile) -> tuple[Header, int, int]:
     header = read_header(file.stream(), file.size, file.name)
-    return header, *matrix_shape(header.shape, header.dtype, file.name)
+    n, d = matrix_shape(header.shape, header.dtype, file.name)
+    return header, n, d

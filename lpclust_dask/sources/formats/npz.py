@@ -15,9 +15,9 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import (
     BATCH_VALUES,
     Layout,
-    Part,
     Place,
     RawBatch,
+    SegmentPosition,
     csr,
     even_ranges,
     listed,
@@ -48,11 +48,12 @@ class NpzReader(Reader):
         archive = Archive(file, options)
         return cls(options, Layout(archive.d, sparse=archive.sparse)) if archive.n or or_empty else None
 
-    def count(self, file: OpenFile, part: Part) -> int:
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return Archive(file, self.options).n
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        archive, place = Archive(file, self.options), Place(file.name)
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        archive = Archive(file, self.options)
+        place = Place(file.name)
         if not archive.n:
             return
         self.layout.require_width(archive.d, file.name)
@@ -70,7 +71,8 @@ class Member:
         if f"{key}.npy" not in archive.namelist():
             raise InputError(f"{name} has no array {key!r}")
         info = archive.getinfo(f"{key}.npy")
-        self._stream, self._name = open_member(archive, info), name
+        self._stream = open_member(archive, info)
+        self._name = name
         self.shape, self.column_major, self.dtype, _ = read_header(self._stream, info.file_size, name)
         self.size = math.prod(self.shape)
 
@@ -84,10 +86,11 @@ class Member:
 
 
 class Archive:
-    """The matrix in an archive: a sparse one, the only array, or the array named by --columns."""
+    """The matrix in an archive: a sparse one, the only array, or the array named by `columns`."""
 
     def __init__(self, file: OpenFile, options: ReadOptions) -> None:
-        self._zip, self._name = ZipFile(file.stream()), file.name
+        self._zip = ZipFile(file.stream())
+        self._name = file.name
         keys = [name.removesuffix(".npy") for name in self._zip.namelist()]
         self.sparse = {"format", "shape", "data"} <= set(keys)
         if self.sparse:
@@ -95,9 +98,10 @@ class Archive:
             self._values = self._member("data")
             shape = self._integers("shape").take_all().tolist()
         else:
-            if len(options.columns or keys) != 1:
-                raise InputError(f"{file.name} holds the arrays {listed(keys)}; name one with --columns")
-            self._values = self._member((options.columns or keys)[0])
+            chosen = options.columns or keys
+            if len(chosen) != 1:
+                raise InputError(f"{file.name} holds the arrays {listed(keys)}; name one with `columns`")
+            self._values = self._member(chosen[0])
             shape = self._values.shape
         self.n, self.d = matrix_shape(shape, self._values.dtype, file.name)
         if self.n < 0:
@@ -115,7 +119,8 @@ class Archive:
         if form != "csr":
             yield self._load(form)
             return
-        indptr, indices = self._integers("indptr"), self._integers("indices")
+        indptr = self._integers("indptr")
+        indices = self._integers("indices")
         if indptr.size != self.n + 1 or indices.size != self._values.size:
             raise damaged(self._name, "its arrays do not fit its shape")
         pointers = indptr.take(1).astype(np.int64)
@@ -128,14 +133,16 @@ class Archive:
                 yield csr(self._values.take(int(local[-1])), indices.take(int(local[-1])), local, self.d)
 
     def _load(self, form: str) -> Rows:
-        from scipy import sparse
+        from scipy import sparse  # slow to import, and dense data does without
 
         if form not in ("csc", "coo") or 8 * self.n > MAX_LOADED_BYTES:
             raise InputError(f"{self._name} holds a {form!s} matrix that cannot be streamed; save it as CSR")
-        values, shape = self._values.take_all(), (self.n, self.d)
+        values = self._values.take_all()
+        shape = (self.n, self.d)
         if form == "csc":
-            structure = (self._integers(key).take_all() for key in ("indices", "indptr"))
-            return as_rows(sparse.csc_array((values, *structure), shape), self._name)
+            indices = self._integers("indices").take_all()
+            indptr = self._integers("indptr").take_all()
+            return as_rows(sparse.csc_array((values, indices, indptr), shape), self._name)
         coordinates = tuple(self._integers(key).take_all() for key in ("row", "col"))
         return as_rows(sparse.coo_array((values, coordinates), shape), self._name)
 

@@ -13,7 +13,7 @@ from typing import ClassVar
 from zipfile import BadZipFile
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Part, RawBatch
+from lpclust_dask.sources.batches import Layout, RawBatch, SegmentPosition
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign
 from lpclust_dask.sources.formats.text import can_seek, read_head
 from lpclust_dask.sources.options import ReadOptions
@@ -44,8 +44,8 @@ class Reader(ABC):
         """
 
     @abstractmethod
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        """Stream a part's rows, after checking that this file has the same layout."""
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        """Stream a segment's rows, after checking that this file has the same layout."""
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -53,7 +53,7 @@ class Reader(ABC):
         return False
 
     def can_share(self, file: OpenFile) -> bool:
-        """Whether tasks can share this file. If not, `batches` gives every row to the first part."""
+        """Whether tasks can share this file. If not, `batches` gives every row to the first segment."""
         return can_seek(file)
 
     @property
@@ -61,8 +61,8 @@ class Reader(ABC):
         """Whatever decides a file's rows, beyond its bytes and the options."""
         return ""
 
-    def count(self, file: OpenFile, part: Part) -> int:
-        return sum(batch.rows.shape[0] for batch in self.batches(file, part))
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
+        return sum(batch.rows.shape[0] for batch in self.batches(file, segment))
 
     def warning(self, files: Sequence[StoredFile]) -> str | None:
         """Say so if these files were probably meant to be read in another way."""
@@ -85,9 +85,8 @@ def opened(stored: StoredFile, options: ReadOptions) -> Iterator[OpenFile]:
             is_damage = isinstance(error, _DAMAGE) or type(error).__name__ == "LZMAError"
             if isinstance(error, InputError) or not is_damage:
                 raise
-            raise (
-                _mistaken(file) or _without_codec(file, error) or damaged(file.name, one_line(error))
-            ) from error
+            explained = _mistaken(file) or _without_codec(file, error) or damaged(file.name, one_line(error))
+            raise explained from error
 
 
 def _mistaken(file: OpenFile) -> InputError | None:

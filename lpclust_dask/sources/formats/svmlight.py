@@ -18,9 +18,17 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import MAX_SPARSE_WIDTH, Layout, Part, Place, RawBatch, csr, offsets
+from lpclust_dask.sources.batches import (
+    MAX_SPARSE_WIDTH,
+    Layout,
+    Place,
+    RawBatch,
+    SegmentPosition,
+    csr,
+    offsets,
+)
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.formats.text import read_part, whole_records
+from lpclust_dask.sources.formats.text import read_segment, whole_records
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.files import OpenFile
 
@@ -47,11 +55,12 @@ class SvmlightReader(Reader):
         note = "Using the svmlight features, as 2^30 sparse columns. Left out: the labels."
         return cls(options, Layout(MAX_SPARSE_WIDTH, sparse=True, notes=(note,)))
 
-    def count(self, file: OpenFile, part: Part) -> int:
-        return sum(len(_lines(text)) for text in whole_records(read_part(file, part)[1], file.name))
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
+        _, chunks = read_segment(file, segment)
+        return sum(len(_lines(text)) for text in whole_records(chunks, file.name))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        place, chunks = read_part(file, part)
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        place, chunks = read_segment(file, segment)
         for lines in map(_lines, whole_records(chunks, file.name)):
             yield _parse(lines, place)
             place = place.after(len(lines))
@@ -65,19 +74,27 @@ def _lines(text: bytes) -> list[bytes]:
 def _parse(lines: list[bytes], place: Place) -> RawBatch:
     entries = []
     for number, line in enumerate(lines):
-        if not (found := _ROW.fullmatch(line)):
+        found = _ROW.fullmatch(line)
+        if not found:
             start = line[:40].decode(errors="replace")
             raise InputError(f"{place.after(number)}: {start!r} is not of the form 'label index:value ...'")
         entries.append(found[1])
     numbers = _numbers(b" ".join(entries), place)
-    indices, lengths = numbers[::2].astype(np.int64), [row.count(b":") for row in entries]
-
-    # Sparse matrices add repeated entries up, but here a repeat is a fault in the file.
-    keys = np.sort(np.repeat(np.arange(len(lines)), lengths) << 31 | np.minimum(indices, MAX_SPARSE_WIDTH))
-    for key in keys[1:][keys[1:] == keys[:-1]][:1]:
-        if (index := key % 2**31) < MAX_SPARSE_WIDTH:
-            raise InputError(f"{place.after(key >> 31)}: the index {index} appears twice")
+    indices = numbers[::2].astype(np.int64)
+    lengths = [row.count(b":") for row in entries]
+    _refuse_repeats(indices, lengths, place)
     return RawBatch(place, csr(numbers[1::2], indices, offsets(lengths), MAX_SPARSE_WIDTH))
+
+
+def _refuse_repeats(indices: Array, lengths: list[int], place: Place) -> None:
+    """Sparse matrices add repeated entries up, but here a repeat is a fault in the file."""
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    keys = np.sort(rows << 31 | np.minimum(indices, MAX_SPARSE_WIDTH))
+    repeats = keys[1:][keys[1:] == keys[:-1]]
+    if repeats.size:
+        row, index = divmod(int(repeats[0]), 2**31)
+        if index < MAX_SPARSE_WIDTH:
+            raise InputError(f"{place.after(row)}: the index {index} appears twice")
 
 
 def _numbers(entries: bytes, place: Place) -> Array:

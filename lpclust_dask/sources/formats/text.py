@@ -9,10 +9,10 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from importlib import import_module
-from typing import IO, Any
+from typing import IO, Protocol, TypeAlias
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Part, Place, even_ranges
+from lpclust_dask.sources.batches import WHOLE_FILE, Place, SegmentPosition, even_ranges
 from lpclust_dask.store.files import OpenFile
 
 CHUNK_BYTES = 4 << 20
@@ -26,6 +26,13 @@ _BYTE_ORDER_MARKS = {  # the mark of UTF-32 LE starts with that of UTF-16 LE
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+Decompressor: TypeAlias = Callable[[IO[bytes]], Readable]
 
 
 def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
@@ -42,16 +49,16 @@ def _unzip(stream: IO[bytes]) -> IO[bytes]:
     return open_member(archive, members[0])
 
 
-def _with_arrow(codec: str) -> Callable[[IO[bytes]], Any]:
-    def decompress(stream: IO[bytes]) -> Any:
-        import pyarrow as pa
+def _with_arrow(codec: str) -> Decompressor:
+    def decompress(stream: IO[bytes]) -> Readable:
+        import pyarrow as pa  # slow to import, and arrays do without
 
         return pa.CompressedInputStream(stream, codec)
 
     return decompress
 
 
-_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+_DECOMPRESSORS: dict[bytes, Decompressor] = {  # some builds of Python lack bz2 or lzma
     b"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": lambda stream: import_module("bz2").open(stream),
     b"\xfd7zXZ": lambda stream: import_module("lzma").open(stream),
@@ -61,8 +68,9 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 
 
-def _decompressor(file: OpenFile) -> Callable[[IO[bytes]], Any] | None:
-    offset, start = 0, bytes(file.read(0, 10))
+def _decompressor(file: OpenFile) -> Decompressor | None:
+    offset = 0
+    start = bytes(file.read(0, 10))
     while re.match(rb"[P-_]\*M\x18", start):  # a frame that zstd and lz4 skip, as pzstd writes first
         offset += 8 + int.from_bytes(start[4:8], "little")
         start = bytes(file.read(offset, offset + 10))
@@ -102,7 +110,8 @@ def detect_encoding(head: bytes, given: str | None) -> str:
     if given:
         name = codecs.lookup(given).name
         return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     try:
@@ -117,27 +126,32 @@ def can_seek(file: OpenFile, encoding: str = "utf-8") -> bool:
     return not _decompressor(file) and "\n".encode(encoding) == b"\n"
 
 
-def read_part(
-    file: OpenFile, part: Part, skip: int = 0, encoding: str = "utf-8", splits: bool = True
+def read_segment(
+    file: OpenFile, segment: SegmentPosition, skip: int = 0, encoding: str = "utf-8", splits: bool = True
 ) -> tuple[Place, Iterator[bytes]]:
-    """Return where a part starts, and its bytes as UTF-8: the lines that begin in its range.
+    """Return where a segment starts, and its bytes as UTF-8: the lines that begin in its range.
 
-    The first `skip` bytes of the text belong to no part. A file that turns out not to be
-    splittable goes to its first part whole.
+    The first `skip` bytes of the text belong to no segment. A file that turns out not to be
+    splittable goes to its first segment whole.
     """
-    decompress, place = _decompressor(file), Place(file.name)
+    decompress = _decompressor(file)
+    place = Place(file.name)
     if decompress or not splits or "\n".encode(encoding) != b"\n":
-        if part.index:
+        if segment.index:
             return place, iter(())
-        part = Part()
+        segment = WHOLE_FILE
     if decompress:
         chunks = _decompressed(file, decompress, skip)
     else:
-        start, stop = (skip if offset <= skip else _next_line(file, offset) for offset in part.of(file.size))
+        low, high = segment.bounds(file.size)
+        start = skip if low <= skip else _next_line(file, low)
+        stop = skip if high <= skip else _next_line(file, high)
         if start > skip:  # the rows before it are another task's, and have not been counted
             place = Place(f"{file.name} after byte {start:,}")
         chunks = _plain(file, start, stop)
-    return place, chunks if encoding == "utf-8" else _to_utf8(chunks, encoding)
+    if encoding != "utf-8":
+        chunks = _to_utf8(chunks, encoding)
+    return place, chunks
 
 
 def _plain(file: OpenFile, start: int, stop: int) -> Iterator[bytes]:
@@ -148,7 +162,7 @@ def _plain(file: OpenFile, start: int, stop: int) -> Iterator[bytes]:
         yield bytes(file.read(low, high))
 
 
-def _decompressed(file: OpenFile, decompress: Callable[[IO[bytes]], Any], skip: int) -> Iterator[bytes]:
+def _decompressed(file: OpenFile, decompress: Decompressor, skip: int) -> Iterator[bytes]:
     stored = file.stream()
     stream = decompress(io.BufferedReader(stored, CHUNK_BYTES))
     stream.read(skip)
@@ -209,5 +223,5 @@ def line_too_long(name: str) -> InputError:
 def _open_quote(name: str, record: bytes) -> InputError:
     return InputError(
         f"{name}: a quote is not closed in the row that starts {record[:40].decode(errors='replace')!r}; "
-        "if cells hold line breaks, set --piece-bytes above the file's size"
+        "if cells hold line breaks, set `piece_bytes` above the file's size"
     )

@@ -18,7 +18,7 @@ from pyarrow import csv as arrow_csv
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import Layout, Part, Place, RawBatch
+from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
@@ -27,7 +27,7 @@ from lpclust_dask.sources.formats.text import (
     last_line_end,
     read_head,
     read_lines,
-    read_part,
+    read_segment,
     whole_records,
 )
 from lpclust_dask.sources.options import ReadOptions
@@ -36,6 +36,8 @@ from lpclust_dask.sources.tables.written import NUMBER
 from lpclust_dask.store.files import OpenFile
 
 _COUNTS = re.compile(rb"\d+ (\d+) ?")  # of words and of numbers, which word2vec and fastText write first
+_ENDS_IN_FRACTION = re.compile(rb"\s[-+]?\d*\.\d+(e[-+]?\d+)?$")
+_WORD_AND_INTEGERS = re.compile(rb"\S+(\s+-?\d+)+")
 _ROW = re.compile(rb"(\S++)[ \t](%s(?: %s)++) ?" % (NUMBER.encode(), NUMBER.encode()))
 
 
@@ -53,11 +55,15 @@ class WordsReader(Reader):
             or options.delimiter not in (None, " ")
         ):
             return False
-        if (encoding := detect_encoding(head, "utf-8")) != "utf-8":
+        encoding = detect_encoding(head, "utf-8")
+        if encoding != "utf-8":
             head = head.decode(encoding, "ignore").encode()
-        lines = _lines(head[: last_line_end(head)] or head)[:200]
+        whole_lines = head[: last_line_end(head)]
+        lines = _lines(whole_lines or head)[:200]
         counts = _COUNTS.fullmatch(lines[0]) if lines else None
-        rows = [_ROW.fullmatch(line) for line in lines[bool(counts) :]]
+        if counts:
+            lines = lines[1:]
+        rows = [_ROW.fullmatch(line) for line in lines]
         if not rows or not rows[0] or (counts and int(counts[1]) != len(rows[0][2].split())):
             return False
         alike = [row for row in rows if row and row[2].count(b" ") == rows[0][2].count(b" ")]
@@ -78,27 +84,27 @@ class WordsReader(Reader):
         columns = [Column(word, Kind.OTHER), *(Column(f"c{i + 2}", Kind.NUMBER) for i in range(width))]
         selection = select(columns, options, file.name)
         if any(name != word for name in selection.keep):
-            raise InputError(f"--keep: only the column 'word' of {file.name} can be kept")
+            raise InputError(f"`keep`: only the column 'word' of {file.name} can be kept")
         return cls(options, selection.layout(), selection, width)
 
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         width, has_counts, has_rows = _describe(file)
         if has_rows and width != self.width:
             raise InputError(
                 f"{file.name} has {width:,} numbers a word, but the data before it has {self.width:,}"
             )
-        used = [int(name[1:]) - 2 for name in self.selection.features]
-        place, chunks = read_part(file, part, encoding=_encoding(file))
+        used = [_position(name) for name in self.selection.features]
+        place, chunks = read_segment(file, segment, encoding=_encoding(file))
         for number, lines in enumerate(map(_lines, whole_records(chunks, file.name))):
             if has_counts and number == 0 and place.name == file.name:
                 lines = lines[1:]
             if not lines:
                 continue
             words, values = self._with_arrow(lines, place) or self._with_python(lines, place)
-            weights = values[:, int(self.selection.weights[1:]) - 2] if self.selection.weights else None
+            weights = values[:, _position(self.selection.weights)] if self.selection.weights else None
             rows = values if used == list(range(self.width)) else values[:, used]
             yield RawBatch(place, rows, weights, self._kept(words))
             place = place.after(len(words))
@@ -107,7 +113,8 @@ class WordsReader(Reader):
         pairs = [line.split(None, 1) for line in lines]
         if min(map(len, pairs)) < 2:
             return None
-        text, names = b"\n".join(numbers for _, numbers in pairs) + b"\n", list(map(str, range(self.width)))
+        text = b"\n".join(numbers for _, numbers in pairs) + b"\n"
+        names = list(map(str, range(self.width)))
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(text),
@@ -126,16 +133,14 @@ class WordsReader(Reader):
         for line in lines:
             word, *cells = (b"_" + line).rsplit(None, self.width)
             numbers = [to_number(cell.decode(errors="replace"), ".") for cell in cells]
-            is_too_long = re.search(rb"\s[-+]?\d*\.\d+(e[-+]?\d+)?$", word) or re.fullmatch(
-                rb"\S+(\s+-?\d+)+", word
-            )
+            is_too_long = _ENDS_IN_FRACTION.search(word) or _WORD_AND_INTEGERS.fullmatch(word)
             if len(numbers) == self.width and None not in numbers and not is_too_long:
                 words.append(word[1:])
                 values.append(numbers)
             elif not re.match(rb"#\s*[^-+.\d\s]", line):  # a comment
                 raise InputError(
                     f"{place.after(len(words))}: {line[:40].decode(errors='replace')!r} is not a word and "
-                    f"{self.width:,} numbers; correct it, or see --format"
+                    f"{self.width:,} numbers; correct it, or see `format`"
                 )
         return words, np.array(values, np.float64).reshape(-1, self.width)
 
@@ -145,6 +150,11 @@ class WordsReader(Reader):
         # word2vec cuts long words in the middle of a character.
         texts = [word.decode(self.options.encoding or "utf-8", "replace") for word in words]
         return pa.table([pa.array(texts, pa.string())], self.selection.keep)
+
+
+def _position(name: str) -> int:
+    """Return where a column such as c2 is among a word's numbers."""
+    return int(name[1:]) - 2
 
 
 def _lines(text: bytes) -> list[bytes]:
@@ -159,8 +169,10 @@ def _encoding(file: OpenFile) -> str:
 def _describe(file: OpenFile) -> tuple[int, bool, bool]:
     """Return the numbers a word, whether a line of counts comes first, and whether there are words."""
     lines = _lines(read_lines(file, 2, _encoding(file)))
-    counts = _COUNTS.fullmatch(lines[0]) if lines else None
+    if not lines:
+        return 0, False, False
+    counts = _COUNTS.fullmatch(lines[0])
     if counts and (not lines[1:] or len(lines[1].split()) > 2 or counts[1] == b"1"):
         Layout(int(counts[1])).check_width(file.name)
         return int(counts[1]), True, len(lines) > 1
-    return (len(lines[0].split()) - 1 if lines else 0), False, bool(lines)
+    return len(lines[0].split()) - 1, False, True

@@ -54,7 +54,8 @@ class ZarrSegment:
             raise changed(self.store.url)
         if self.start == self.stop:
             return
-        place, source_id = Place(shown(self.store.url), self.start), None
+        place = Place(shown(self.store.url), self.start)
+        source_id = None
         for stored in matrix.stored_rows(self.start, self.stop):
             if source_id is None:
                 name = place.name.rstrip("/").rpartition("/")[2]
@@ -65,7 +66,8 @@ class ZarrSegment:
 
 def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Dataset:
     options.refuse_column_names("a Zarr array")
-    layout, segments = None, []
+    layout = None
+    segments = []
     for url in urls:
         store = ZarrStore(url, options.storage_options)
         path = store.choose()
@@ -101,7 +103,8 @@ class ZarrStore:
             return posixpath.join(path, "X")
         members = dict(self._asking(lambda: list(node.members())))
         arrays = sorted(name for name, member in members.items() if _may_hold_rows(member))
-        data = [name for name in arrays if _dimensions(members[name]) != (name,)] or arrays  # no coordinates
+        without_coordinates = [name for name in arrays if _dimensions(members[name]) != (name,)]
+        data = without_coordinates or arrays
         if len(data) != 1:
             names = listed(data or sorted(members))
             raise InputError(f"{shown(self.url)} is a group; add an array's name to the path: {names}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 import numpy as np
@@ -16,22 +16,32 @@ from lpclust_dask.sources.lakehouse.delta_udt import plain_copy
 from lpclust_dask.sources.lakehouse.snapshot import LiveFile, Snapshot, TableColumn, pack_positions
 from lpclust_dask.store.access import StorageOptions, filesystem, one_line, shown
 
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
+    from deltalake.table import ProtocolVersions
+
 READER_VERSION = 3
 READER_FEATURES = {  # those that are honoured here, or change nothing about the live rows
-    *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
-    *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
+    "columnMapping",
+    "deletionVectors",
+    "timestampNtz",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "typeWidening",
+    "typeWidening-preview",
+    "variantType",
+    "variantType-preview",
 }
 
 
-def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
+def snapshot(table: str | DeltaTable, settings: StorageOptions) -> Snapshot:
     """`table` is the table's folder, or a DeltaTable at the version that is wanted."""
     root = table if isinstance(table, str) else unquote(table.table_uri).removeprefix("file://").rstrip("/")
     deltalake = require("deltalake", "delta", f"the Delta table {shown(root)}")
     try:
-        if isinstance(table, str):
-            table = _loaded(deltalake, root, settings)
-        if table is not None:
-            return _snapshot(table, root, table.version())
+        loaded = _loaded(deltalake, root, settings) if isinstance(table, str) else table
+        if loaded is not None:
+            return _snapshot(loaded, root, loaded.version())
         with plain_copy(root, settings) as (folder, version):
             return _snapshot(deltalake.DeltaTable(folder), root, version)
     except InputError:
@@ -42,7 +52,7 @@ def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
         ) from None
 
 
-def _loaded(deltalake: ModuleType, root: str, settings: StorageOptions) -> Any:
+def _loaded(deltalake: ModuleType, root: str, settings: StorageOptions) -> DeltaTable | None:
     """Return None if deltalake refuses the table for a user-defined type, such as Spark ML's vectors."""
     try:
         return deltalake.DeltaTable(root, storage_options=_delta_settings(root, settings))
@@ -52,13 +62,13 @@ def _loaded(deltalake: ModuleType, root: str, settings: StorageOptions) -> Any:
         return None
 
 
-def _snapshot(table: Any, root: str, version: int) -> Snapshot:
+def _snapshot(table: DeltaTable, root: str, version: int) -> Snapshot:
     _check_protocol(table.protocol(), root)
     description = f"version {version} of the Delta table {shown(root)}"
     return Snapshot(root, description, _columns(table), _files(table, root))
 
 
-def _check_protocol(protocol: Any, root: str) -> None:
+def _check_protocol(protocol: ProtocolVersions, root: str) -> None:
     unknown = sorted(set(protocol.reader_features or ()) - READER_FEATURES)
     if unknown or protocol.min_reader_version > READER_VERSION:
         needs = ", ".join(unknown) or f"reader version {protocol.min_reader_version}"
@@ -67,7 +77,7 @@ def _check_protocol(protocol: Any, root: str) -> None:
         )
 
 
-def _columns(table: Any) -> list[TableColumn]:
+def _columns(table: DeltaTable) -> list[TableColumn]:
     mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
     columns = []
     for field in pa.schema(table.schema().to_arrow()):
@@ -78,7 +88,7 @@ def _columns(table: Any) -> list[TableColumn]:
     return columns
 
 
-def _files(table: Any, root: str) -> list[LiveFile]:
+def _files(table: DeltaTable, root: str) -> list[LiveFile]:
     actions = pa.table(table.get_add_actions(flatten=False))  # True fails if only some files have vectors
     keys = table.metadata().partition_columns
     if not actions.num_rows:
@@ -87,7 +97,8 @@ def _files(table: Any, root: str) -> list[LiveFile]:
     entries = actions.select(wanted).to_pylist()
     # Vectors stay in force after the table's setting for writing them is turned off.
     deleted = _deleted_rows(table) if "deletionVectors" in (table.protocol().reader_features or ()) else {}
-    files, folder = [], unquote(table.table_uri).rstrip("/")
+    files = []
+    folder = unquote(table.table_uri).rstrip("/")
     for entry in entries:
         path = unquote(entry["path"])
         is_absolute = "://" in path or path.startswith(("/", "file:/"))  # as in a shallow clone
@@ -97,8 +108,8 @@ def _files(table: Any, root: str) -> list[LiveFile]:
             raise _lost_vector(path, root)
         partition = {key: entry["partition"][key] for key in keys}
         files.append(LiveFile(path if is_absolute else f"{root}/{path}", partition, positions))
-    for path in deleted:
-        raise _lost_vector(path, root)
+    if deleted:
+        raise _lost_vector(next(iter(deleted)), root)
     return files
 
 
@@ -108,7 +119,7 @@ def _lost_vector(path: str, root: str) -> InputError:
     )
 
 
-def _deleted_rows(table: Any) -> dict[str, tuple[int, bytes]]:
+def _deleted_rows(table: DeltaTable) -> dict[str, tuple[int, bytes]]:
     """Return the number and the positions of each file's deleted rows."""
     found = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
@@ -128,7 +139,8 @@ def _delta_settings(root: str, settings: StorageOptions) -> dict[str, str] | Non
     if not root.startswith(("s3://", "s3a://")):
         return None
     fs, _ = filesystem(root, settings)
-    client, environment = fs.client_kwargs, os.environ.get
+    client = fs.client_kwargs
+    environment = os.environ.get
     endpoint = (
         fs.endpoint_url
         or client.get("endpoint_url")

@@ -10,7 +10,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pyarrow.parquet as pq
 
@@ -40,7 +39,8 @@ def plain_copy(root: str, settings: StorageOptions) -> Iterator[tuple[str, int]]
         metadata = next(filter(None, map(_metadata_in, reversed(entries))), None)
         if metadata is None:
             raise InputError(f"the log of the Delta table {shown(root)} is incomplete; read it with Spark")
-        metadata["schemaString"] = json.dumps(json.loads(metadata["schemaString"], object_hook=_as_stored))
+        schema = json.loads(str(metadata["schemaString"]), object_hook=_as_stored)
+        metadata["schemaString"] = json.dumps(schema)
         version = int(entries[-1].name[:20])
         Path(folder, _LOG, f"{version + 1:020}.json").write_text(json.dumps({"metaData": metadata}))
         yield folder, version
@@ -66,15 +66,16 @@ def _side_files(root: str, settings: StorageOptions) -> list[str]:
     return list(filter(is_wanted, names))
 
 
-def _metadata_in(entry: Path) -> dict[str, Any] | None:
+def _metadata_in(entry: Path) -> dict[str, object] | None:
     if entry.suffix == ".json":
         actions = [json.loads(line) for line in entry.read_bytes().splitlines() if b'"metaData"' in line]
         return next((action["metaData"] for action in actions if action.get("metaData")), None)
-    for metadata in pq.read_table(entry, columns=["metaData"]).column(0).drop_null().to_pylist():
-        settings = dict(metadata["configuration"] or ())
-        return metadata | {"configuration": settings, "format": {"provider": "parquet", "options": {}}}
-    return None
+    found = pq.read_table(entry, columns=["metaData"]).column(0).drop_null().to_pylist()
+    if not found:
+        return None
+    settings = dict(found[0]["configuration"] or ())
+    return found[0] | {"configuration": settings, "format": {"provider": "parquet", "options": {}}}
 
 
-def _as_stored(kind: dict[str, Any]) -> Any:
+def _as_stored(kind: dict[str, object]) -> object:
     return kind["sqlType"] if kind.get("type") == "udt" and "sqlType" in kind else kind

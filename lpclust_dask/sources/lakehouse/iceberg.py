@@ -5,7 +5,7 @@ from __future__ import annotations
 import gzip
 import io
 from collections import defaultdict
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,12 @@ from lpclust_dask.sources.lakehouse.snapshot import LiveFile, Snapshot, TableCol
 from lpclust_dask.store.access import StorageOptions, one_line, read_bytes, shown
 from lpclust_dask.store.folders import names_in
 
+if TYPE_CHECKING:  # pyiceberg is an extra, so functions import it once `snapshot` has found it
+    from pyiceberg.io import FileIO
+    from pyiceberg.manifest import DataFile
+    from pyiceberg.table import FileScanTask, Table
+    from pyiceberg.table.metadata import TableMetadata
+
 _S3_SETTINGS = {
     "s3.endpoint": "endpoint_url",
     "s3.access-key-id": "key",
@@ -31,7 +37,8 @@ class Stored:
     """pyiceberg's FileIO and InputFile, on our store. Its own would follow settings in the table's files."""
 
     def __init__(self, settings: StorageOptions, location: str = "") -> None:
-        self._settings, self.location = settings, location
+        self._settings = settings
+        self.location = location
 
     def new_input(self, location: str) -> Stored:
         return Stored(self._settings, location)
@@ -40,10 +47,12 @@ class Stored:
         return io.BytesIO(read_bytes(_url(self.location), self._settings))
 
 
-def settings_of(table: Any) -> dict[str, Any]:
+def settings_of(table: Table) -> dict[str, object]:
     """Return the storage options that the catalog gave a table."""
     given = table.io.properties
-    settings = {ours: given[theirs] for theirs, ours in _S3_SETTINGS.items() if given.get(theirs)}
+    settings: dict[str, object] = {
+        ours: given[theirs] for theirs, ours in _S3_SETTINGS.items() if given.get(theirs)
+    }
     if given.get("s3.region"):
         settings["client_kwargs"] = {"region_name": given["s3.region"]}
     return settings if table.metadata.location.startswith("s3") else {}
@@ -65,7 +74,7 @@ def current_metadata(root: str, settings: StorageOptions) -> str:
     )
 
 
-def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
+def snapshot(table: str | Table, settings: StorageOptions) -> Snapshot:
     """`table` is the URL of a metadata file, or a pyiceberg table."""
     name = shown(table if isinstance(table, str) else table.metadata.location)
     require("pyiceberg", "iceberg", f"the Iceberg table {name}")
@@ -73,8 +82,9 @@ def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
 
     try:
         metadata = _metadata(table, settings) if isinstance(table, str) else table.metadata
-        store: Any = Stored(settings)
-        tasks = list(DataScan(metadata, store).plan_files())
+        store = Stored(settings)
+        scan = DataScan(metadata, cast("FileIO", store))  # which only reads
+        tasks = list(scan.plan_files())
         description = (
             f"snapshot {metadata.current_snapshot_id} of the Iceberg table {shown(metadata.location)}"
         )
@@ -89,17 +99,18 @@ def snapshot(table: Any, settings: StorageOptions) -> Snapshot:
         raise InputError(f"cannot read the Iceberg table {name}: {one_line(error, name, settings)}") from None
 
 
-def _metadata(url: str, settings: StorageOptions) -> Any:
+def _metadata(url: str, settings: StorageOptions) -> TableMetadata:
     from pyiceberg.table.metadata import TableMetadataUtil
 
     content = read_bytes(url, settings)
-    return TableMetadataUtil.parse_raw(
-        (gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content).decode()
-    )
+    if content.startswith(b"\x1f\x8b"):
+        content = gzip.decompress(content)
+    return TableMetadataUtil.parse_raw(content.decode())
 
 
-def _columns(metadata: Any) -> list[TableColumn]:
-    schema, mapping = metadata.schema(), metadata.name_mapping()
+def _columns(metadata: TableMetadata) -> list[TableColumn]:
+    schema = metadata.schema()
+    mapping = metadata.name_mapping()
     older_names = {entry.field_id: tuple(entry.names) for entry in mapping or ()}
     return [
         TableColumn(
@@ -112,11 +123,13 @@ def _columns(metadata: Any) -> list[TableColumn]:
     ]
 
 
-def _files(tasks: list[Any], metadata: Any, store: Stored) -> list[LiveFile]:
+def _files(tasks: list[FileScanTask], metadata: TableMetadata, store: Stored) -> list[LiveFile]:
     from pyiceberg.transforms import IdentityTransform
 
-    names, specs = {field.field_id: field.name for field in metadata.schema().fields}, metadata.specs()
-    deleted, files = _deleted_rows(tasks, metadata.location, store), []
+    names = {field.field_id: field.name for field in metadata.schema().fields}
+    specs = metadata.specs()
+    deleted = _deleted_rows(tasks, metadata.location, store)
+    files = []
     for task in tasks:
         file = task.file
         if file.file_format.name != "PARQUET":
@@ -130,15 +143,16 @@ def _files(tasks: list[Any], metadata: Any, store: Stored) -> list[LiveFile]:
     return files
 
 
-def _deleted_rows(tasks: list[Any], location: str, store: Stored) -> dict[str, bytes]:
+def _deleted_rows(tasks: list[FileScanTask], location: str, store: Stored) -> dict[str, bytes]:
     """Read each file of position deletes once, and apply it to the data files that the manifests say."""
-    applies_to: dict[Any, set[str]] = defaultdict(set)
+    applies_to: dict[DataFile, set[str]] = defaultdict(set)
     for task in tasks:
         for deletes in task.delete_files:
             applies_to[deletes].add(task.file.file_path)
     found: dict[str, list[Array]] = defaultdict(list)
     for deletes, paths in applies_to.items():
-        if (form := deletes.file_format.name) != "PARQUET":
+        form = deletes.file_format.name
+        if form != "PARQUET":
             raise _unsupported(
                 shown(location), "deletion vectors" if form == "PUFFIN" else f"{form} delete files"
             )
@@ -148,7 +162,7 @@ def _deleted_rows(tasks: list[Any], location: str, store: Stored) -> dict[str, b
         for path, positions in zip(by_file["file_path"], by_file["pos_list"], strict=True):
             if path.as_py() in paths:
                 found[path.as_py()].append(positions.values.to_numpy())
-    return {path: pack_positions(np.concatenate(parts)) for path, parts in found.items()}
+    return {path: pack_positions(np.concatenate(arrays)) for path, arrays in found.items()}
 
 
 def _url(location: str) -> str:

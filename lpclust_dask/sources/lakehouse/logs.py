@@ -32,8 +32,9 @@ class Table(NamedTuple):
             "Iceberg": "name the table's current .metadata.json file, and nothing else",
             "Spark streaming": "pass a Spark frame of it, or export it to plain Parquet first",
         }.get(self.kind, "export it to plain Parquet first")
+        article = "an" if self.kind == "Iceberg" else "a"
         return InputError(
-            f"{shown(self.root)} is {'an' if self.kind == 'Iceberg' else 'a'} {self.kind} table, whose files "
+            f"{shown(self.root)} is {article} {self.kind} table, whose files "
             f"may hold deleted or uncommitted rows; {remedy}"
         )
 
@@ -45,13 +46,16 @@ def table_at(folder: str, settings: StorageOptions) -> Table | None:
 def refuse_table_files(files: Sequence[StoredFile], is_parquet: bool, settings: StorageOptions) -> None:
     """Stop if any folder above any of the files has a log. Only Spark's lists files of every format."""
     folders = folders_above(file.url for file in files)
-    for table in _tables(folders, _LOGS if is_parquet else ["_spark_metadata"], settings):
+    logs = list(_LOGS) if is_parquet else ["_spark_metadata"]
+    table = next(_tables(folders, logs, settings), None)
+    if table:
         raise table.refusal()
 
 
 def _tables(folders: list[str], logs: Collection[str], settings: StorageOptions) -> Iterator[Table]:
     listable = [folder for folder in folders if not folder.startswith(("http://", "https://"))]
     for log in find_subfolders(listable, logs, settings):
-        root, name = parent(log), base_name(log)
+        root = parent(log)
+        name = base_name(log)
         if name != "metadata" or any(map(ICEBERG_METADATA.fullmatch, names_in(log, settings))):
             yield Table(root, _LOGS[name])

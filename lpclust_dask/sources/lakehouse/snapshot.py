@@ -6,14 +6,14 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Part, Place, RawBatch
+from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
 from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.options import ReadOptions
@@ -33,15 +33,13 @@ class TableColumn(NamedTuple):
     field: pa.Field
     id: int | None  # decides, where the file has ids
     stored_as: tuple[str, ...]  # otherwise these names do
-    default: Any = None  # for files from before the column was added
+    default: object = None  # for files from before the column was added
 
 
 @dataclass(frozen=True)
 class LiveFile:
     url: str
-    partition: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # values that the log has, and the file need not
+    partition: Mapping[str, object] = field(default_factory=dict)  # in the log; the file need not have them
     deleted: bytes = b""  # from `pack_positions`
 
     def deleted_rows(self) -> Array:
@@ -64,7 +62,8 @@ class Snapshot:
     def readers(self, options: ReadOptions) -> tuple[Layout, list[StoredFile], list[SnapshotReader]]:
         """Return the table's layout, its files, and a reader for each."""
         files = sorted(self.files, key=lambda file: file.url)
-        stored, columns = self._stored(files, options), {column.field.name: column for column in self.columns}
+        stored = self._stored(files, options)
+        columns = {column.field.name: column for column in self.columns}
 
         def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
             for live, one in zip(files, stored, strict=True):
@@ -113,27 +112,32 @@ class SnapshotReader(Reader):
     def identity(self) -> str:
         return str(stable_hash(repr(self.columns), repr(self.live.partition), self.live.deleted))
 
-    def count(self, file: OpenFile, part: Part) -> int:
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         deleted = self.live.deleted_rows()
-        ends = [(group.first_row, group.first_row + group.rows) for group in ParquetFile(file, part).groups]
-        return sum(
-            stop - start - int(np.ptp(np.searchsorted(deleted, (start, stop)))) for start, stop in ends
-        )
+        live = 0
+        for group in ParquetFile(file, segment).groups:
+            low, high = np.searchsorted(deleted, (group.first_row, group.first_row + group.rows))
+            live += group.rows - int(high - low)
+        return live
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        parquet = ParquetFile(file, part)
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        parquet = ParquetFile(file, segment)
         view = View(self.live, self.columns, parquet.schema, file.name)
         name = f"the live rows of {file.name}" if self.live.deleted else file.name
         for row, table in parquet.tables(view.stored_names, self.layout):
-            if (live := view.of(table, row)).num_rows:
-                yield self.extractor.extract(live, Place(name, row - int(np.searchsorted(view.deleted, row))))
+            live = view.of(table, row)
+            if live.num_rows:
+                deleted_before = int(np.searchsorted(view.deleted, row))
+                yield self.extractor.extract(live, Place(name, row - deleted_before))
 
 
 class View:
     """A file as the table sees it: with the table's columns, and without the deleted rows."""
 
     def __init__(self, live: LiveFile, columns: list[TableColumn], schema: pa.Schema, source: str) -> None:
-        self._live, self._columns, self.deleted = live, columns, live.deleted_rows()
+        self._live = live
+        self._columns = columns
+        self.deleted = live.deleted_rows()
         by_id = {_field_id(stored): stored for stored in schema if _field_id(stored) is not None}
         by_name = {stored.name.lower(): stored for stored in schema}
         by_name |= {stored.name: stored for stored in schema}
@@ -149,7 +153,7 @@ class View:
                     f"{source} has no field ids, and its table no name mapping; rewrite the file"
                 )
             if stored is not None:
-                _refuse_renamed_parts(column.field, stored, source)
+                _refuse_renamed_fields(column.field, stored, source)
                 self._sources[column.field.name] = stored.name
         # Rows are counted in some column, even if none is wanted.
         self.stored_names = list(self._sources.values()) or schema.names[:1]
@@ -163,7 +167,8 @@ class View:
         return table.take(np.delete(np.arange(table.num_rows), self.deleted[low:high] - first_row))
 
     def _column(self, column: TableColumn, table: pa.RecordBatch) -> pa.Array:
-        name, kind = column.field.name, column.field.type
+        name = column.field.name
+        kind = column.field.type
         if name in self._sources:
             stored = table.column(self._sources[name])
             return converted(stored, without_views(stored.type)) if self._live.deleted else stored
@@ -176,15 +181,17 @@ def _field_id(stored: pa.Field) -> int | None:
     return None if number is None else int(number)
 
 
-def _refuse_renamed_parts(wanted: pa.Field, stored: pa.Field, source: str) -> None:
-    """Arrow matches the parts of a struct by name, and fills in nulls for those that it misses."""
+def _refuse_renamed_fields(wanted: pa.Field, stored: pa.Field, source: str) -> None:
+    """Arrow matches the fields of a struct by name, and fills in nulls for those that it misses."""
 
-    def parts(kind: pa.DataType) -> set[str]:
-        fields = [kind.field(index) for index in range(kind.num_fields)]
-        own = {part.name for part in fields} if pa.types.is_struct(kind) else set()
-        return own.union(*(parts(part.type) for part in fields))
+    def nested_names(kind: pa.DataType) -> set[str]:
+        children = [kind.field(index) for index in range(kind.num_fields)]
+        names = {child.name for child in children} if pa.types.is_struct(kind) else set()
+        for child in children:
+            names |= nested_names(child.type)
+        return names
 
-    if parts(stored.type) - parts(wanted.type):
+    if nested_names(stored.type) - nested_names(wanted.type):
         raise InputError(
             f"column {wanted.name!r} of {source} has nested fields that were renamed or mapped, which is not "
             "supported; leave it out"

@@ -1,11 +1,10 @@
-"""Arrays that are in memory or on Dask. Their chunks reach the tasks as payloads."""
+"""Arrays in memory, and the segment that all Python objects build on. Rows reach the tasks as payloads."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -26,11 +25,23 @@ from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.store.access import one_line
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 NAME = "the array"
 
 
+class Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+Given = TypeVar("Given")
+Data = TypeVar("Data", bound=Shaped)  # some rows of an array, a frame or a table
+
+
 @dataclass(frozen=True)
-class ArraySegment:
+class ArraySegment(Generic[Data]):
     """A run of rows. Its payload is the rows, or a pair of the rows and their weights."""
 
     number: int
@@ -40,7 +51,7 @@ class ArraySegment:
 
     identity = None
 
-    def read(self, payload: Any) -> Iterator[tuple[int, RawBatch]]:
+    def read(self, payload: Data | tuple[Data, object]) -> Iterator[tuple[int, RawBatch]]:
         data, weights = _unpack(payload)
         n = data.shape[0]
         if n:
@@ -49,84 +60,70 @@ class ArraySegment:
                 batch = batch._replace(weights=as_weights(weights, n))
             yield values_source_id(self.number, batch.rows.shape, batch.rows), batch
 
-    def count(self, payload: Any) -> int:
-        return _unpack(payload)[0].shape[0]
+    def count(self, payload: Data | tuple[Data, object]) -> int:
+        data, _ = _unpack(payload)
+        return data.shape[0]
 
-    def convert(self, data: Any) -> RawBatch:
+    def convert(self, data: Data) -> RawBatch:
         rows = as_rows(data, self.place.name)
         self.layout.require_width(rows.shape[1], self.place.name)
         return RawBatch(self.place, rows)
 
 
-def plan_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
-    options.refuse_column_names("an array")
-    if is_lazy(data):
-        return _plan_dask_array(data, options, row_weights)
+def plan_array(data: object, options: ReadOptions, row_weights: object) -> Dataset:
     rows = as_rows(data, NAME)
     names = tuple(map(str, column_labels(data))) if is_xarray(data) else None
-    layout = replace(first_layout(rows.shape[1], names, options.fitted), sparse=_is_sparse(rows))
+    layout = replace(first_layout(rows.shape[1], names, options.fitted), sparse=is_sparse(rows))
     rows = in_order(rows, column_order(layout, rows.shape[1], names, NAME, allow_others=True))
     layout.check_width(NAME)
     # Values count as four bytes whatever their type, so that equal values get equal row ids.
     ranges = list(row_ranges(rows, options.piece_bytes // 4)) or [(0, 0)]
     slices = [slice_rows(rows, start, stop) for start, stop in ranges]
-    chunks = [
-        ArraySegment(number, Place(NAME, start), nbytes(part), layout)
-        for number, ((start, _), part) in enumerate(zip(ranges, slices, strict=True))
+    segments: list[ArraySegment[Rows]] = [
+        ArraySegment(number, Place(NAME, start), nbytes(slices[number]), layout)
+        for number, (start, _) in enumerate(ranges)
     ]
-    return assemble_slices(chunks, slices, options, row_weights)
+    return assemble_slices(segments, slices, options, row_weights)
 
 
 def assemble_slices(
-    chunks: Sequence[ArraySegment], slices: list[Any], options: ReadOptions, weights: Any
+    segments: Sequence[ArraySegment[Data]], slices: list[Data], options: ReadOptions, weights: object
 ) -> Dataset:
     """Make one piece of each slice of data in memory."""
+    payloads: Sequence[object] = slices
     if weights is not None:
-        slices = list(zip(slices, _split_weights(weights, [part.shape[0] for part in slices]), strict=True))
-    dataset = assemble(chunks, chunks[0].layout, options)
-    pieces = [replace(dataset.pieces[0], segments=(chunk,)) for chunk in chunks]
-    return replace(dataset, pieces=pieces, payloads=slices)
+        lengths = [rows.shape[0] for rows in slices]
+        payloads = list(zip(slices, split_weights(weights, lengths), strict=True))
+    dataset = assemble(segments, segments[0].layout, options)
+    pieces = [replace(dataset.pieces[0], segments=(segment,)) for segment in segments]
+    return replace(dataset, pieces=pieces, payloads=payloads)
 
 
-def assemble_lazy(
-    chunks: Sequence[ArraySegment],
-    parts: list[Any],
-    lengths: Sequence[float],
-    options: ReadOptions,
-    weights: Any,
-) -> Dataset:
-    """Pack the delayed chunks of a Dask collection into pieces. A length that is not known is NaN."""
-    from dask import delayed
-
-    if weights is not None:
-        pair = delayed(_pair, pure=True)
-        parts = [pair(*both) for both in zip(parts, _lazy_weights(weights, lengths), strict=True)]
-    return assemble(chunks, chunks[0].layout, options, parts)
-
-
-def is_lazy(data: Any) -> bool:
+def is_lazy(data: object) -> bool:
     return hasattr(data, "to_delayed")
 
 
-def speaks_arrow(data: Any) -> bool:
+def speaks_arrow(data: object) -> bool:
     """Whether this is a table, a stream or a column of lists. A column of numbers is an array."""
     if hasattr(data, "iloc") or is_xarray(data):  # xarray's table would have a row for each value
         return False
     if not any(hasattr(type(data), f"__arrow_c_{form}__") for form in ("stream", "array")):
         return False
     is_column = hasattr(type(data), "slice") and not hasattr(type(data), "columns")
-    return not is_column or not len(data) or np.asarray(data[:1]).dtype.kind not in "biuf"
+    if is_column and hasattr(data, "__len__") and hasattr(data, "__getitem__") and len(data):
+        return np.asarray(data[:1]).dtype.kind not in "biuf"
+    return True
 
 
-def as_rows(data: Any, name: str) -> Rows:
+def as_rows(data: object, name: str) -> Rows:
     """Return a matrix of numbers, dense or CSR, without a copy where possible."""
-    if _is_sparse(data):
+    if is_sparse(data):
         return _as_csr(data, name)
     values = _as_numbers(data, name)
     return values.reshape(matrix_shape(values.shape, values.dtype, name))
 
 
-def as_weights(weights: Any, n: int) -> Array:
+def as_weights(weights: object, n: int) -> Array:
     values = _as_numbers(weights, "the array of weights")
     if values.shape != (n,) or values.dtype.kind not in "biuf":
         raise InputError(
@@ -135,19 +132,24 @@ def as_weights(weights: Any, n: int) -> Array:
     return values
 
 
-def unmasked(data: Any) -> Any:
+def split_weights(weights: object, lengths: Sequence[int]) -> list[Array]:
+    return np.split(as_weights(weights, sum(lengths)), np.cumsum(lengths)[:-1])
+
+
+def unmasked(data: Given) -> Given | Array | list[object]:
     """Put NaN where a value is masked, in an array or in a list of rows. NumPy would drop the masks."""
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biufO":
         return np.where(np.ma.getmaskarray(data), np.nan, data.data)
-    is_list = isinstance(data, list | tuple) or (
-        isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
-    )
-    if is_list and any(isinstance(row, np.ma.MaskedArray) for row in data):
+    if isinstance(data, np.ndarray) and (data.dtype != object or data.ndim != 1):
+        return data
+    if not isinstance(data, list | tuple | np.ndarray):
+        return data
+    if any(isinstance(row, np.ma.MaskedArray) for row in data):
         return [unmasked(row) for row in data]
     return data
 
 
-def _as_numbers(data: Any, name: str) -> Array:
+def _as_numbers(data: object, name: str) -> Array:
     try:
         values = np.asarray(unmasked(data))
         if values.dtype == object and not values.ndim:
@@ -159,11 +161,11 @@ def _as_numbers(data: Any, name: str) -> Array:
         raise InputError(f"{name} is not a table of numbers: {one_line(error)}") from None
 
 
-def _is_sparse(data: Any) -> bool:
+def is_sparse(data: object) -> bool:
     return hasattr(data, "nnz")
 
 
-def _as_csr(data: Any, name: str) -> Rows:
+def _as_csr(data: sparray, name: str) -> Rows:
     """Accept SciPy's formats and those of the `sparse` package, which Dask arrays often hold."""
     shape = matrix_shape(data.shape, data.dtype, name)
     Layout(shape[1], sparse=True).check_width(name)
@@ -185,62 +187,5 @@ def check_pointers(indptr: Array, first: int, entries: int, name: str) -> None:
         raise InputError(f"{name} is not a valid sparse matrix: its row pointers are out of order or range")
 
 
-def _plan_dask_array(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
-    from dask import delayed
-
-    if not hasattr(data, "chunks"):
-        raise InputError(
-            f"cannot read a Dask {type(data).__name__}; convert it to a Dask array or data frame"
-        )
-    _, d = matrix_shape(data.shape, data.dtype, NAME)
-    if math.isnan(d):
-        raise InputError(
-            "the Dask array's number of columns is unknown; call compute_chunk_sizes() on it first"
-        )
-    layout = Layout(int(d), sparse=_is_sparse(data._meta))
-    layout.check_width(NAME)
-    grid = data.to_delayed().reshape(data.numblocks[0], -1)
-    parts = [row[0] if len(row) == 1 else delayed(_side_by_side, pure=True)(*row) for row in grid]
-    row_bytes = data.dtype.itemsize * (min(layout.d, 1024) if layout.sparse else layout.d)  # sparse: a guess
-    chunks, start = [], 0
-    for number, length in enumerate(data.chunks[0]):
-        place = Place(f"chunk {number} of {NAME}") if math.isnan(start) else Place(NAME, int(start))
-        size = options.piece_bytes if math.isnan(length) else int(length) * row_bytes
-        chunks.append(ArraySegment(number, place, size, layout))
-        start += length
-    return assemble_lazy(chunks, parts, data.chunks[0], options, row_weights)
-
-
-def _side_by_side(*blocks: Any) -> Rows:
-    parts = [as_rows(block, NAME) for block in blocks]
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.hstack(parts)
-    from scipy import sparse
-
-    return sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
-
-
-def _pair(data: Any, weights: Any) -> tuple[Any, Any]:
-    return data, weights
-
-
-def _unpack(payload: Any) -> tuple[Any, Any]:
+def _unpack(payload: Data | tuple[Data, object]) -> tuple[Data, object]:
     return payload if isinstance(payload, tuple) else (payload, None)
-
-
-def _split_weights(weights: Any, lengths: Sequence[int]) -> list[Array]:
-    return np.split(as_weights(weights, sum(lengths)), np.cumsum(lengths)[:-1])
-
-
-def _lazy_weights(weights: Any, lengths: Sequence[Any]) -> list[Any]:
-    """Return the weights of each chunk."""
-    known = not math.isnan(sum(lengths))
-    if known and not is_lazy(weights):
-        return _split_weights(weights, lengths)
-    if known and getattr(weights, "chunks", None) and weights.shape == (sum(lengths),):
-        weights = weights.rechunk((tuple(lengths),))
-    if not is_lazy(weights) or weights.ndim != 1 or weights.npartitions != len(lengths):
-        raise InputError(
-            "the weights must be a Dask array with one number for each row, chunked like the data"
-        )
-    return list(weights.to_delayed())

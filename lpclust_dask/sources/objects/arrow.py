@@ -6,10 +6,9 @@ Both are cut at the rows where an array is, so equal values get equal row ids.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
 
@@ -32,8 +31,9 @@ class Slice:
         self.table = table if isinstance(table, pa.Table) else pa.ipc.open_stream(table).read_all()
         self.shape = self.table.shape
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        sink, batch = pa.BufferOutputStream(), self.joined()
+    def __reduce__(self) -> tuple[type[Slice], tuple[pa.Buffer]]:
+        sink = pa.BufferOutputStream()
+        batch = self.joined()
         with pa.ipc.new_stream(sink, batch.schema) as writer:
             writer.write(batch)
         return Slice, (sink.getvalue(),)
@@ -49,7 +49,7 @@ class Slice:
 
 
 @dataclass(frozen=True)
-class TableSegment(ArraySegment):
+class TableSegment(ArraySegment[Slice]):
     extractor: Extractor
 
     def convert(self, data: Slice) -> RawBatch:
@@ -59,10 +59,11 @@ class TableSegment(ArraySegment):
 class Stream:
     """Record batches from an object that may yield them only once."""
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: object) -> None:
         with _explained():
             reader = pa.RecordBatchReader.from_stream(source)
-        self.schema, self._source = reader.schema, source
+        self.schema = reader.schema
+        self._source = source
         self._unread: Iterator[pa.RecordBatch] | None = iter(reader)
         self._peeked: list[pa.RecordBatch] = []
         self.needed: list[str] = self.schema.names
@@ -72,24 +73,33 @@ class Stream:
         """Look ahead, and keep what was seen for the first pass."""
         yield from (table.select(names) for table in list(self._peeked))
         with _explained():
-            while (table := next(self._unread or iter(()), None)) is not None:
+            for table in self._unread or ():
                 self._peeked.append(table)
                 yield table.select(names)
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
-        unread, peeked, self._unread, self._peeked = self._unread, self._peeked, None, []
+        unread = self._unread
+        peeked = self._peeked
+        self._unread = None
+        self._peeked = []
         with _explained():
             while peeked:
                 yield peeked.pop(0)
-            yield from pa.RecordBatchReader.from_stream(self._source) if unread is None else unread
+            if unread is None:
+                unread = pa.RecordBatchReader.from_stream(self._source)
+            yield from unread
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[list[Slice]], Stream], tuple[list[Slice]]]:
         """A stream cannot leave its process, so for a cluster it is read into memory."""
+        whole = self._in_memory()
+        slices = [Slice(pa.table(table)) for table in whole.to_batches()]
+        return _stream_of, (slices or [Slice(whole)],)
+
+    def _in_memory(self) -> pa.Table:
         if not isinstance(self._source, pa.Table):
             schema = self.schema.empty_table().select(self.needed).schema
             self._source = pa.Table.from_batches([table.select(self.needed) for table in self], schema)
-        tables = [Slice(pa.table(table)) for table in self._source.to_batches()]
-        return _stream_of, (tables or [Slice(self._source)],)
+        return self._source
 
 
 def _stream_of(slices: list[Slice]) -> Stream:
@@ -111,7 +121,8 @@ class StreamSegment:
         source_ids: list[int] = []
         payload.source_ids = earlier if earlier is not None else source_ids
         for number, rows in enumerate(self._slices(payload)):
-            place, layout = Place(NAME, number * self.step), self.extractor.layout
+            place = Place(NAME, number * self.step)
+            layout = self.extractor.layout
             for source_id, batch in TableSegment(number, place, 0, layout, self.extractor).read(rows):
                 source_ids.append(source_id)
                 if earlier is not None and earlier[number : number + 1] != [source_id]:
@@ -132,16 +143,17 @@ class StreamSegment:
             while rows >= self.step:
                 joined = pa.Table.from_batches(held)
                 yield Slice(joined.slice(0, self.step))
-                held, rows = joined.slice(self.step).to_batches(), rows - self.step
+                held = joined.slice(self.step).to_batches()
+                rows -= self.step
         if rows:
             yield Slice(pa.Table.from_batches(held))
 
 
-def plan_arrow(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
+def plan_arrow(data: object, options: ReadOptions, row_weights: object) -> Dataset:
     if hasattr(type(data), "slice"):
         return _plan_table(as_table(data), options, row_weights)
     if row_weights is not None:
-        raise InputError("the weights of rows in a stream must be a column; name it with weights=")
+        raise InputError("the weights of rows in a stream must be a column; name it with `weights`")
     stream = Stream(data)
     has_rows = any(table.num_rows for table in stream.heads([]))
     extractor = Extractor.inspect(stream.schema, stream.heads, options, NAME, has_rows)
@@ -150,7 +162,7 @@ def plan_arrow(data: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     return assemble([segment], extractor.layout, options, [stream])
 
 
-def as_table(data: Any) -> pa.Table:
+def as_table(data: object) -> pa.Table:
     """Read all of the object. One column by itself is named `values`."""
     with _explained():
         if isinstance(data, pa.Table | pa.RecordBatch):
@@ -160,19 +172,20 @@ def as_table(data: Any) -> pa.Table:
         return pa.table({"values": pa.chunked_array([data] if isinstance(data, pa.Array) else data)})
 
 
-def _plan_table(table: pa.Table, options: ReadOptions, row_weights: Any) -> Dataset:
+def _plan_table(table: pa.Table, options: ReadOptions, row_weights: object) -> Dataset:
     def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
         return iter(table.select(names).to_reader())
 
     if len(set(table.column_names)) < table.num_columns:
         raise InputError(f"{NAME} has several columns of one name; rename them")
     extractor = Extractor.inspect(table.schema, heads, options, NAME, table.num_rows > 0)
-    layout, needed = extractor.layout, table.select(extractor.selection.needed)
+    layout = extractor.layout
+    needed = table.select(extractor.selection.needed)
     ranges = list(even_ranges(0, table.num_rows, _step(layout.d, extractor, options))) or [(0, 0)]
     slices = [Slice(needed.slice(start, stop - start)) for start, stop in ranges]
     segments = [
-        TableSegment(number, Place(NAME, start), rows.table.nbytes, layout, extractor)
-        for number, ((start, _), rows) in enumerate(zip(ranges, slices, strict=True))
+        TableSegment(number, Place(NAME, start), slices[number].table.nbytes, layout, extractor)
+        for number, (start, _) in enumerate(ranges)
     ]
     return assemble_slices(segments, slices, options, row_weights)
 

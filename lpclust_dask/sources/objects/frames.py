@@ -1,11 +1,10 @@
-"""pandas and Dask data frames, which go through Arrow so that they follow the rules for Parquet."""
+"""pandas data frames, which go through Arrow so that they follow the rules for Parquet."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -13,18 +12,14 @@ import pyarrow as pa
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
 from lpclust_dask.sources.dataset import Dataset
-from lpclust_dask.sources.features import candidates
-from lpclust_dask.sources.objects.arrays import (
-    ArraySegment,
-    assemble_lazy,
-    assemble_slices,
-    is_lazy,
-    unmasked,
-)
+from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices, unmasked
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables import Extractor
 from lpclust_dask.sources.tables.kinds import UNFIT, type_of_values
 from lpclust_dask.store.access import one_line
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 NAME = "the data frame"
 SAMPLE_ROWS = 100
@@ -33,23 +28,23 @@ Sample = list[tuple[str, pa.Array]]  # the first values of each column
 
 
 @dataclass(frozen=True)
-class FrameSegment(ArraySegment):
+class FrameSegment(ArraySegment["pd.DataFrame"]):
     extractor: Extractor
 
-    def convert(self, data: Any) -> RawBatch:
+    def convert(self, data: pd.DataFrame) -> RawBatch:
         names = self.extractor.selection.needed
-        series = dict(_series(data, names))
-        if absent := [name for name in names if name not in series]:
+        series = dict(named_series(data, names))
+        absent = [name for name in names if name not in series]
+        if absent:
             raise InputError(f"{self.place.name} has no column {absent[0]!r}")
         columns = [_to_arrow(series[name], name, self.place.name) for name in names]
         return self.extractor.extract(pa.RecordBatch.from_arrays(columns, names), self.place)
 
 
-def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
+def plan_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, row_weights: object) -> Dataset:
     frame = frame.to_frame() if frame.ndim == 1 else frame
-    if is_lazy(frame):
-        return _plan_dask_frame(frame, options, row_weights)
-    extractor = _inspect(_sample(frame, _spelled(options)), options, has_rows=len(frame) > 0)
+    sample = sample_of(frame, spelled_names(options))
+    extractor = inspect_sample(sample, options, has_rows=len(frame) > 0)
     layout = extractor.layout
     ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d)) or [(0, 0)]
     segments = [
@@ -59,32 +54,7 @@ def plan_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
     return assemble_slices(segments, [frame.iloc[start:stop] for start, stop in ranges], options, row_weights)
 
 
-def _plan_dask_frame(frame: Any, options: ReadOptions, row_weights: Any) -> Dataset:
-    from dask import delayed
-
-    spelled = _spelled(options)
-    parts, meta, extractor = frame.to_delayed(), _sample(frame._meta, spelled), None
-    wanted = candidates([name for name, _ in meta], options)
-    dtypes = [
-        series.dtype for name, series in _series(frame._meta, spelled) if name in wanted or options.keep
-    ]
-    needs_rows = any(dtype.kind in "OSUV" for dtype in dtypes)  # only rows can tell what these hold
-    for sample in (delayed(_sample)(part, spelled).compute() for part in parts if needs_rows):
-        if any(len(column) for _, column in sample):
-            extractor = _inspect(sample, options, has_rows=True)
-            if not extractor.layout.is_guess:
-                break
-    extractor = extractor or _inspect(meta, options, has_rows=not needs_rows)
-    segments = [
-        FrameSegment(
-            number, Place(f"partition {number} of {NAME}"), options.piece_bytes, extractor.layout, extractor
-        )
-        for number in range(len(parts))
-    ]
-    return assemble_lazy(segments, parts, [math.nan] * len(parts), options, row_weights)
-
-
-def _inspect(sample: Sample, options: ReadOptions, has_rows: bool) -> Extractor:
+def inspect_sample(sample: Sample, options: ReadOptions, has_rows: bool) -> Extractor:
     def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
         """The columns differ in length, so each comes by itself."""
         columns = dict(sample)
@@ -94,11 +64,14 @@ def _inspect(sample: Sample, options: ReadOptions, has_rows: bool) -> Extractor:
     return Extractor.inspect(schema, heads, options, NAME, has_rows)
 
 
-def _spelled(options: ReadOptions) -> list[str]:
-    return [*options.wanted, *options.exclude, *options.keep, *filter(None, [options.weights])]
+def spelled_names(options: ReadOptions) -> list[str]:
+    names = [*options.wanted, *options.exclude, *options.keep]
+    if options.weights:
+        names.append(options.weights)
+    return names
 
 
-def _series(frame: Any, spelled: Collection[str]) -> Iterator[tuple[str, Any]]:
+def named_series(frame: pd.DataFrame, spelled: Collection[str]) -> Iterator[tuple[str, pd.Series]]:
     """Yield the columns, and each level of the index that is spelled out by the name it has in Parquet."""
     yield from ((str(name), series) for name, series in frame.items())
     free = set(spelled).difference(map(str, frame.columns))
@@ -108,10 +81,10 @@ def _series(frame: Any, spelled: Collection[str]) -> Iterator[tuple[str, Any]]:
             yield name, frame.index.get_level_values(level).to_series()
 
 
-def _sample(frame: Any, spelled: Collection[str]) -> Sample:
+def sample_of(frame: pd.DataFrame, spelled: Collection[str]) -> Sample:
     """Arrow tells the type of Python objects from their values."""
     sample = []
-    for name, series in _series(frame, spelled):
+    for name, series in named_series(frame, spelled):
         head = _head(series)
         try:
             column = _to_arrow(head, name, NAME)
@@ -123,7 +96,7 @@ def _sample(frame: Any, spelled: Collection[str]) -> Sample:
     return sample
 
 
-def _head(series: Any) -> Any:
+def _head(series: pd.Series) -> pd.Series:
     if series.dtype.kind not in "OSUV" or not len(series):
         return series.iloc[:SAMPLE_ROWS]
     if series.dtype == object:
@@ -132,7 +105,7 @@ def _head(series: Any) -> Any:
     return series.iloc[series.notna().to_numpy().argmax() :].iloc[:SAMPLE_ROWS]
 
 
-def _to_arrow(series: Any, name: str, source: str) -> pa.Array:
+def _to_arrow(series: pd.Series, name: str, source: str) -> pa.Array:
     values = series.sparse.to_dense() if hasattr(series, "sparse") else series
     try:
         if series.dtype == object:
@@ -140,12 +113,12 @@ def _to_arrow(series: Any, name: str, source: str) -> pa.Array:
         column = pa.array(values, from_pandas=True)
     except (*UNFIT, RuntimeError) as error:
         raise InputError(
-            f"column {name!r} of {source} cannot be read ({one_line(error)}); see --exclude"
+            f"column {name!r} of {source} cannot be read ({one_line(error)}); see `exclude`"
         ) from None
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def _as_vector(value: Any) -> Any:
+def _as_vector(value: object) -> object:
     """Arrow takes NumPy's arrays only, and only those of one axis."""
     if not getattr(value, "ndim", 0) or not hasattr(value, "__array__"):
         return value

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -90,14 +88,14 @@ class Extractor:
         return to_batch(table, self.selection, self.layout.d, self.kept, place)
 
     def batches(self, table: pa.RecordBatch, place: Place) -> Iterator[RawBatch]:
-        """Extract a table of any length about a block at a time."""
+        """Extract a table of any length about a batch at a time."""
         step = max(BATCH_VALUES // (1 if self.layout.sparse else self.layout.d), MIN_BATCH_ROWS)
         for start in range(0, table.num_rows, step):
             yield self.extract(table.slice(start, step), place.after(start))
 
 
 def describe(
-    schema: pa.Schema, index_names: Collection[str] = (), values: Mapping[str, Sequence[Any]] | None = None
+    schema: pa.Schema, index_names: Collection[str] = (), values: Mapping[str, Sequence[object]] | None = None
 ) -> list[Column]:
     """Say what each column holds. Vectors as text or bytes show in the column's first `values`."""
     stored = (schema.pandas_metadata or {}).get("index_columns", [])
@@ -111,7 +109,7 @@ def describe(
 
 
 def kept_schema(schema: pa.Schema, selection: Selection) -> pa.Schema | None:
-    """Return the types that kept columns have in every block, whatever the later files use."""
+    """Return the types that kept columns have in every batch, whatever the later files use."""
     fields = []
     for name in selection.keep:
         kind = schema.field(name).type
@@ -159,21 +157,28 @@ def _kept(table: pa.RecordBatch, schema: pa.Schema, place: Place) -> pa.Table:
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def _first_values(names: list[str], heads: Heads) -> dict[str, list[Any]]:
-    found: dict[str, list[Any]] = {name: [] for name in names}
+def _first_values(names: list[str], heads: Heads) -> dict[str, list[object]]:
+    found: dict[str, list[object]] = {name: [] for name in names}
     cells = 0
     for table in heads(list(found)):
         for name, column in zip(table.schema.names, table.columns, strict=True):
             if not found[name]:
-                present = np.flatnonzero(~null_mask(column := plain(column)))
-                with suppress(UnicodeDecodeError):  # whatever that is, it is no vector
-                    values = (column[int(row)].as_py() for row in present[:SAMPLE_ROWS])
-                    found[name] = list(islice(filter(None, values), SAMPLE_VALUES))
+                found[name] = _sample_values(plain(column))
         cells += table.num_rows * table.num_columns
         unknown = [name for name, values in found.items() if not values]
         if not unknown or (cells >= SAMPLE_ROWS * len(found) and not any(map(is_vector_name, unknown))):
             break
     return found
+
+
+def _sample_values(column: pa.Array) -> list[object]:
+    """Return the first values that are neither null nor empty."""
+    present = np.flatnonzero(~null_mask(column))
+    values = (column[int(row)].as_py() for row in present[:SAMPLE_ROWS])
+    try:
+        return list(islice(filter(None, values), SAMPLE_VALUES))
+    except UnicodeDecodeError:  # whatever that is, it is no vector
+        return []
 
 
 def _in_small_runs(columns: Iterable[pa.Array]) -> Iterable[pa.Array]:

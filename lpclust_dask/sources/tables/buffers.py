@@ -33,13 +33,15 @@ def without_views(kind: pa.DataType) -> pa.DataType:
         return pa.large_string() if kind == pa.string_view() else pa.large_binary()
     if pa.types.is_dictionary(kind):
         return without_views(kind.value_type) if "_view" in str(kind) else kind
-    if (storage := plain_type(kind)) != kind:
+    storage = plain_type(kind)
+    if storage != kind:
         return kind if without_views(storage) == storage else without_views(storage)
     fields = [kind.field(i).with_type(without_views(kind.field(i).type)) for i in range(kind.num_fields)]
     if all(field == kind.field(i) for i, field in enumerate(fields)):
         return kind
     if pa.types.is_map(kind):
-        return pa.map_(*fields[0].type)
+        key, item = fields[0].type
+        return pa.map_(key, item)
     return pa.struct(fields) if pa.types.is_struct(kind) else pa.large_list(fields[0])
 
 
@@ -90,7 +92,7 @@ def wrong_type(name: str, kind: pa.DataType, expected: str, place: Place) -> Inp
 
 
 def _view(column: pa.Array, dtype: str) -> Array:
-    """View the values of a primitive array. Those of null slots are arbitrary."""
+    """View the values of a primitive array. Those of null cells are arbitrary."""
     if not len(column):
         return np.empty(0, dtype)
     return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * np.dtype(dtype).itemsize)

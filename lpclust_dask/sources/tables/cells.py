@@ -19,7 +19,8 @@ _PLAIN = {
     for mark in ".,"
 }
 _WITH_GROUPS = {
-    mark: re.compile(rf"[+-]?{_GROUPED % other}(?:[{mark}][0-9]+)?") for mark, other in (".,", ",.")
+    mark: re.compile(rf"[+-]?{_GROUPED % other}(?:[{mark}][0-9]+)?")
+    for mark, other in [(".", ","), (",", ".")]
 }
 _DIGITS = rf"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+|{_GROUPED % '.,'}(?:[.,]\d+)?)(?:[ed][+-]?\d+)?"
 _AMOUNT = re.compile(rf"(?i)[-+\u2212(']?[$€£¥]?\s?-?{_DIGITS}\s?[%$€£¥)-]?|{_NOT_FINITE}")

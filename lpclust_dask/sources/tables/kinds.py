@@ -7,10 +7,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Sized
 from contextlib import suppress
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -34,7 +33,7 @@ def needs_values(kind: pa.DataType) -> bool:
     return is_text(kind) or _is_bytes(kind) or depth(kind) > 1 or (is_list(kind) and is_text(kind.value_type))
 
 
-def kind_of(name: str, kind: pa.DataType, values: Sequence[Any] = ()) -> Kind:
+def kind_of(name: str, kind: pa.DataType, values: Sequence[object] = ()) -> Kind:
     """`values` are the first that are not null, for a type that `needs_values`."""
     if is_number(kind.value_type if pa.types.is_dictionary(kind) else kind):
         return Kind.NUMBER
@@ -42,17 +41,19 @@ def kind_of(name: str, kind: pa.DataType, values: Sequence[Any] = ()) -> Kind:
     if is_spark_vector(kind) or depth(kind) == 1:
         return Kind.VECTOR
     if depth(kind):
-        return Kind.VECTOR if all(len(value) <= 1 for value in values) else Kind.NESTED
+        has_several = any(isinstance(value, Sized) and len(value) > 1 for value in values)
+        return Kind.NESTED if has_several else Kind.VECTOR
     if pa.types.is_null(kind):
         return Kind.VECTOR if is_embedding_name(name) else Kind.EMPTY
     if is_text(kind):
-        return kind_of_text(name, values)
+        return kind_of_text(name, [value for value in values if isinstance(value, str)])
     if _is_bytes(kind):
-        return Kind.BYTES if is_vector_name(name) or _are_packed(values) else Kind.OTHER
+        cells = [value for value in values if isinstance(value, bytes)]
+        return Kind.BYTES if is_vector_name(name) or _are_packed(cells) else Kind.OTHER
     if is_list(kind) and is_text(kind.value_type):
-        as_one = [",".join(map(str, value)) for value in values]
+        as_one = [",".join(map(str, value)) for value in values if isinstance(value, Iterable)]
         return Kind.GARBLED if kind_of_text(name, as_one) is Kind.VECTOR else Kind.OTHER
-    is_named = kind.num_fields and is_embedding_name(name)
+    is_named = kind.num_fields > 0 and is_embedding_name(name)
     return Kind.NESTED if is_named or _hides_vectors(kind) else Kind.OTHER
 
 
@@ -79,14 +80,16 @@ def kind_of_text(name: str, cells: Sequence[str]) -> Kind:
     return Kind.VECTOR if is_vector_name(name) or _are_vectors(good, parsed) else Kind.LISTS
 
 
-def type_of_values(values: Sequence[Any]) -> pa.DataType:
+def type_of_values(values: Sequence[object]) -> pa.DataType:
     """Return the Arrow type of Python objects. Where they differ, it is that of the most common sort.
 
     So a stray word among numbers or vectors is a mistake to report, not a column to leave out.
     """
 
-    def sort(value: Any) -> type:
-        return list if isinstance(value, list | tuple) else Number if isinstance(value, Number) else object
+    def sort(value: object) -> type:
+        if isinstance(value, list | tuple):
+            return list
+        return Number if isinstance(value, Number) else object
 
     present = [value for value in values if value is not None]
     with suppress(*UNFIT):
@@ -96,7 +99,7 @@ def type_of_values(values: Sequence[Any]) -> pa.DataType:
         return pa.float64()
     if 2 * sorts[list] < len(present):
         return pa.string()
-    inner = [item for value in present if sort(value) is list for item in value]
+    inner = [item for value in present if isinstance(value, list | tuple) for item in value]
     return pa.list_(type_of_values(inner))
 
 
@@ -106,10 +109,13 @@ def _are_vectors(cells: list[str], lengths: dict[str, int]) -> bool:
     if not counts:
         return False
     length, count = counts.most_common(1)[0]
-    is_even, has_fractions = 2 * count >= counts.total(), any("." in cell for cell in cells)
+    is_even = 2 * count >= counts.total()
+    has_fractions = any("." in cell for cell in cells)
     if any("[" in cell or "{" in cell for cell in cells):
         return length > 1 and (is_even or has_fractions)
-    return length > 2 if has_fractions else is_even and length >= LONG_VECTOR
+    if has_fractions:
+        return length > 2
+    return is_even and length >= LONG_VECTOR
 
 
 def _is_bytes(kind: pa.DataType) -> bool:

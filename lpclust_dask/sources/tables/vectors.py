@@ -42,8 +42,10 @@ def is_spark_vector(kind: pa.DataType) -> bool:
 def depth(kind: pa.DataType) -> int:
     """Return how many lists lie around the numbers of this type, or 0 if it is no list of numbers."""
     levels = 0
-    while is_list(kind := plain_type(kind)):
-        kind, levels = kind.value_type, levels + 1
+    kind = plain_type(kind)
+    while is_list(kind):
+        kind = plain_type(kind.value_type)
+        levels += 1
     return levels if is_number(kind) or pa.types.is_null(kind) else 0
 
 
@@ -54,7 +56,8 @@ def declared_width(kind: pa.DataType) -> int | None:
 def first_width(columns: Iterable[pa.Array], name: str = "", place: Place = _NOWHERE) -> int | None:
     """Return the length of the first vector that is neither null nor empty."""
     for column in columns:
-        if (widths := _widths(_flat(column, name, place))).any():
+        widths = _widths(_flat(column, name, place))
+        if widths.any():
             return int(widths[np.flatnonzero(widths)[0]])
         place = place.after(len(column))
     return None
@@ -65,8 +68,10 @@ def to_rows(column: pa.Array, name: str, d: int, place: Place) -> Rows:
     if column.null_count == len(column) and not is_spark_vector(column.type):
         return np.broadcast_to(np.float32("nan"), (len(column), d))
     column = _flat(column, name, place)
-    widths, nulls = _widths(column), null_mask(column)
-    if (wrong := np.flatnonzero((widths != d) & ~nulls)).size:
+    widths = _widths(column)
+    nulls = null_mask(column)
+    wrong = np.flatnonzero((widths != d) & ~nulls)
+    if wrong.size:
         raise InputError(
             f"{place.after(wrong[0])}, column {name!r}: the vector has length {widths[wrong[0]]:,}, "
             f"but the first has {d:,}; all must be equally long"
@@ -92,7 +97,8 @@ def _flat(column: pa.Array, name: str, place: Place) -> pa.Array:
         raise wrong_type(name, column.type, "vectors", place)
     while depth(column.type) > 1:
         counts = list_lengths(column)
-        if (several := np.flatnonzero(counts > 1)).size:
+        several = np.flatnonzero(counts > 1)
+        if several.size:
             raise InputError(
                 f"{place.after(several[0])}, column {name!r}: nested lists hold {counts[several[0]]:,} "
                 "vectors in one row; flatten or average them, or give each a row"
@@ -119,16 +125,21 @@ def _spark_rows(column: pa.StructArray, d: int, place: Place) -> Rows:
     """Read Spark ML vectors, where each row is dense (type 1) or sparse (type 0)."""
     fields = _spark_fields(column)
     is_dense = integers(fields["type"], null=0) == 1
-    values, lengths = floats(fields["values"].flatten()), list_lengths(fields["values"])
+    values = floats(fields["values"].flatten())
+    lengths = list_lengths(fields["values"])
     if is_dense.all():
         return values.reshape(-1, d)
-    if (wrong := np.flatnonzero(list_lengths(fields["indices"]) != np.where(is_dense, 0, lengths))).size:
+    expected_indices = np.where(is_dense, 0, lengths)
+    wrong = np.flatnonzero(list_lengths(fields["indices"]) != expected_indices)
+    if wrong.size:
         raise InputError(f"{place.after(wrong[0])}: the vector's indices and values differ in number")
     indptr = offsets(lengths)
     indices = np.arange(len(values)) - np.repeat(indptr[:-1], lengths)  # right for the dense rows
     indices[np.repeat(~is_dense, lengths)] = integers(fields["indices"].flatten(), null=-1)
     if column.null_count:  # a null row gets one NaN, which marks it as missing
         nulls = null_mask(column)
-        starts, indptr = indptr[:-1][nulls], offsets(lengths + nulls)
-        values, indices = np.insert(values, starts, np.nan), np.insert(indices, starts, 0)
+        starts = indptr[:-1][nulls]
+        indptr = offsets(lengths + nulls)
+        values = np.insert(values, starts, np.nan)
+        indices = np.insert(indices, starts, 0)
     return csr(values, indices, indptr, d)

@@ -56,7 +56,7 @@ def parse(cell: str) -> list[float]:
             raise ValueError
         return [_number(item) for item in items]
     except ValueError:
-        raise ValueError("is not a list of numbers; correct it, or choose others with --columns") from None
+        raise ValueError("is not a list of numbers; correct it, or choose others with `columns`") from None
 
 
 def parse_column(column: pa.Array, name: str, place: Place) -> pa.Array:
@@ -84,12 +84,12 @@ def _number(item: str) -> float:
 
 
 def _with_arrow(column: pa.Array) -> pa.Array | None:
-    import pyarrow.compute as pc
+    import pyarrow.compute as pc  # slow to import, and a table of plain numbers does without
 
     def enclosed(opening: str) -> bool:
-        return pc.all(
-            pc.and_(pc.starts_with(column, opening), pc.ends_with(column, _CLOSING[opening]))
-        ).as_py()
+        opens = pc.starts_with(column, opening)
+        closes = pc.ends_with(column, _CLOSING[opening])
+        return pc.all(pc.and_(opens, closes)).as_py()
 
     if not enclosed("[") and not enclosed("{"):
         return None
@@ -112,14 +112,13 @@ def _with_python(column: pa.Array, name: str, place: Place) -> pa.Array:
         try:
             vector = parse(cell)
         except ValueError as fault:
-            is_title = not place.row + row and not any(map(str.isdigit, cell))
-            why = (
-                "is no vector; if this is a second header row or a row of units, delete it"
-                if is_title
-                else fault
-            )
+            is_title = place.row + row == 0 and not any(map(str.isdigit, cell))
+            why = str(fault)
+            if is_title:
+                why = "is no vector; if this is a second header row or a row of units, delete it"
             raise InputError(f"{place.after(row)}, column {name!r}: {cell[:30]!r} {why}") from None
         values += vector
         lengths[row] = len(vector)
-    starts, flat = offsets(lengths.clip(0)), pa.array(values, pa.float64())
+    starts = offsets(lengths.clip(0))
+    flat = pa.array(values, pa.float64())
     return pa.LargeListArray.from_arrays(starts, flat, mask=pa.array(lengths < 0))

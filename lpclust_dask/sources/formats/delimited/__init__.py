@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import WHOLE, Part, Place, RawBatch
+from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect, sniff
 from lpclust_dask.sources.formats.delimited.parser import Parser
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.formats.text import can_seek, last_line_end, read_part, whole_records
+from lpclust_dask.sources.formats.text import can_seek, last_line_end, read_segment, whole_records
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables import SAMPLE_VALUES
 from lpclust_dask.sources.tables.kinds import kind_of_text
@@ -36,33 +36,32 @@ class CsvReader(Reader):
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         dialect = sniff(file, options)
-        if dialect is None or (dialect.start is None and not or_empty):
+        if dialect is None:
             return None
-        if dialect.start is None and dialect.delimiter == " " and not (options.header or options.delimiter):
+        has_rows = dialect.start is not None
+        if not has_rows and not or_empty:
+            return None
+        if not has_rows and dialect.delimiter == " " and not (options.header or options.delimiter):
             raise InputError(
-                f"{file.name} has no rows, and its words may be a message; if not, pass --header"
+                f"{file.name} has no rows, and its words may be a message; if not, pass `header=True`"
             )
         columns = dialect.columns
-        if (
-            dialect.start is not None
-            and len(options.wanted) == 1
-            and (options.wanted[0], Kind.EMPTY) in columns
-        ):
-            later = (_with_late_vectors(dialect, text) for text in _chunks(file, WHOLE, dialect)[1])
+        if has_rows and len(options.wanted) == 1 and (options.wanted[0], Kind.EMPTY) in columns:
+            _, chunks = _chunks(file, WHOLE_FILE, dialect)
+            later = (_with_late_vectors(dialect, text) for text in chunks)
             columns = next((found for found in later if (options.wanted[0], Kind.VECTOR) in found), columns)
-        selection = select(columns, options, file.name, has_rows=dialect.start is not None)
+        selection = select(columns, options, file.name, has_rows)
         width = None
-        if selection.is_vector and dialect.start is not None:
-            width = Parser(dialect, selection, 0).first_width(
-                _chunks(file, WHOLE, dialect)[1], Place(file.name)
-            )
+        if selection.is_vector and has_rows:
+            _, chunks = _chunks(file, WHOLE_FILE, dialect)
+            width = Parser(dialect, selection, 0).first_width(chunks, Place(file.name))
         return cls(options, selection.layout(width, notes=dialect.notes), selection)
 
     def can_share(self, file: OpenFile) -> bool:
         dialect = sniff(file, self.options)
         return dialect is None or (not dialect.has_line_breaks and can_seek(file, dialect.encoding))
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         dialect = sniff(file, self.options)  # files of one folder need not be written alike
         if dialect is None:
             return
@@ -70,7 +69,7 @@ class CsvReader(Reader):
         if dialect.start is None:
             return
         parser = Parser(dialect, self.selection, self.layout.d)
-        place, chunks = _chunks(file, part, dialect)
+        place, chunks = _chunks(file, segment, dialect)
         for text in chunks:
             if not self.selection.is_vector and not self.options.wanted:
                 self.selection.check(_with_late_vectors(dialect, text), self.options, file.name)
@@ -81,14 +80,19 @@ class CsvReader(Reader):
             place = place.after(batch.rows.shape[0])
 
 
-def _chunks(file: OpenFile, part: Part, dialect: Dialect) -> tuple[Place, Iterator[bytes]]:
+def _chunks(file: OpenFile, segment: SegmentPosition, dialect: Dialect) -> tuple[Place, Iterator[bytes]]:
     def last_end(text: bytes) -> int:
         end = records.last_record_end(text, dialect.delimiter)
-        while dialect.has_bare_vectors and len(before := records.before_open_vector(text[:end])) < end:
+        while dialect.has_bare_vectors:
+            before = records.before_open_vector(text[:end])
+            if len(before) == end:
+                break
             end = records.last_record_end(before, dialect.delimiter)
         return end
 
-    place, chunks = read_part(file, part, dialect.start or 0, dialect.encoding, not dialect.has_line_breaks)
+    place, chunks = read_segment(
+        file, segment, dialect.start or 0, dialect.encoding, not dialect.has_line_breaks
+    )
     return place, whole_records(chunks, file.name, last_end)
 
 
@@ -97,10 +101,8 @@ def _with_late_vectors(dialect: Dialect, text: bytes) -> list[Column]:
     empty = [index for index, column in enumerate(dialect.columns) if column.kind is Kind.EMPTY]
     if not empty or not VECTOR_IN_TEXT.search(text):
         return dialect.columns
-    quoted, columns = (
-        records.quote_vectors(text.decode(errors="replace"), dialect.delimiter),
-        list(dialect.columns),
-    )
+    quoted = records.quote_vectors(text.decode(errors="replace"), dialect.delimiter)
+    columns = list(dialect.columns)
     rows = [row for _, _, row in records.records(quoted, dialect.delimiter) if len(row) >= len(columns)]
     for index in empty:
         cells = [row[index] for row in rows if row[index]][:SAMPLE_VALUES]

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from itertools import islice
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.sources.batches import counted
 from lpclust_dask.sources.features import Column, Kind, is_embedding_name
 from lpclust_dask.sources.formats import foreign
-from lpclust_dask.sources.formats.delimited.grid import Grid, best_grid, column_kind
+from lpclust_dask.sources.formats.delimited.grid import Grid, Line, best_grid, column_kind
 from lpclust_dask.sources.formats.delimited.records import is_blank
 from lpclust_dask.sources.formats.text import MAX_LINE, detect_encoding, line_too_long, read_head
 from lpclust_dask.sources.options import ReadOptions
@@ -47,7 +48,8 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
     text, encoding = _head(file, options)
     preamble = re.match(r'\ufeff*(?:"?sep=([,;|\t])"?[,;|\t]*(?:\r\n|\r|\n))?', text)  # Excel's hint
     assert preamble is not None
-    given, body = options.delimiter or preamble[1], text[preamble.end() :]
+    given = options.delimiter or preamble[1]
+    body = text[preamble.end() :]
     grid = Grid(body, given) if given else best_grid(body, options.decimal)
     header, first = grid.find_header(options.header, file.name)
     rows = [line for line in grid.lines[first:] if not is_blank(line.cells)]
@@ -59,57 +61,72 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
     numbers = [
         cell for cells, kind in zip(by_column, kinds, strict=True) if kind is Kind.NUMBER for cell in cells
     ]
-    decimal, is_certain = (
-        (options.decimal, True) if options.decimal else _decimal_mark(numbers, grid.delimiter, file.name)
-    )
+    if options.decimal:
+        decimal = options.decimal
+        is_certain = True
+    else:
+        decimal, is_certain = _decimal_mark(numbers, grid.delimiter, file.name)
 
     above = [line for line in grid.lines[:first] if header is None or line.offset < header.offset]
     titles = [line for line in above if not line.is_comment and not is_blank(line.cells)]
-    if stray := next((line for line in titles if all(line.numeric)), None):
+    stray = next((line for line in titles if all(line.numeric)), None)
+    if stray:
         raise grid.misfit(stray, file.name)
-    names = header.cells if header else grid.names_in_comment(above) if options.header is None else None
+    names = None
+    if header:
+        names = header.cells
+    elif options.header is None:
+        names = grid.names_in_comment(above)
     columns = _columns(names, kinds, by_column)
     if header and options.header is None and any(map(_is_named_by_vector, columns)):
         raise InputError(
-            f"{file.name}: {header.text[:40]!r} looks like a row of data; pass --header or --no-header"
+            f"{file.name}: {header.text[:40]!r} looks like a row of data; "
+            "pass `header=True` or `header=False`"
         )
     guesses = []
     if titles:
-        guesses.append(f"skipped {len(titles)} line{'s' * (len(titles) > 1)} of text above the table")
+        guesses.append(f"skipped {counted(len(titles), 'line')} of text above the table")
     if names is None and options.header is None:
-        guesses.append("found no header; if the first row is one, pass --header")
+        guesses.append("found no header; if the first row is one, pass `header=True`")
     if decimal == "," and not options.decimal:
         guesses.append("read commas as decimal marks")
-    grouped = (cell for cell in numbers if decimal not in cell and AMBIGUOUS.fullmatch(cell))
-    if is_certain and not options.decimal and (example := next(grouped, None)):
-        guesses.append(f"read {example} as thousands; see --decimal")
-    if (
-        header
-        and options.header is None
-        and grid.numeric
-        and all(header.cells[i][:1].isdigit() for i in grid.numeric if i < len(header.cells))
-    ):
-        guesses.append(f"took {header.text[:40]!r} for the header; see --no-header")
+    if is_certain and not options.decimal:
+        grouped = next((cell for cell in numbers if decimal not in cell and AMBIGUOUS.fullmatch(cell)), None)
+        if grouped:
+            guesses.append(f"read {grouped} as thousands; see `decimal`")
+    if header and options.header is None and _names_start_with_digits(header, grid):
+        guesses.append(f"took {header.text[:40]!r} for the header; see `header=False`")
     if encoding == "cp1252" and not options.encoding:
-        guesses.append("not UTF-8, so read as cp1252; see --encoding")
+        guesses.append("not UTF-8, so read as cp1252; see `encoding`")
 
-    # Quoting vectors has moved the offsets, but not the lines.
-    lines_above = len(re.findall("[\r\n]", grid.text[: grid.lines[first].offset])) if rows else 0
-    before = preamble[0] + "".join(
-        line[0] for line in islice(re.finditer("[^\r\n]*.", body, re.DOTALL), lines_above)
-    )
+    start = None
+    if rows:
+        before = preamble[0] + _text_above(grid.lines[first], grid, body)
+        start = len(before.encode(encoding, "surrogateescape"))
     return Dialect(
-        encoding,
-        grid.delimiter,
-        decimal,
-        is_certain,
-        columns,
-        {i for i, cells in enumerate(by_column) if cells and cells[0] in BOOLEANS},
-        len(before.encode(encoding, "surrogateescape")) if rows else None,
-        any("\n" in line.text or "\r" in line.text for line in rows),
-        len(grid.text) > len(body),
-        [f"{file.name}: {guess}." for guess in guesses],
+        encoding=encoding,
+        delimiter=grid.delimiter,
+        decimal=decimal,
+        is_certain=is_certain,
+        columns=columns,
+        booleans={i for i, cells in enumerate(by_column) if cells and cells[0] in BOOLEANS},
+        start=start,
+        has_line_breaks=any("\n" in line.text or "\r" in line.text for line in rows),
+        has_bare_vectors=len(grid.text) > len(body),
+        notes=[f"{file.name}: {guess}." for guess in guesses],
     )
+
+
+def _names_start_with_digits(header: Line, grid: Grid) -> bool:
+    names = [header.cells[i] for i in grid.numeric if i < len(header.cells)]
+    return bool(grid.numeric) and all(name[:1].isdigit() for name in names)
+
+
+def _text_above(line: Line, grid: Grid, body: str) -> str:
+    """Return it as it is in the file. Quoting vectors has moved the grid's offsets, but not its lines."""
+    lines_above = len(re.findall("[\r\n]", grid.text[: line.offset]))
+    lines = re.finditer("[^\r\n]*.", body, re.DOTALL)
+    return "".join(found[0] for found in islice(lines, lines_above))
 
 
 def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
@@ -121,7 +138,8 @@ def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
         text = codecs.getincrementaldecoder(encoding)("surrogateescape").decode(head)
         if "\0" in text[:HEAD_BYTES]:
             raise foreign.not_text(file, head)
-        if options.format is None and (error := foreign.unsupported(file, head)):
+        error = foreign.unsupported(file, head) if options.format is None else None
+        if error:
             raise error
         longest = max(map(len, re.split("[\r\n]", text)))
         if longest > MAX_LINE:
@@ -148,23 +166,24 @@ def _decimal_mark(cells: list[str], delimiter: str, name: str) -> tuple[str, boo
     votes = Counter(mark for cell in clear for mark in ".," if to_number(cell, mark) is not None)
     if votes:
         return votes.most_common(1)[0][0], len(votes) == 1
-    if doubtful := [
-        cell for cell in marked if AMBIGUOUS.fullmatch(cell) and ("," in cell or delimiter == ";")
-    ]:
+    doubtful = [cell for cell in marked if AMBIGUOUS.fullmatch(cell) and ("," in cell or delimiter == ";")]
+    if doubtful:
         raise InputError(
-            f"{name}: {doubtful[0]!r} could be a fraction or thousands; pass --decimal . or --decimal ,"
+            f'{name}: {doubtful[0]!r} could be a fraction or thousands; pass `decimal="."` or `decimal=","`'
         )
     return ".", False
 
 
 def _columns(names: list[str] | None, kinds: list[Kind], by_column: list[list[str]]) -> list[Column]:
-    columns, none_named = [], True
+    columns = []
+    none_named = True
     for index, kind in enumerate(kinds):
         name = names[index] if names and index < len(names) else ""
         name = unicodedata.normalize("NFC", name.encode(errors="replace").decode())
         if kind is Kind.OTHER or is_embedding_name(name):
             present = [cell for cell in by_column[index] if cell not in MISSING]
-            kind = kind_of_text(name, present[:SAMPLE_VALUES]) if kind is Kind.OTHER or not present else kind
+            if kind is Kind.OTHER or not present:
+                kind = kind_of_text(name, present[:SAMPLE_VALUES])
         none_named &= not name
         # pandas and R write the index under an empty name.
         unnamed = names is not None and (name.startswith("Unnamed: ") or none_named)

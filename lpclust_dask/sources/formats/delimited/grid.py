@@ -46,13 +46,15 @@ class Grid:
     """The first lines of a file as they look with one delimiter."""
 
     def __init__(self, text: str, delimiter: str) -> None:
-        self.delimiter, self.lines = delimiter, []
+        self.delimiter = delimiter
+        self.lines: list[Line] = []
         self.text = quote_vectors(text, delimiter)  # the lines' offsets are in this
         filled = 0
         for offset, line, cells in records(self.text, delimiter):
             cells = [cell.strip() for cell in cells]
             self.lines.append(Line(offset, line, cells, list(map(_is_value, cells))))
-            filled += any(self.lines[-1].numeric) and not line.startswith("# ")
+            if any(self.lines[-1].numeric) and not line.startswith("# "):
+                filled += 1
             if filled == HEAD_LINES:
                 break
         lines = [line for line in self.lines if not is_blank(line.cells) and not line.text.startswith("# ")]
@@ -97,7 +99,8 @@ class Grid:
             first = next((i for i, line in enumerate(self.lines) if self._is_row(line)), len(self.lines))
             is_header = has_header is not False and first < len(self.lines)
             return (self.lines[first], first + 1) if is_header else (None, first)
-        if (misfit := self._misfit_above(first)) and has_header is not False:
+        misfit = self._misfit_above(first)
+        if misfit and has_header is not False:
             # Some programs end each row of data with a delimiter, but not the header.
             if len(misfit.cells) == self.width - 1 and not any(row.cells[-1] for row in self.rows):
                 return misfit, first
@@ -121,7 +124,7 @@ class Grid:
     def misfit(self, line: Line, name: str) -> InputError:
         return InputError(
             f"{name}: the line {line.text[:40]!r} has {len(line.cells)} cells, but the rows below have "
-            f"{self.width}; if it is a title, start it with '#', else see --delimiter and --decimal"
+            f"{self.width}; if it is a title, start it with '#', else see `delimiter` and `decimal`"
         )
 
     def _has_row_names(self, header: Line) -> bool:
@@ -159,11 +162,13 @@ class Grid:
         while index and (is_blank(self.lines[index - 1].cells) or self.lines[index - 1].is_comment):
             index -= 1
         top = first
-        while index and self._is_row(line := self.lines[index - 1]):
+        while index and self._is_row(self.lines[index - 1]):
+            line = self.lines[index - 1]
             is_padded_title = self.width > 1 and not any(line.cells[1:])
             if is_padded_title and top != first and self._has_names(self.lines[top]):
                 break
-            top = index = index - 1
+            index -= 1
+            top = index
         return top
 
     def _has_names(self, line: Line) -> bool:
@@ -192,7 +197,8 @@ class Grid:
         elif numbers[0] == "0" and not any(row.cells[i].isdigit() for row in below for i in self.numeric):
             return True  # the only integers in the table
         raise InputError(
-            f"{name}: {line.text[:40]!r} could be a header or a row of data; pass --header or --no-header"
+            f"{name}: {line.text[:40]!r} could be a header or a row of data; "
+            "pass `header=True` or `header=False`"
         )
 
 

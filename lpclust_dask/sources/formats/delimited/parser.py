@@ -28,7 +28,9 @@ class Parser:
     """Turns the records of one file into batches."""
 
     def __init__(self, dialect: Dialect, selection: Selection, d: int) -> None:
-        self.dialect, self.selection, self.d = dialect, selection, d
+        self.dialect = dialect
+        self.selection = selection
+        self.d = d
         positions = {column.name: index for index, column in enumerate(dialect.columns)}
         self.numeric = [positions[name] for name in selection.numeric]
         self.vector = self.numeric.pop(0) if selection.is_vector else None
@@ -40,9 +42,8 @@ class Parser:
         if self.vector is not None:  # records are few and long, and Arrow parses what is in them
             values, rows = self._records(text, place)
             vectors = tables.to_rows(self._vectors(rows), self.selection.features[0], self.d, place)
-            return RawBatch(
-                place, vectors, values[:, 0] if self.numeric else None, self._kept_table(rows, place)
-            )
+            weights = values[:, 0] if self.numeric else None
+            return RawBatch(place, vectors, weights, self._kept_table(rows, place))
         values, kept = self.with_arrow(text, place) or self.with_python(text, place)
         if self.selection.weights:
             return RawBatch(place, values[:, :-1], values[:, -1], kept)
@@ -50,7 +51,8 @@ class Parser:
 
     def first_width(self, chunks: Iterable[bytes], place: Place) -> int | None:
         for text in chunks:
-            column = self._vectors(self._records(self._tidy(text), place)[1])
+            _, rows = self._records(self._tidy(text), place)
+            column = self._vectors(rows)
             if width := tables.first_width([column], self.selection.features[0], place):
                 return width
             place = place.after(len(column))
@@ -75,10 +77,10 @@ class Parser:
         has_gaps = all(column.null_count for column in numbers.columns)
         if not numbers.num_rows or (has_gaps and self.blank_row.search(text)):
             return None
-        values = tables.scalars(numbers.combine_chunks().to_batches()[0], place).astype(
-            np.float64, copy=False
-        )
-        return values, None if kept is None else kept.rename_columns(self.selection.keep)
+        values = tables.scalars(numbers.combine_chunks().to_batches()[0], place)
+        if kept is not None:
+            kept = kept.rename_columns(self.selection.keep)
+        return values.astype(np.float64, copy=False), kept
 
     def _read(self, text: bytes, types: dict[int, pa.DataType]) -> pa.Table:
         names = [str(index) for index in range(len(self.dialect.columns))]
@@ -100,18 +102,17 @@ class Parser:
 
     def _records(self, text: bytes, place: Place) -> tuple[Array, list[list[str]]]:
         """Return the numbers and the cells of the records that are data."""
-        width, decimal = len(self.dialect.columns), self.dialect.decimal
+        width = len(self.dialect.columns)
+        decimal = self.dialect.decimal
         values: list[list[float | None]] = []
         rows: list[list[str]] = []
         for _, line, row in records.records(text.decode(errors="surrogateescape"), self.dialect.delimiter):
             if records.is_blank(row):
                 continue
             fits = len(row) >= width and records.is_blank(row[width:])
-            numbers = (
-                [cells.to_number(row[i], decimal, self.dialect.is_certain) for i in self.numeric]
-                if fits
-                else []
-            )
+            numbers = []
+            if fits:
+                numbers = [cells.to_number(row[i], decimal, self.dialect.is_certain) for i in self.numeric]
             if fits and self._is_remark(line, row):
                 continue
             if fits and None not in numbers:
@@ -132,9 +133,8 @@ class Parser:
         """A comment with as many cells as a row has no vector."""
         if self.vector is None or not line.startswith("# "):
             return False
-        return not starts_like_vector(row[self.vector].strip()) and not re.match(
-            r"\s*[-+.\d]", row[self.vector]
-        )
+        cell = row[self.vector]
+        return not starts_like_vector(cell.strip()) and not re.match(r"\s*[-+.\d]", cell)
 
     def _kept_table(self, rows: list[list[str]], place: Place) -> pa.Table | None:
         if not self.kept:
@@ -142,25 +142,30 @@ class Parser:
         try:
             columns = [pa.array([row[i] for row in rows], pa.string()) for i in self.kept]
         except UnicodeError:
-            raise InputError(f"a --keep column of {place.name} is not UTF-8; give its --encoding") from None
+            raise InputError(
+                f"a column in `keep` of {place.name} is not UTF-8; give its `encoding`"
+            ) from None
         return pa.Table.from_arrays(columns, self.selection.keep)
+
+    def _is_mostly_text(self, row: list[str]) -> bool:
+        numbers = sum(cells.looks_numeric(row[i].strip()) for i in self.numeric)
+        return 2 * numbers < len(self.numeric)
 
     def _misfit(self, line: str, row: list[str], place: Place) -> InputError:
         return InputError(
             f"{place}: {line[:40]!r} has {len(row)} cells, but the table has {len(self.dialect.columns)}; "
-            "correct the row, or see --delimiter and --decimal"
+            "correct the row, or see `delimiter` and `decimal`"
         )
 
     def _not_a_number(self, row: list[str], numbers: list[float | None], place: Place) -> InputError:
         index = self.numeric[numbers.index(None)]
-        cell, advice = row[index], "correct it, or leave the column out with --exclude"
+        cell = row[index]
+        advice = "correct it, or leave the column out with `exclude`"
         if any(cells.to_number(cell, mark, is_certain=True) is not None for mark in ".,"):
-            advice = "say which mark is the decimal one with --decimal . or --decimal ,"
+            advice = 'say which mark is the decimal one with `decimal="."` or `decimal=","`'
         elif all(row[i].strip() == self.dialect.columns[i].name for i in self.numeric):
             advice = "this row repeats the header, so delete it"
-        elif place.row == 0 and 2 * sum(cells.looks_numeric(row[i].strip()) for i in self.numeric) < len(
-            self.numeric
-        ):
+        elif place.row == 0 and self._is_mostly_text(row):
             advice = "if this is a second header row or a row of units, delete it or start it with '# '"
         return InputError(
             f"{place}, column {self.dialect.columns[index].name!r}: {cell[:40]!r} is not a number; {advice}"

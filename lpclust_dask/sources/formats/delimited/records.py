@@ -42,7 +42,8 @@ def last_record_end(text: bytes, delimiter: str) -> int:
     """Return the end of the last line that is not inside quotes."""
     if b'"' not in text:
         return last_line_end(text)
-    found = _patterns(delimiter)[2].match(text)
+    _, _, closed = _patterns(delimiter)
+    found = closed.match(text)
     return found.end() if found else 0
 
 
@@ -62,7 +63,8 @@ def before_open_vector(text: bytes) -> bytes:
 @cache
 def _vector_pattern(delimiter: str) -> re.Pattern[str]:
     marks = r" \t" if delimiter == " " else re.escape(delimiter)
-    padding, inside_cell = "" if delimiter == " " else " *+", rf"[^{marks}\r\n]"
+    padding = "" if delimiter == " " else " *+"
+    inside_cell = rf"[^{marks}\r\n]"
     last = r"(?=[\r\n])" if delimiter == " " else ""  # elsewhere, parentheses are likely in a sentence
     items = rf"\s*+{NUMBER}[,\s][-+.,\s\w]*+"
     vector = rf"(?:ARRAY)?\[{items}\]|\[\[{items}\]\]|\{{{items}\}}|\({items}\){last}"
@@ -80,6 +82,7 @@ def _patterns(delimiter: str) -> tuple[re.Pattern[str], re.Pattern[str], re.Patt
     # A cell that spans lines must end at its closing quote, or two stray quotes would swallow rows.
     quoted = rf'(?<!{inside_cell})"(?:(?:[^"\r\n]++|"")*+"|(?:[^"]++|"")*+"(?!{inside_cell}))'
     record = rf'((?:[^"\r\n]++|{quoted}|")*+)(?:\r\n|\r|\n)'
-    cell = rf'(?:"((?:[^"]++|"")*+)")?([^{marks}]*+)[{marks}]' + ("+" if delimiter == " " else "")
+    separator = f"[{marks}]+" if delimiter == " " else f"[{marks}]"
+    cell = rf'(?:"((?:[^"]++|"")*+)")?([^{marks}]*+){separator}'
     closed = rf'(?:(?:[^"\r\n]++|{quoted}|(?<={inside_cell})")*+[\r\n])*+'
     return re.compile(record), re.compile(cell), re.compile(closed.encode())

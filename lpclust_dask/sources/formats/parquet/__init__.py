@@ -1,11 +1,11 @@
-"""Parquet. A part of a file is the row groups whose midpoints fall in its range of bytes."""
+"""Parquet. A segment is the row groups whose midpoints fall in its range of bytes."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lpclust_dask.sources.batches import Part, Place, RawBatch
+from lpclust_dask.sources.batches import Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
 from lpclust_dask.sources.formats.reader import Reader
@@ -32,11 +32,12 @@ class ParquetReader(Reader):
         extractor = Extractor.inspect(parquet.schema, parquet.heads, options, file.name, bool(parquet.groups))
         return cls(options, extractor.layout, extractor)
 
-    def count(self, file: OpenFile, part: Part) -> int:
-        return sum(group.rows for group in ParquetFile(file, part).groups)
+    def count(self, file: OpenFile, segment: SegmentPosition) -> int:
+        return sum(group.rows for group in ParquetFile(file, segment).groups)
 
-    def batches(self, file: OpenFile, part: Part) -> Iterator[RawBatch]:
-        parquet, selection = ParquetFile(file, part), self.extractor.selection
+    def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
+        parquet = ParquetFile(file, segment)
+        selection = self.extractor.selection
         if parquet.groups:
             selection.check(describe(parquet.schema), self.options, file.name)
             for row, table in parquet.tables(selection.needed, self.layout):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lpclust_dask.sources.batches import BATCH_VALUES, WHOLE, Layout, Part
+from lpclust_dask.sources.batches import BATCH_VALUES, WHOLE_FILE, Layout, SegmentPosition
 from lpclust_dask.sources.dataset import pack
 from lpclust_dask.sources.formats.parquet.pages import Unusual, byte_range
 from lpclust_dask.sources.formats.parquet.vectors import VectorColumn, VectorStream
@@ -30,12 +30,14 @@ class RowGroup(NamedTuple):
 
 
 class ParquetFile:
-    """The row groups of one part. They are trusted over the footer's total, which some writers leave at 0."""
+    """A segment's row groups. They are trusted over the footer's total, which some writers leave at 0."""
 
-    def __init__(self, file: OpenFile, part: Part = WHOLE) -> None:
+    def __init__(self, file: OpenFile, segment: SegmentPosition = WHOLE_FILE) -> None:
         parquet = _open(file)
-        self._file, self._metadata = file, parquet.metadata
-        self.schema, self.groups = parquet.schema_arrow, _row_groups(parquet.metadata, part)
+        self._file = file
+        self._metadata = parquet.metadata
+        self.schema = parquet.schema_arrow
+        self.groups = _row_groups(parquet.metadata, segment)
 
     def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
         """Yield the rows a few at a time, for a reader that will stop early."""
@@ -43,8 +45,9 @@ class ParquetFile:
         return parquet.iter_batches(SAMPLE_VALUES, columns=names, use_threads=False)
 
     def tables(self, names: list[str], layout: Layout) -> Iterator[tuple[int, pa.RecordBatch]]:
-        """Yield the columns about a block at a time, each with the number of its first row."""
-        chunks, vectors = self._chunks(self.groups, names), self._vectors(names, layout)
+        """Yield the columns about a batch at a time, each with the number of its first row."""
+        chunks = self._chunks(self.groups, names)
+        vectors = self._vectors(names, layout)
         sizes = [sum(chunk.total_compressed_size for chunk in group) for group in chunks]
         self._file.expect(one for group in chunks for one in _read_in_order(group))
         for run in pack(sizes, KEPT_BYTES, len(self.groups)):
@@ -54,7 +57,7 @@ class ParquetFile:
         self, groups: list[RowGroup], names: list[str], layout: Layout, vectors: VectorColumn | None
     ) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Wherever the shortcut meets something unusual, pyarrow takes over. So every error is pyarrow's."""
-        row = seen = groups[0].first_row
+        row = groups[0].first_row
         size = self._batch_rows(groups, names, layout)
         if vectors and all(vectors.fits(self._metadata.row_group(group.number)) for group in groups):
             with suppress(Unusual):
@@ -62,6 +65,7 @@ class ParquetFile:
                     yield row, table
                     row += table.num_rows
                 return
+        seen = groups[0].first_row
         for table in self._by_arrow(groups, names, size):
             seen += table.num_rows
             if seen > row:
@@ -80,9 +84,8 @@ class ParquetFile:
         return min(size, _TEXT_ROWS, max(_TEXT_BYTES * rows // text, 1)) if text else size
 
     def _by_arrow(self, groups: list[RowGroup], names: list[str], size: int) -> Iterator[pa.RecordBatch]:
-        parquet = _open(
-            self._file, self._metadata, _buffer_size(self._chunks(groups, names), self._file.remote)
-        )
+        buffer_size = _buffer_size(self._chunks(groups, names), self._file.remote)
+        parquet = _open(self._file, self._metadata, buffer_size)
         return parquet.iter_batches(size, [group.number for group in groups], names, use_threads=False)
 
     def _by_shortcut(
@@ -91,7 +94,8 @@ class ParquetFile:
         """The other columns, such as weights and ids, still come from pyarrow."""
         stream = VectorStream(self._file, vectors, [self._metadata.row_group(x.number) for x in groups])
         others = [name for name in names if name != vectors.field.name]
-        tables, left = self._by_arrow(groups, others, size) if others else None, sum(x.rows for x in groups)
+        tables = self._by_arrow(groups, others, size) if others else None
+        left = sum(x.rows for x in groups)
         while left:
             if tables is None:
                 table = pa.record_batch([stream.take(min(size, left))], schema=pa.schema([vectors.field]))
@@ -110,7 +114,8 @@ class ParquetFile:
         return next((column for column in found if column and column.fits(first)), None)
 
     def _chunks(self, groups: list[RowGroup], names: list[str]) -> list[list[pq.ColumnChunkMetaData]]:
-        metadata, roots = self._metadata, {name.partition(".")[0] for name in names}
+        metadata = self._metadata
+        roots = {name.partition(".")[0] for name in names}
         paths = (metadata.schema.column(index).path for index in range(metadata.num_columns))
         leaves = [index for index, path in enumerate(paths) if path.partition(".")[0] in roots]
         return [list(map(metadata.row_group(group.number).column, leaves)) for group in groups]
@@ -127,16 +132,19 @@ def _open(file: OpenFile, metadata: pq.FileMetaData | None = None, buffer_size: 
     )
 
 
-def _row_groups(metadata: pq.FileMetaData, part: Part) -> list[RowGroup]:
+def _row_groups(metadata: pq.FileMetaData, segment: SegmentPosition) -> list[RowGroup]:
     """Deal out the row groups by their sizes, since some writers record their offsets wrongly."""
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     sizes = [max(group.total_byte_size, group.num_rows, 1) for group in groups]
-    start, stop = part.of(sum(sizes))
-    chosen, offset, row = [], 0, 0
+    start, stop = segment.bounds(sum(sizes))
+    chosen = []
+    offset = 0
+    row = 0
     for number, (group, size) in enumerate(zip(groups, sizes, strict=True)):
         if group.num_rows > 0 and start <= offset + size // 2 < stop:
             chosen.append(RowGroup(number, row, group.num_rows))
-        offset, row = offset + size, row + group.num_rows
+        offset += size
+        row += group.num_rows
     return chosen
 
 
@@ -151,5 +159,7 @@ def _read_in_order(group: list[pq.ColumnChunkMetaData]) -> list[Range]:
 def _buffer_size(groups: list[list[pq.ColumnChunkMetaData]], remote: bool) -> int:
     """Return how much of a column to read at a time. 0 means all of its chunk, which saves a copy."""
     sizes = [chunk.total_compressed_size for group in groups for chunk in group]
-    size = max(min(KEPT_BYTES // max(len(groups[0]), 1), 8 << 20 if remote else 1 << 20), 1 << 12)
+    per_column = KEPT_BYTES // max(len(groups[0]), 1)
+    largest = 8 << 20 if remote else 1 << 20
+    size = max(min(per_column, largest), 1 << 12)
     return size if max(sizes, default=0) > size else 0

@@ -15,10 +15,14 @@ from lpclust_dask.store.ahead import Range
 from lpclust_dask.store.files import OpenFile
 
 CODECS = "UNCOMPRESSED", "SNAPPY", "GZIP", "ZSTD"
-DATA, DICTIONARY, _DATA_V2 = 0, 2, 3
-PLAIN, RLE = 0, 3
+DATA = 0
+DICTIONARY = 2
+_DATA_V2 = 3
+PLAIN = 0
+RLE = 3
 AS_FLOATS = PLAIN, 2  # the two names of the encoding of a dictionary itself
 
+_DETAILS_FIELD = {DATA: 5, DICTIONARY: 7, _DATA_V2: 8}  # of a header, by the kind of page
 _HEADER_BYTES = 512  # at most
 _MOST_BYTES = 128 << 20
 
@@ -49,37 +53,49 @@ def pages(file: OpenFile, chunk: pq.ColumnChunkMetaData) -> Iterator[Page]:
             if at > min(end, file.size) or size > _MOST_BYTES:
                 raise Unusual
             content = file.read(at - stored, at)
-            if 4 in header and header[4] % 2**32 != zlib.crc32(content):
+            if 4 in header and not _has_checksum(content, header[4]):
                 raise Unusual
             yield _page(kind, header, content, size, chunk.compression)
         except (LookupError, TypeError, thrift.Malformed):
             raise Unusual from None
 
 
+def _has_checksum(content: memoryview, signed: object) -> bool:
+    return isinstance(signed, int) and signed % 2**32 == zlib.crc32(content)
+
+
 def _page(kind: int, header: thrift.Struct, content: memoryview, size: int, codec: str) -> Page:
-    if header.keys() - {4} != {1, 2, 3, {DICTIONARY: 7, DATA: 5, _DATA_V2: 8}[kind]}:
+    field = _DETAILS_FIELD[kind]
+    details = header[field]
+    if header.keys() - {4} != {1, 2, 3, field} or not isinstance(details, dict):
         raise Unusual
     if kind == DICTIONARY:
-        count, encoding = _numbers(header[7], 1, 2)
+        count, encoding = _numbers(details, 1, 2)
         return Page(count, encoding, _decompressed(content, size, codec))
     if kind == DATA:
-        count, encoding, *of_levels = _numbers(header[5], 1, 2, 3, 4)
+        count, encoding, *of_levels = _numbers(details, 1, 2, 3, 4)
         if of_levels != [RLE, RLE]:
             raise Unusual
         repetition, rest = _split_by_length(_decompressed(content, size, codec))
         definition, values = _split_by_length(rest)
         return Page(count, encoding, values, (repetition, definition))
-    count, nulls, _, encoding, second, first = _numbers(header[8], 1, 2, 3, 4, 5, 6)
-    if nulls or (start := first + second) > size:
+    count, nulls, _, encoding, second, first = _numbers(details, 1, 2, 3, 4, 5, 6)
+    start = first + second
+    if nulls or start > size:
         raise Unusual
-    values = _decompressed(content[start:], size - start, CODECS[0] if header[8].get(7) is False else codec)
+    if details.get(7) is False:  # is_compressed
+        codec = "UNCOMPRESSED"
+    values = _decompressed(content[start:], size - start, codec)
     return Page(count, encoding, values, (content[:first], content[first:start]))
 
 
 def _numbers(struct: thrift.Struct, *fields: int) -> list[int]:
-    numbers = [struct[field] for field in fields]
-    if not all(type(number) is int and 0 <= number < 2**31 for number in numbers):
-        raise Unusual
+    numbers = []
+    for field in fields:
+        number = struct[field]
+        if type(number) is not int or not 0 <= number < 2**31:
+            raise Unusual
+        numbers.append(number)
     return numbers
 
 

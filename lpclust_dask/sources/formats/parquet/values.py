@@ -33,16 +33,18 @@ def values_of(page: Page, dictionary: Page | None, width: int) -> Array:
 
 def _flat_file(page: Page, dictionary: Page | None, width: int) -> bytes:
     """Return a Parquet file with these values as a column that has no lists or nulls, and so no levels."""
-    body = (
-        _stored(dictionary, DICTIONARY, {7: {1: dictionary.size, 2: dictionary.encoding}})
-        if dictionary
-        else []
-    )
+    body = []
+    if dictionary:
+        body += _stored(dictionary, DICTIONARY, {7: {1: dictionary.size, 2: dictionary.encoding}})
     body += _stored(page, DATA, {5: {1: page.size, 2: page.encoding, 3: RLE, 4: RLE}})
-    kind, rows, start, size = _PHYSICAL_TYPES[width], Long(page.size), Long(4), Long(sum(map(len, body)))
+    kind = _PHYSICAL_TYPES[width]
+    rows = Long(page.size)
+    start = Long(4)
+    size = Long(sum(map(len, body)))
     chunk = {1: kind, 2: [PLAIN], 3: [b"v"], 4: 0, 5: rows, 6: size, 7: size, 9: start}
     schema = [{4: b"root", 5: 1}, {1: kind, 3: 0, 4: b"v"}]
-    footer = thrift.write({1: 1, 2: schema, 3: rows, 4: [{1: [{2: start, 3: chunk}], 2: size, 3: rows}]})
+    row_group = {1: [{2: start, 3: chunk}], 2: size, 3: rows}
+    footer = thrift.write({1: 1, 2: schema, 3: rows, 4: [row_group]})
     return b"".join([_MAGIC, *body, footer, len(footer).to_bytes(4, "little"), _MAGIC])
 
 

@@ -40,7 +40,8 @@ class VectorColumn(NamedTuple):
         leaves = [at for at, column in enumerate(columns) if column.path.startswith(f"{field.name}.")]
         if len(leaves) != 1 or getattr(kind, "list_size", d) != d:
             return None
-        stored, defined = columns[leaves[0]], 1 + field.nullable + kind.value_field.nullable
+        stored = columns[leaves[0]]
+        defined = 1 + field.nullable + kind.value_field.nullable
         is_flat = (stored.max_repetition_level, stored.max_definition_level) == (1, defined)
         is_as_stored = kind.value_type == _TYPES.get(stored.physical_type)
         return cls(field, leaves[0], d, defined) if is_flat and is_as_stored else None
@@ -54,7 +55,9 @@ class VectorStream:
     """The rows of some row groups, in order, as pyarrow would give them."""
 
     def __init__(self, file: OpenFile, column: VectorColumn, groups: Iterable[pq.RowGroupMetaData]) -> None:
-        self._file, self._column, self._kind = file, column, plain_type(column.field.type)
+        self._file = file
+        self._column = column
+        self._kind = plain_type(column.field.type)
         self._width = self._kind.value_type.byte_width
         self._pages = (page for group in groups for page in self._values(group.column(column.leaf)))
         self._left: Array = np.empty(0)
@@ -69,7 +72,8 @@ class VectorStream:
                 raise Unusual
             size = min(len(values), len(unfilled))
             unfilled[:size] = values[:size]
-            unfilled, self._left = unfilled[size:], values[size:]
+            unfilled = unfilled[size:]
+            self._left = values[size:]
         flat = pa.Array.from_buffers(self._kind.value_type, count, [None, buffer])
         return (
             pa.FixedSizeListArray.from_arrays(flat, self._column.d)
@@ -80,7 +84,8 @@ class VectorStream:
     def _values(self, chunk: pq.ColumnChunkMetaData) -> Iterator[Array]:
         from lpclust_dask.sources.formats.parquet.levels import are_regular  # which imports Numba
 
-        dictionary, start = None, 0
+        dictionary = None
+        start = 0
         for number, page in enumerate(pages(self._file, chunk)):
             if page.levels is None:
                 if number or len(page.values) != page.size * self._width or page.encoding not in AS_FLOATS:
@@ -93,6 +98,7 @@ class VectorStream:
             if not are_regular(page.levels, start, stop, self._column.d, self._column.defined):
                 raise Unusual
             yield values_of(page, dictionary, self._width)
-            if (start := stop) == chunk.num_values:
+            if stop == chunk.num_values:
                 return
+            start = stop
         raise Unusual

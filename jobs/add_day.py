@@ -39,13 +39,20 @@ def saved_days(store: str) -> list[str]:
 def merged(days: Sequence[lp.Summary | str], allow_repeats: bool) -> lp.Summary:
     """Merge by halves: few summaries are in memory, and no row is resampled once for every day."""
     if len(days) == 1:
-        return lp.load(days[0]) if isinstance(days[0], str) else days[0]
+        return loaded(days[0])
     half = len(days) // 2
     early = merged(days[:half], allow_repeats)
     late = merged(days[half:], allow_repeats)
     if not (early.n and late.n):  # without rows, a day's columns may be a guess
         return early if early.n else late
     return early.merge(late, allow_repeats=allow_repeats)
+
+
+def loaded(day: lp.Summary | str) -> lp.Summary:
+    summary = lp.load(day) if isinstance(day, str) else day
+    if not isinstance(summary, lp.Summary):
+        raise lp.InputError(f"{day} is not a summary; move it out of the store")
+    return summary
 
 
 def main() -> None:
@@ -61,7 +68,8 @@ def main() -> None:
         summary = lp.summarize(args.data, p=args.p, scheduler=args.scheduler)
         total = add_day(summary, args.day, args.store.rstrip("/"), args.allow_repeats)
     except (lp.InputError, lp.ClusterError, OSError) as error:
-        parser.exit(2, f"Error: {error}\n")
+        message = str(error).replace("`allow_repeats=True`", "--allow-repeats")
+        parser.exit(2, f"Error: {message}\n")
     print(f"{args.day} has {summary.n:,} rows, and the total has {total.n:,}.")
 
 

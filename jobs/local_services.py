@@ -53,7 +53,8 @@ def main() -> None:
             dashboard_address=f"{HOST}:0",
             preload=[IGNORE_CTRL_C],
         )
-        variables["DASK_SCHEDULER_ADDRESS"] = running.enter_context(cluster).scheduler_address
+        running.enter_context(cluster)
+        variables["DASK_SCHEDULER_ADDRESS"] = cluster.scheduler_address
 
         print("# Paste into another shell:")
         print("unset", *OVERRIDING)

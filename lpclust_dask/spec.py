@@ -168,7 +168,7 @@ def checked_ks(k: int | Iterable[int]) -> tuple[int, ...]:
     given = k if isinstance(k, Iterable) else [k]
     ks = sorted({whole("k", one, 1, MAX_K) for one in given})
     if not ks:
-        raise InputError("`k` is empty; give at least one value, such as 1:20")
+        raise InputError("`k` is empty; give at least one value, such as `k=range(1, 21)`")
     return tuple(ks)
 
 

@@ -8,7 +8,10 @@ import pytest
 import lpclust_dask
 
 PACKAGE = Path(lpclust_dask.__file__).parent
-LAYERS = ["cli", "api", "engine", "sources", "store", "lpc", "solve", "summary", "sketch", "geometry", "spec"]
+LAYERS = [
+    *["cli", "api", "display", "engine", "model", "sources", "store"],
+    *["lpc", "solve", "selection", "summary", "sketch", "geometry", "spec"],
+]
 OUTSIDE_WORLD = {
     "dask",
     "distributed",

@@ -4,39 +4,40 @@ import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import numpy as np
 
-from lpclust_dask.api import model
-from lpclust_dask.api.assignment import Assignment, describe_clusters
-from lpclust_dask.api.fitting import Chosen, Fitted, Given
+from lpclust_dask.api.assignment import Assignment
+from lpclust_dask.api.centre_sources import Chosen, Fitted, Given
 from lpclust_dask.api.inputs import planned_files
 from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.model import Model
-from lpclust_dask.api.options import Options, given, log
+from lpclust_dask.api.options import Keywords, Options, given, log
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.engine import labelling
+from lpclust_dask.engine.cluster_records import describe_clusters
 from lpclust_dask.engine.label_tally import own_columns
 from lpclust_dask.engine.labelling import Labelled
-from lpclust_dask.engine.spark import is_spark
 from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.sparse import dense_if_small
+from lpclust_dask.model import files
+from lpclust_dask.model.model import Model
+from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.spec import summary_spec, whole
 from lpclust_dask.store import results
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.writing import refuse_replacing
-from lpclust_dask.summary.schema import Schema
+
+_MOST_PASSES = 1000
 
 
 def assign(
-    data: Any,
+    data: object,
     k: int | Literal["auto"] | None = None,
     output: str | os.PathLike[str] | None = None,
     *,
-    centres: Any = None,
+    centres: object = None,
     k_max: int | None = None,
-    summary: Any = None,
+    summary: object = None,
     keep: Sequence[str] = (),
     refine: int = 0,
     overwrite: bool = False,
@@ -49,20 +50,56 @@ def assign(
 ) -> Assignment:
     """Cluster all rows into k, measure the exact cost, and describe each cluster.
 
-    k = "auto" takes the suggested k, up to `k_max`. In place of k, `centres` labels the rows by an
-    earlier result, its folder, or an array, in one pass.
+    Parameters
+    ----------
+    data
+        As for `elbow`, but not summaries.
+    k : int or "auto", default None
+        "auto" takes the suggested k. Give either `k` or `centres`.
+    output : path or URL of a folder, default None
+        Write centres.npy, clusters.json and labels/*.parquet there. Without it the labels are returned: in
+        memory, or as a lazy frame on Spark.
+    centres : Model, Assignment, an earlier output folder, or an array, default None
+        Label the rows by these, in one pass, and fit nothing.
+    k_max : int, default 20, or a summary's
+        The largest k that "auto" may choose.
+    summary : Summary, or .lpc files, default None
+        A summary of the data, which saves the first pass and brings its own settings.
+    keep : column names, default ()
+        Copied into the label files, beside row, cluster and distance.
+    refine : int, default 0
+        Lloyd passes over all rows, after the fit to the summary.
+    overwrite : bool, default False
+        Replace an earlier result in `output`.
+    p, eps, seed, width, coreset_size, **options
+        As for `elbow`, with the same defaults.
 
-    With `output`, write centres.npy, clusters.json and labels/*.parquet (row, cluster, distance and the
-    `keep` columns) there. Without it, return the labels in memory, or as a lazy frame on Spark.
-    A `summary` of the data, or its .lpc
-    files, saves the first pass and brings its own settings. `refine` adds that many Lloyd passes.
+    Returns
+    -------
+    Assignment
+
+    Raises
+    ------
+    InputError, ClusterError
+        As `elbow` does, and InputError if k is "auto" and none is clear. Nothing is left half written.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> result = lp.assign([[0], [2], [4], [100], [102]], 2)
+    >>> result.labels.tolist(), result.cost
+    ([0, 0, 0, 1, 1], 10.0)
+    >>> result.model.predict([[90]]).tolist()
+    [1]
     """
-    setup, refine = JobSetup(options, keep), whole("refine", refine, 0, 1000)
+    setup = JobSetup(options, keep)
+    refine = whole("refine", refine, 0, _MOST_PASSES)
     if is_saved(data):
-        raise InputError("assign needs the data itself; give a saved summary beside it, with --summary")
+        raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
     own_columns(setup.reading.keep)  # refuses a clash before any pass
-    if on_spark := is_spark(data):
-        from lpclust_dask.engine.spark import labels as lazy
+    on_spark = is_spark(data)
+    if on_spark:
+        from lpclust_dask.engine.spark import labels as lazy  # pyspark is an extra
 
         lazy.check(data, output)
     source: Fitted | Given
@@ -70,7 +107,7 @@ def assign(
     if centres is None:
         source = Fitted.of(setup, k, k_max, summary, refine, settings | given(p=p))
     elif summary is not None or refine:
-        raise InputError("given centres are used as they are; leave --summary and --refine out")
+        raise InputError("given centres are used as they are; leave `summary` and `refine` out")
     else:
         _warn_of_unused(setup, settings | given(k_max=k_max))
         source = Given.of(setup, data, centres, k, p)
@@ -85,67 +122,60 @@ def assign(
             if on_spark:
                 lazy.check_size(job, source.centre_bytes(job.dataset))
             chosen = source.choose(setup, job, schema)
-            done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
-        result, fitted = _assignment(source, chosen, schema, done)
+            done = labelling.label(job, chosen.model, folder, hold=not on_spark)
+        result = _assignment(chosen, done, job.dataset.sparse)
         if on_spark:
-            result = replace(result, labels=lazy.labelled(job, chosen.centres))
+            result = replace(result, labels=lazy.labelled(job, chosen.model))
         if folder:
-            model.publish(folder, fitted, result.to_dict(), done.files)
+            files.publish(folder, result.model, result.to_dict(), done.files)
     _warn(setup, source, done)
     return result
 
 
-def _assignment(
-    source: Fitted | Given, chosen: Chosen, schema: Schema, done: Labelled
-) -> tuple[Assignment, Model]:
-    if not done.rows and isinstance(source, Fitted):
+def _assignment(chosen: Chosen, done: Labelled, sparse_data: bool) -> Assignment:
+    model, curve, point = chosen
+    cost = float(done.tally.costs.sum())
+    weight = float(done.tally.sizes.sum())
+    if curve and not done.rows:
         raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
-    cost, weight = float(done.tally.costs.sum()), float(done.tally.sizes.sum())
     if not np.isfinite(cost):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
-    if isinstance(source, Given):
-        saved = source.model.schema
-        schema = replace(saved if saved.columns or saved.vector else schema, factors=schema.factors)
-        fitted = replace(source.model, schema=schema)
-    else:
-        matrix = dense_if_small(schema.unscaled(chosen.centres.matrix(schema.d)))
-        fitted = Model(matrix, source.spec.p, schema, cost / weight if weight else None)
-    points = chosen.curve.to_dict()["curve"] if chosen.curve else []
-    point: dict[str, Any] = next((point for point in points if point["k"] == chosen.k), {})
-    labels, distances = map(np.concatenate, zip(*done.held, strict=True)) if done.held else (None, None)
-    result = Assignment(
-        k=chosen.centres.k,
-        p=fitted.p,
+    clusters = describe_clusters(done.tally, model._centres_for(sparse_data), model._schema)
+    cost_per_row = cost / weight if curve and weight else model._cost_per_row
+    return Assignment(
+        k=model.k,
+        p=model.p,
         n=done.rows,
         dropped=done.dropped,
         cost=cost,
-        estimate=point.get("cost"),
-        low=point.get("low"),
-        high=point.get("high"),
+        estimate=point.cost if point else None,
+        low=point.low if point else None,
+        high=point.high if point else None,
         sizes=tuple(done.tally.sizes.tolist()),
-        centres=fitted.centres,
-        labels=labels,
-        distances=distances,
-        clusters=describe_clusters(done.tally, chosen.centres, schema),
-        curve=chosen.curve,
-        _model=fitted,
+        centres=model.centres,
+        labels=np.concatenate([labels for labels, _ in done.held]) if done.held else None,
+        distances=np.concatenate([distances for _, distances in done.held]) if done.held else None,
+        clusters=clusters,
+        curve=curve,
+        _model=Model._of(model._centres, model._objective, model._schema, cost_per_row),
     )
-    return result, fitted
 
 
-def _warn_of_unused(setup: JobSetup, settings: dict[str, Any]) -> None:
+def _warn_of_unused(setup: JobSetup, settings: Keywords) -> None:
     """Settings for fitting have nothing to act on when the centres are given."""
     summary_spec(**settings)  # refuses those that are invalid
     unused = [*settings, *setup.options.keys() & {"checkpoint"}]
     if unused:
-        log.warning("Given centres are used as they are, so these have no effect: %s.", ", ".join(unused))
+        names = ", ".join(f"`{name}`" for name in unused)
+        log.warning("Given centres are used as they are, so these have no effect: %s.", names)
 
 
 def _warn(setup: JobSetup, source: Fitted | Given, done: Labelled) -> None:
-    digest = source.digest if isinstance(source, Fitted) else None
-    if digest and not np.isclose(done.tally.sizes.sum(), digest.folded.weight):
+    summary = source.summary if isinstance(source, Fitted) else None
+    if summary and not np.isclose(done.tally.sizes.sum(), summary.folded.weight):
         log.warning("The summary was made from other rows than these, so its estimate is not of their cost.")
     setup.warn_of_rows(done.dropped, done.zeros)
     kept = done.tally.central.kept
-    if kept is not None and (name := own_columns(kept.column_names)[2]) != "distance":
+    _, _, name = own_columns(() if kept is None else kept.column_names)
+    if name != "distance":
         log.warning("The kept column 'distance' keeps its name, so the distance to the centre is %r.", name)

@@ -2,44 +2,67 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from lpclust_dask.api import cluster_table
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.model import Model
-from lpclust_dask.arrays import Array
-from lpclust_dask.engine.label_tally import Labels, Tally, own_columns
-from lpclust_dask.solve.centres import Centres
-from lpclust_dask.solve.contrasts import contrasts
-from lpclust_dask.summary.schema import Schema
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.display import cluster_table
+from lpclust_dask.model.model import Model
+from lpclust_dask.records import Record
 
-FEATURES = 5
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
 _NUMBERS = "k", "p", "n", "dropped", "cost", "estimate", "low", "high", "cost_per_row", "fitted_cost_per_row"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Assignment:
-    """A clustering of all rows. Give it to `assign` as `centres` to label other rows by it."""
+    """A clustering of all rows. `assign` makes one.
+
+    Attributes
+    ----------
+    k, p, n, dropped
+        The clusters, the exponent, the rows that were labelled, and those left out for missing values.
+    cost : float
+        Exact, for these centres on all rows.
+    estimate, low, high : float or None
+        The summary's estimate of the optimum, and its 90% interval. None for given centres.
+    sizes : tuple of float
+        Each cluster's rows, or their total weight.
+    centres : array of shape (k, d)
+        In the data's own units. They are sparse if dense would be huge.
+    labels : array, Spark DataFrame or None
+        One for each row, and -1 where it was dropped. None if they were written to files.
+    distances : array or None
+        From each row to its centre, beside `labels`. NaN where it was dropped.
+    clusters : tuple of dict
+        Each one's size, cost, exemplars and features.
+    curve : Curve or None
+        Behind the choice of centres. None if they were given.
+    """
 
     k: int
     p: float
     n: int
     dropped: int
-    cost: float  # exact, for these centres on all rows
-    estimate: float | None  # of the optimum, from the summary, and its 90% interval; None for given centres
+    cost: float
+    estimate: float | None
     low: float | None
     high: float | None
-    sizes: tuple[float, ...]  # each cluster's rows, or their total weight
-    centres: Any  # a row for each cluster, in the data's own columns; sparse if dense would be huge
-    labels: Any  # one for each row, -1 where it was dropped; None if they were written to files
-    distances: Array | None = None  # from each row to its centre, beside `labels`; NaN where it was dropped
-    clusters: tuple[dict[str, Any], ...] = ()  # each one's size, cost, exemplars and features
-    curve: Curve | None = None  # behind the choice of centres; None if they were given
+    sizes: tuple[float, ...]
+    centres: Rows
+    labels: Array | DataFrame | None
+    distances: Array | None = None
+    clusters: tuple[Record, ...] = ()
+    curve: Curve | None = None
     _model: Model | None = field(default=None, kw_only=True)
+
+    @property
+    def model(self) -> Model:
+        """The centres with their columns and scaling, to label other rows by."""
+        return self._model or Model(self.centres, self.p)
 
     @property
     def cost_per_row(self) -> float | None:
@@ -49,9 +72,9 @@ class Assignment:
     @property
     def fitted_cost_per_row(self) -> float | None:
         """The same on the rows that the centres were fitted to, if it is known."""
-        return self._model.cost_per_row if self._model else None
+        return self._model._cost_per_row if self._model else None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Return what `lpclust assign --json` prints."""
         numbers = {name: getattr(self, name) for name in _NUMBERS}
         return numbers | {"d": self.centres.shape[1], "sizes": [*self.sizes], "clusters": [*self.clusters]}
@@ -61,59 +84,3 @@ class Assignment:
 
     def _repr_html_(self) -> str:
         return cluster_table.as_html(self.to_dict())
-
-
-def describe_clusters(tally: Tally, centres: Centres, schema: Schema) -> tuple[dict[str, Any], ...]:
-    """Return what each cluster is, in values that JSON can hold."""
-    columns, own, rest = contrasts(centres, tally.sizes, FEATURES)
-    factors = 1.0 if schema.factors is None else schema.factors[columns]
-    by_cluster = zip(columns.tolist(), (own / factors).tolist(), (rest / factors).tolist(), strict=True)
-    features = [
-        [
-            {"name": schema.name(column), "column": column, "centre": value, "rest": other}
-            for column, value, other in zip(*contrast, strict=True)
-            if not math.isclose(value, other, rel_tol=1e-12)
-        ]
-        for contrast in by_cluster
-    ]
-    exemplars = _exemplars(tally.central, len(features))
-    return tuple(
-        {"cluster": c, "size": size, "cost": cost, "exemplars": exemplars[c], "features": features[c]}
-        for c, (size, cost) in enumerate(zip(tally.sizes.tolist(), tally.costs.tolist(), strict=True))
-    )
-
-
-def _exemplars(central: Labels, k: int) -> list[list[dict[str, Any]]]:
-    kept = {} if central.kept is None else {x: _values(central.kept[x]) for x in central.kept.column_names}
-    row, _, distance = own_columns(list(kept))
-    table = {row: central.rows.tolist(), distance: central.distances.tolist(), **kept}
-    found: list[list[dict[str, Any]]] = [[] for _ in range(k)]
-    for cluster, *values in zip(central.clusters, *table.values(), strict=True):
-        found[cluster].append(dict(zip(table, values, strict=True)))
-    return found
-
-
-def _values(column: Any) -> list[Any]:
-    """A cell that Python cannot hold, such as a date in the year 50,000, must not lose a finished pass."""
-
-    def value(cell: Any) -> Any:
-        try:
-            return _plain(cell.as_py())
-        except (ValueError, OverflowError, LookupError):
-            return None
-
-    return list(map(value, column))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_plain, value))
-    if isinstance(value, bytes):
-        return value.hex()
-    return value.isoformat() if hasattr(value, "isoformat") else str(value)

@@ -7,19 +7,20 @@ whether they may be written to.
 import logging
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from lpclust_dask import lpc
 from lpclust_dask.api import Summary, assign, elbow, median_sketch, medoid, summarize
+from lpclust_dask.api.options import Keywords
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.sources.formats.parquet import levels
 
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
-_SMALL: dict[str, Any] = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
-_LARGE_KS = [590]  # beyond what the ladder affords
+_SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
+_PRODUCT_K = 10  # enough centres for a matrix product to find the candidates
 
 
 def warm_up(p: float) -> None:
@@ -35,7 +36,7 @@ def warm_up(p: float) -> None:
         log.setLevel(level)
 
 
-def _samples() -> Iterator[Any]:
+def _samples() -> Iterator[Rows]:
     rng = np.random.default_rng(0)
     for d, dtype in product((4, 500), (np.float32, np.float64)):
         rows = rng.standard_normal((600, d)).astype(dtype)
@@ -44,22 +45,22 @@ def _samples() -> Iterator[Any]:
         yield rows[:6]
         yield _read_only(rows)
         yield np.vstack([rows, np.full((1, d), 1e12, dtype)])  # which is searched in float64
-        yield (thin := csr_array(rows * (rng.random(rows.shape) < 0.1)))
+        thin = csr_array(rows * (rng.random(rows.shape) < 0.1))
+        yield thin
         yield csr_array((_read_only(thin.data), _read_only(thin.indices), thin.indptr), thin.shape)
 
 
-def _run_every_job(rows: Any, p: float) -> None:
+def _run_every_job(rows: Rows, p: float) -> None:
     summary = summarize(rows, 3, p, piece_bytes=1000 * rows.shape[1], **_SMALL)  # several pieces to merge
     elbow(Summary._of(lpc.loads(lpc.dumps(summary._state), "a summary")))  # as from a file
     elbow(rows, 3, p, sketch="paper", **_SMALL)
-    assign(rows, 3, p=p, refine=1, **_SMALL)
+    assign(rows, 3, p=p, refine=1, **_SMALL).model.transform(rows)
     medoid(rows, p, **_SMALL)
     median_sketch(rows, p, 0.5, scheduler="threads").cost()
-    if isinstance(rows, np.ndarray) and rows.shape[1] < _SMALL["width"]:
-        elbow(rows, _LARGE_KS, p, scheduler="threads")
+    elbow(rows, _PRODUCT_K, p, **_SMALL)
 
 
-def _read_only(array: np.ndarray) -> np.ndarray:
+def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view

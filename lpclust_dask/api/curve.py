@@ -2,34 +2,65 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING
 
-from lpclust_dask.api import wording
+from lpclust_dask.api import old_pickles
 from lpclust_dask.api.summaries import describe
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Rows, nbytes
+from lpclust_dask.display import wording
+from lpclust_dask.engine.final_stage import Report, projection, with_suggestion
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse import dense_if_small
-from lpclust_dask.solve.report import Report
+from lpclust_dask.records import Record
+from lpclust_dask.selection.suggest import Suggestion
+from lpclust_dask.solve.curve import Point, centres_of
+from lpclust_dask.summary.state import SummaryState
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # pandas is an extra, and matplotlib is slow to import
     import pandas
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_PICKLED_KS = 64  # whose centres a pickle keeps, at most
+_PICKLED_BYTES = 32 << 20
+_FEWEST_TO_HIDE_A_ROW = 3  # the median of two rows is the heavier one
+
 
 class Curve:
-    """The cost for each k, with a 90% interval, and a suggested k.
+    """The cost for each k, with a 90% interval, and a suggested k. `elbow` makes one.
 
     The interval covers the error of sketching the columns, of sampling the rows, and of fitting the
     centres to that sample. It does not cover a better clustering that the search missed.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> curve = lp.elbow([[0], [2], [4], [100], [102]], k=range(1, 4))
+    >>> curve.suggested_k, curve.costs[2], curve.centres(2).tolist()
+    (2, 10.0, [[2.0], [101.0]])
     """
 
-    def __init__(self, report: Report) -> None:
+    def __init__(self, summary: SummaryState, report: Report) -> None:
+        self._summary: SummaryState | None = summary  # which a pickle leaves out
+        self._facts = summary.facts
+        self._keeps_columns = summary.sketch.keeps_columns
         self._report = report
+        self._pickled_centres: dict[int, Rows] = {}
 
-    def __getstate__(self) -> dict[str, Report]:
+    def __getstate__(self) -> dict[str, object]:
         """People hand pickles on, so one holds none of the sampled rows."""
-        return {"_report": self._report.without_rows()}
+        if self._summary is None:
+            return vars(self)
+        centres = self._centres_to_pickle() if self._keeps_columns else {}
+        points = {k: replace(point, partition=None) for k, point in self._points.items()}
+        report = replace(self._report, points=points, suggestion=self._suggestion)
+        return vars(self) | {"_summary": None, "_report": report, "_pickled_centres": centres}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(old_pickles.curve_state(state))
 
     def __copy__(self) -> Curve:
         return self  # a curve never changes, and a copy by way of its state would lose the rows
@@ -40,44 +71,61 @@ class Curve:
     @property
     def suggested_k(self) -> int | None:
         """The k at which the curve bends sharply or valleys part the clusters, or None if no k is clear."""
-        return self._report.suggestion.k
+        return self._suggestion.k
 
     @property
     def costs(self) -> dict[int, float]:
-        return {point.k: point.cost for point in self._report.points}
+        """The estimated cost at each k."""
+        return {k: point.cost for k, point in self._points.items()}
 
-    def centres(self, k: int) -> Array:
+    def centres(self, k: int) -> Rows:
         """Return the centres behind the cost at k, the largest cluster's first.
 
-        There are fewer than k if the data has fewer distinct rows.
+        Parameters
+        ----------
+        k : int
+            One of the curve's.
+
+        Returns
+        -------
+        array of shape (k, d), sparse if dense would be huge
+            There are fewer than k if the data has fewer distinct rows.
+
+        Raises
+        ------
+        InputError
+            If the columns were sketched, or a pickled curve left this k out. `assign` then finds them.
         """
-        report = self._report
-        if k not in self.costs:
+        if k not in self._report.ks:
             raise InputError(f"the curve has no k={k}; it covers {min(self.costs)} to {max(self.costs)}")
-        if report.centres is None:
+        if not self._keeps_columns:
             raise InputError(
-                f"the summary sketched the {report.facts.schema.d:,} columns and cannot give them back; "
-                "`lp.assign` or `lpclust assign` recovers the centres from the data"
+                f"the summary sketched the {self._facts.schema.d:,} columns and cannot give them back; "
+                "`lp.assign` recovers the centres from the data"
             )
-        centres = report.centres.get(k)
-        if centres is None:
+        if self._summary is not None:
+            centres = centres_of(self._summary, self._report.points[k])
+        elif k in self._pickled_centres:
+            centres = self._pickled_centres[k]
+        else:
             raise InputError(
                 f"a pickled curve holds no rows, and this one cannot give the centres at k={k}; "
                 "save the summary instead, or use `lp.assign`"
             )
-        return dense_if_small(report.facts.schema.unscaled(centres))
+        return dense_if_small(self._facts.schema.unscaled(centres))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Return what `lpclust elbow --json` prints."""
-        report, suggestion = self._report, self._report.suggestion
-        return describe(report.facts) | {
+        report = self._report
+        suggestion = self._suggestion
+        return describe(self._facts) | {
             "suggested_k": suggestion.k,
             "runners_up": list(suggestion.runners_up),
             "range_too_short": suggestion.range_too_short,
             "evidence": suggestion.evidence._asdict() if suggestion.evidence else None,
             "candidates": list(suggestion.candidates),
             "look_next": list(suggestion.look_next) if suggestion.look_next else None,
-            "curve": [vars(point) | {"sizes": list(point.sizes)} for point in report.points],
+            "curve": [self._described(k, point) for k, point in self._points.items()],
             "cost_of_one": report.cost_of_one,
             "linear_estimate": {"cost": report.linear.cost, "standard_error": report.linear.error},
             "warnings": list(report.warnings),
@@ -90,37 +138,75 @@ class Curve:
         return pandas.DataFrame(self.to_dict()["curve"])
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the curve, its interval and the suggested k, on `ax` or on a new figure."""
-        from lpclust_dask.api.plot import draw
+        """Draw the curve, its interval and the suggested k, on `ax` or a new figure. Return the axes."""
+        from lpclust_dask.display import plot
 
-        if ax is None:
-            import matplotlib.pyplot as plt
-
-            ax = plt.subplots(layout="constrained")[1]
-        return draw(self.to_dict(), ax)
+        return plot.draw(self.to_dict(), ax or plot.new_axes())
 
     def figure(self) -> Figure:
         """Return what `--plot` draws: the curve, the silhouettes, and sampled rows coloured by cluster."""
-        from lpclust_dask.api.plot import overview
+        from lpclust_dask.display import plot
 
-        return overview(self.to_dict(), self._report.projection)
+        if self._summary is None:
+            return plot.overview(self.to_dict(), None)
+        suggestion = self._suggestion
+        k = suggestion.k or next(iter(suggestion.candidates), self._report.ks[0])
+        return plot.overview(self.to_dict(), projection(self._summary, self._report, k))
 
     def __repr__(self) -> str:
-        result = self.to_dict()
-        rows = wording.table(result)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-        return "\n".join([*lines, *wording.left_out(result), wording.verdict(result)])
+        return wording.as_text(self.to_dict())
 
     def _repr_html_(self) -> str:
-        from lpclust_dask.api.plot import rendered
+        from lpclust_dask.display import plot
 
-        result = self.to_dict()
-        head, *body = wording.table(result)  # numbers and our own words only, so nothing to escape
-        rows = ["".join(f"<th>{cell}</th>" for cell in head)]
-        rows += ["".join(f"<td>{cell}</td>" for cell in row) for row in body]
-        picture = rendered(self.figure(), "svg").decode()
-        table = "".join(f"<tr>{row}</tr>" for row in rows)
-        notes = "".join(f"<p>{note}</p>" for note in wording.left_out(result))
-        verdict = wording.verdict(result).replace("\n", "<br>")
-        return f"{picture[picture.index('<svg') :]}<p>{verdict}</p><table>{table}</table>{notes}"
+        picture = plot.rendered(self.figure(), "svg").decode()
+        return picture[picture.index("<svg") :] + wording.as_html(self.to_dict())
+
+    @property
+    def _points(self) -> dict[int, Point]:
+        return {k: self._report.points[k] for k in self._report.ks}
+
+    @property
+    def _suggestion(self) -> Suggestion:
+        """`assign` at a fixed k needs none, so there it waits until it is asked for."""
+        if self._report.suggestion is None and self._summary is not None:
+            self._report = with_suggestion(self._summary, self._report)
+        assert self._report.suggestion is not None
+        return self._report.suggestion
+
+    def _described(self, k: int, point: Point) -> Record:
+        return {
+            "k": k,
+            "cost": point.cost,
+            "low": point.low,
+            "high": point.high,
+            "exact": point.exact,
+            "sizes": point.sizes.tolist(),
+            "calinski_harabasz": self._calinski_harabasz(k, point.cost),
+            "silhouette": point.silhouette,
+        }
+
+    def _calinski_harabasz(self, k: int, cost: float) -> float | None:
+        """The index splits a sum of squares, so it is defined for means alone."""
+        rows = self._facts.rows
+        total = self._report.cost_of_one
+        is_defined = Objective(self._facts.spec.p).centres_are_means and 1 < k < rows
+        if not is_defined or cost <= 1e-200 * total:
+            return None
+        return (total / cost - 1) * (rows - k) / (k - 1)
+
+    def _centres_to_pickle(self) -> dict[int, Rows]:
+        """Return the centres at the only or the suggested k, and at the smallest ks that give no row away."""
+        assert self._summary is not None
+        points = self._points
+        main = next(iter(points)) if len(points) == 1 else self.suggested_k
+        kept = {} if main is None else {main: centres_of(self._summary, points[main])}
+        discreet = (k for k, point in points.items() if point.fewest_rows >= _FEWEST_TO_HIDE_A_ROW)
+        room = _PICKLED_BYTES
+        for k in islice(discreet, _PICKLED_KS):
+            centres = kept[k] if k == main else centres_of(self._summary, points[k])
+            room -= nbytes(centres)
+            if room < 0:
+                break
+            kept[k] = centres
+        return kept

@@ -2,26 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self, TypeGuard
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from dask.system import CPU_COUNT
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from lpclust_dask.api.assigning import assign
-from lpclust_dask.api.fitting import Given
+from lpclust_dask.api.centre_sources import Given
 from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.arrays import Array
+from lpclust_dask.api.options import Keywords
+from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine import labelling
-from lpclust_dask.engine.dask.choice import SYNCHRONOUS, THREADS, chosen
+from lpclust_dask.engine.blas import limit_pool_thread, one_blas_thread
+from lpclust_dask.engine.dask import choice
 from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.centres import Centres
+from lpclust_dask.model.model import Model
+from lpclust_dask.solve.thread_pool import blocks
 from lpclust_dask.sources.batches import Layout
 from lpclust_dask.sources.matching import column_labels, column_order, is_mere_numbering
+from lpclust_dask.sources.objects.arrays import is_lazy
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+_OUR_NAMES = {"`k`": "`n_clusters`", "`seed`": "`random_state`"}  # for those of `assign`
+_VALUES_A_THREAD = 2**22  # at least; fewer are labelled by the calling thread
+
+# Kept beside the estimators, since scikit-learn forbids `predict` to change one, and a pickle needs none.
+_last_models: WeakKeyDictionary[Clusterer, Model] = WeakKeyDictionary()
 
 
 class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -31,18 +50,21 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     Parameters
     ----------
-    n_clusters : int or "auto"
+    n_clusters : int or "auto", default "auto"
         "auto" takes the suggested k, and `fit` raises a ValueError if there is no clear one.
-    p : float from 1 to 2
+    p : float from 1 to 2, default 2
         A row costs its l_p distance to its centre, to the power p.
-    k_max : int
+    k_max : int, default 20
         The largest k that "auto" may choose.
-    random_state : int, RandomState or None
+    random_state : int, RandomState or None, default None
         None is seed 0, so that a fit can be repeated.
-    eps : float
+    eps : float, default 0.05
         The relative error of the summary that the centres are fitted to.
-    refine : int
+    refine : int, default 0
         Lloyd passes over all rows after that.
+    n_jobs : int or None, default None
+        Threads of this process. None takes all cores, or Dask's num_workers. -1 is all, and -2 all but one.
+        A Dask collection is still read on the current cluster, if there is one.
 
     Attributes
     ----------
@@ -53,9 +75,17 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     n_clusters_ : int
     curve_ : Curve
         The cost for each k that was considered.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> fitted = lp.Clusterer(2).fit([[0], [2], [4], [100], [102]])
+    >>> fitted.inertia_, fitted.predict([[90]]).tolist()
+    (10.0, [1])
     """
 
-    # An estimator that was pickled by release 0.2.0 has neither.
+    # An estimator that was pickled by release 0.2.0 has none of these.
+    n_jobs: int | None = None
     _names: tuple[str, ...] = ()
     _weights_column: str | None = None
 
@@ -64,10 +94,11 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         n_clusters: int | Literal["auto"] = "auto",
         p: float = 2,
         k_max: int = 20,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
         *,
         eps: float = 0.05,
         refine: int = 0,
+        n_jobs: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.p = p
@@ -75,73 +106,113 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.random_state = random_state
         self.eps = eps
         self.refine = refine
+        self.n_jobs = n_jobs
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
         """Find the centres, and label the rows of X. `y` is ignored. `sample_weight` may name a column."""
+        self._weights_column = sample_weight if isinstance(sample_weight, str) else None
         X, options = self._checked(X, sample_weight, reset=True)
         options |= {"k_max": self.k_max, "p": self.p, "eps": self.eps, "refine": self.refine}
         try:
             found = assign(X, self.n_clusters, seed=self._seed(), **options)
-        except InputError as error:  # which speaks of the command's flags
-            raise InputError(str(error).replace("--k-max", "k_max").replace("--k", "n_clusters")) from None
-        self.cluster_centers_, self.labels_, self.inertia_ = found.centres, found.labels, found.cost
+        except InputError as error:
+            raise InputError(_in_our_names(str(error))) from None
+        self.cluster_centers_ = found.centres
+        self.labels_ = found.labels
+        self.inertia_ = found.cost
         self.n_clusters_, self.n_features_in_ = found.centres.shape
-        self.curve_, self._p = found.curve, found.p
+        self.curve_ = found.curve
+        self._p = found.p
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: object) -> Array:
         """Return each row's nearest centre."""
-        with self._job(X) as (job, centres):
-            return np.concatenate([clusters for clusters, _ in labelling.label(job, centres).held])
+        model = self._model()
+        if not is_lazy(X):
+            return self._on_threads(model.predict, self._rows(X, None, reset=False))
+        with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
+            return np.concatenate([clusters for clusters, _ in labelling.label(job, model).held])
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: object) -> Array:
         """Return the l_p distance from each row to every centre."""
-        with self._job(X) as (job, centres):
-            return labelling.distances(job, centres)
+        model = self._model()
+        if not is_lazy(X):
+            return self._on_threads(model.transform, self._rows(X, None, reset=False))
+        with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
+            return labelling.distances(job, model)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: object, y: object = None, sample_weight: object = None) -> float:
         """Return the cost of X at the centres, negated so that more is better."""
-        with self._job(X, sample_weight) as (job, centres):
-            return -float(labelling.label(job, centres, hold=False).tally.costs.sum())
+        model = self._model()
+        X, options = self._checked(X, sample_weight, reset=False)
+        with _job(X, model, options) as job:
+            return -float(labelling.label(job, model, hold=False).tally.costs.sum())
 
     @property
     def _n_features_out(self) -> int:
         return self.n_clusters_
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    @contextmanager
-    def _job(self, X: Any, sample_weight: Any = None) -> Iterator[tuple[Job, Centres]]:
+    def _model(self) -> Model:
+        """Users of scikit-learn may edit `cluster_centers_`, so they are looked at in each call."""
         check_is_fitted(self, "cluster_centers_")
-        X, options = self._checked(X, sample_weight, reset=False)
-        setup = JobSetup(options)
-        source = Given.of(setup, X, self.cluster_centers_, None, self._p)
-        with setup.job(X, source.spec, like=source.like) as (job, schema):
-            yield job, source.choose(setup, job, schema).centres
+        model = _last_models.get(self)
+        if model is None or model.p != self._p or not _are_equal(model._centres, self.cluster_centers_):
+            model = Model(self.cluster_centers_, self._p)
+            _last_models[self] = model
+        return model
 
-    def _checked(self, X: Any, weights: Any, reset: bool) -> tuple[Any, dict[str, Any]]:
+    def _threads(self) -> int:
+        if self.n_jobs is None:
+            return choice.local_threads(None)
+        if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
+            raise InputError(f"`n_jobs` must be None or a whole number other than 0; got {self.n_jobs!r}")
+        return int(self.n_jobs if self.n_jobs > 0 else max(1, CPU_COUNT + 1 + self.n_jobs))
+
+    def _on_threads(self, answer: Callable[[Rows], Array], rows: Rows) -> Array:
+        threads = min(self._threads(), rows.size // _VALUES_A_THREAD)
+        with one_blas_thread():
+            if threads < 2:
+                return answer(rows)
+            parts = [rows[part] for part in blocks(rows.shape[0], math.ceil(rows.shape[0] / threads))]
+            with ThreadPoolExecutor(threads, initializer=limit_pool_thread) as pool:
+                return np.concatenate(list(pool.map(answer, parts)))
+
+    def _checked(self, X: object, weights: object, reset: bool) -> tuple[object, Keywords]:
         """Return the data and the options to read it with. Data in memory stays in this process."""
-        if reset:
-            self._weights_column = weights if isinstance(weights, str) else None
+        if is_lazy(X):  # scikit-learn would compute it whole
+            return X, self._lazy_options(X, weights, reset)
+        here = choice.Threads(self._threads())
+        row_weights = _column(X, weights) if isinstance(weights, str) else weights
+        rows = self._rows(X, weights, reset)
+        if row_weights is None:
+            return rows, {"scheduler": here}
+        if isinstance(row_weights, Real):
+            row_weights = np.full(rows.shape[0], row_weights)
+        row_weights = np.asarray(row_weights)
+        if reset and not row_weights.any():
+            raise InputError("`sample_weight` must hold a weight above zero")
+        return rows, {"weights": row_weights, "scheduler": here}
+
+    def _lazy_options(self, X: object, weights: object, reset: bool) -> Keywords:
+        here = choice.Threads(self._threads())
+        is_here = choice.chosen(None) in (choice.THREADS, choice.SYNCHRONOUS)
+        columns = self._columns(self._features(X, weights, reset), reset)
+        return {"weights": weights, "columns": columns, "scheduler": here if is_here else None}
+
+    def _rows(self, X: object, weights: object, reset: bool) -> Rows:
+        """Return the features of data in memory, as scikit-learn checks them."""
         features = self._features(X, weights, reset)
-        if hasattr(X, "to_delayed"):  # scikit-learn would compute it whole
-            return X, {"weights": weights, "columns": self._columns(features, reset)}
-        if isinstance(weights, str):
-            weights = _column(X, weights)
-        if features != list(column_labels(X)):
+        if _is_table(X) and features != list(column_labels(X)):
             X = X.select(features) if hasattr(type(X), "column_names") else X[features]
         checks = {"accept_sparse": "csr", "dtype": [np.float64, np.float32], "ensure_min_samples": int(reset)}
-        X = validate_data(self, X, reset=reset, **checks)
-        if weights is not None:
-            weights = np.full(X.shape[0], weights) if isinstance(weights, Real) else np.asarray(weights)
-            if reset and not weights.any():
-                raise InputError("sample_weight must hold a weight above zero")
-        return X, {"weights": weights, "scheduler": SYNCHRONOUS if chosen(None) == SYNCHRONOUS else THREADS}
+        return validate_data(self, X, reset=reset, **checks)
 
-    def _features(self, X: Any, weights: Any, reset: bool) -> list[Hashable]:
+    def _features(self, X: object, weights: object, reset: bool) -> list[Hashable]:
         """Return the labels of X's features, in the fitted order where scikit-learn does not see to that."""
         barred = {self._weights_column, weights if isinstance(weights, str) else None} - {None}
         labels = [label for label in column_labels(X) if label not in barred]
@@ -172,9 +243,33 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return int(check_random_state(self.random_state).randint(2**31))
 
 
-def _column(frame: Any, name: str) -> Any:
-    if name in column_labels(frame):
-        return frame[name]
-    if name in getattr(getattr(frame, "index", None), "names", ()):
-        return frame.index.get_level_values(name)
-    raise InputError(f"sample_weight: X has no column {name!r}")
+@contextmanager
+def _job(data: object, model: Model, options: Keywords) -> Iterator[Job]:
+    setup = JobSetup(options)
+    source = Given.of(setup, data, model, None, None)
+    with setup.job(data, source.spec, like=source.like) as (job, _):
+        yield job
+
+
+def _in_our_names(message: str) -> str:
+    for theirs, ours in _OUR_NAMES.items():
+        message = message.replace(theirs, ours)
+    return message
+
+
+def _are_equal(ours: Rows, theirs: object) -> bool:
+    """Sparse centres count as changed, since comparing them is no quicker than preparing them."""
+    return isinstance(ours, np.ndarray) and isinstance(theirs, np.ndarray) and np.array_equal(ours, theirs)
+
+
+def _is_table(X: object) -> TypeGuard[pd.DataFrame | pa.Table]:
+    return bool(column_labels(X))
+
+
+def _column(X: object, name: str) -> object:
+    if _is_table(X):
+        if name in column_labels(X):
+            return X[name]
+        if hasattr(X, "iloc") and name in X.index.names:
+            return X.index.get_level_values(name)
+    raise InputError(f"`sample_weight`: X has no column {name!r}")

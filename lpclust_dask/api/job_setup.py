@@ -8,26 +8,23 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
 
 from lpclust_dask.api.options import Options, given, log
-from lpclust_dask.engine.solving import solve
-from lpclust_dask.engine.spark import is_spark
+from lpclust_dask.engine.final_stage import Report, run_final_stage
+from lpclust_dask.engine.passes import Job
+from lpclust_dask.engine.summarizing import Checkpoint, summarize, unit_factors
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.report import Report
-from lpclust_dask.solve.suspects import zero_rows
+from lpclust_dask.solve.diagnostics import zero_rows
 from lpclust_dask.sources import Dataset, ReadOptions, plan
-from lpclust_dask.sources.batches import Layout
+from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.sources.lakehouse.opening import is_table_object
 from lpclust_dask.sources.objects.arrays import speaks_arrow
+from lpclust_dask.sources.schemas import layout_of, matched
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.urls import for_workers
 from lpclust_dask.summary.builder import check_sizes
 from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import SummaryState
-
-if TYPE_CHECKING:
-    from lpclust_dask.engine.passes import Job
 
 _READING = {field.name for field in fields(ReadOptions)}
 _TIMEOUT = 30
@@ -40,54 +37,50 @@ _NOT_ON_SPARK = {
 
 
 class JobSetup:
-    """One call's options, checked, and the passes over the data that follow from them."""
+    """One call's options, checked, and the passes over the data that follow from them.
 
-    def __init__(self, options: Mapping[str, Any], keep: Sequence[str] = ()) -> None:
-        for name in options.keys() - Options.__optional_keys__:
-            close = difflib.get_close_matches(name, Options.__optional_keys__, n=1)
-            raise TypeError(
-                f"unexpected keyword argument {name!r}" + "".join(f"; did you mean {x!r}?" for x in close)
-            )
+    Spark is an extra, and a stream or a model needs no Dask, so an engine is imported when a job needs it.
+    """
+
+    def __init__(self, options: Mapping[str, object], keep: Sequence[str] = ()) -> None:
+        _refuse_unknown(options)
         self.options = given(**options)
         reading = {name: value for name, value in self.options.items() if name in _READING}
         self._row_weights = None if isinstance(reading.get("weights"), str) else reading.pop("weights", None)
-        self.reading = ReadOptions(**reading, keep=keep)  # type: ignore[arg-type]
+        reading["keep"] = keep
+        self.reading = ReadOptions(**reading)
         self.progress = self.options.get("progress", lambda *_: None)
         self._warnings: set[str] = set()
         self._timeout = self.options.get("timeout", _TIMEOUT)
         if not isinstance(self._timeout, Real) or not 0 < float(self._timeout) < 1e9:
-            raise InputError(f"timeout must be a positive number of seconds; got {self._timeout!r}")
+            raise InputError(f"`timeout` must be a positive number of seconds; got {self._timeout!r}")
         if self.reading.normalize and self.options.get("standardize"):
-            raise InputError("choose --normalize (unit rows) or --standardize (unit variance), not both")
+            raise InputError("choose `normalize` (unit rows) or `standardize` (unit variance), not both")
 
-    def plan(self, data: Any, like: Schema | None = None) -> tuple[Dataset, Schema]:
+    @property
+    def scaling(self) -> str:
+        if self.reading.normalize:
+            return "normalize"
+        return "standardize" if self.options.get("standardize") else "none"
+
+    def plan(self, data: object, like: Schema | None = None) -> tuple[Dataset, Schema]:
         """Plan the data. With `like`, read and scale it as that summary's data was."""
         reading = self.reading if like is None else self._reading_like(like, data)
         if is_spark(data):
-            dataset, piece_bytes = self._plan_spark(data, reading), None
+            dataset = self._plan_spark(data, reading)
+            piece_bytes = None
         else:
-            dataset, piece_bytes = plan(data, reading, self._row_weights), reading.piece_bytes
-        scaling = (
-            "normalize" if reading.normalize else "standardize" if self.options.get("standardize") else "none"
-        )
+            dataset = plan(data, reading, self._row_weights)
+            piece_bytes = reading.piece_bytes
+        scaling = "normalize" if reading.normalize else self.scaling
         schema = Schema(
             dataset.d, dataset.columns, dataset.vector, reading.weights, scaling, None, piece_bytes
         )
-        if like is None:
-            return dataset, schema
-        if like.factors is not None and scaling != "normalize":
-            schema = replace(schema, scaling="standardize")
-        try:
-            schema = like.joined(schema)
-        except InputError as error:
-            raise InputError(f"the data does not match what was summarized or fitted: {error}") from None
-        return dataset if like.factors is None else dataset.scaled(like.factors), schema
+        return (dataset, schema) if like is None else matched(dataset, schema, like)
 
     @contextmanager
-    def job(self, data: Any, spec: Spec, like: Schema | None = None) -> Iterator[tuple[Job, Schema]]:
+    def job(self, data: object, spec: Spec, like: Schema | None = None) -> Iterator[tuple[Job, Schema]]:
         """Plan the data, connect, and measure the columns if they are to be standardized."""
-        from lpclust_dask.engine.summarizing import unit_factors
-
         dataset, schema = self.plan(data, like)
         check_sizes(spec, dataset.d)
         for note in dataset.notes:
@@ -96,37 +89,38 @@ class JobSetup:
             if schema.scaling == "standardize" and schema.factors is None:
                 log.info("Standardizing takes one extra pass over the data.")
                 factors = unit_factors(job_of(dataset))
-                dataset, schema = dataset.scaled(factors), replace(schema, factors=factors)
+                dataset = dataset.scaled(factors)
+                schema = replace(schema, factors=factors)
             yield job_of(dataset), schema
 
     def summarize(self, job: Job, spec: Spec, schema: Schema, solver: str = "auto") -> SummaryState:
         """Run the main pass."""
-        from lpclust_dask.engine.summarizing import Checkpoint, summarize
-
         folder = self.options.get("checkpoint")
-        checkpoint = folder and Checkpoint(for_workers(folder), self.reading.storage_options)
-        outcome = summarize(job, spec, schema, checkpoint or None, solver)
+        checkpoint = Checkpoint(for_workers(folder), self.reading.storage_options) if folder else None
+        outcome = summarize(job, spec, schema, checkpoint, solver)
         if checkpoint:
             log.info(
-                "Reused %s of %s pieces from the checkpoint.",
-                f"{outcome.reused:,}",
-                f"{len(outcome.stored):,}",
+                "%s", f"Reused {outcome.reused:,} of {len(outcome.stored):,} pieces from the checkpoint."
             )
         self.warn_of_rows(outcome.value.dropped, outcome.value.zeros)
         return outcome.value
 
-    def solve(self, digest: SummaryState, ks: Sequence[int], solver: str = "auto") -> Report:
+    def solve(
+        self, summary: SummaryState, ks: Sequence[int], solver: str = "auto", suggest: bool = True
+    ) -> Report:
         """Run the final stage."""
         from lpclust_dask.engine.dask.choice import local_threads
 
-        report = solve(digest, ks, self.progress, solver, local_threads(self.options.get("scheduler")))
+        threads = local_threads(self.options.get("scheduler"))
+        report = run_final_stage(summary, ks, solver, suggest, threads, self.progress)
         for warning in report.warnings:
             self._warn(warning)
         return report
 
     def warn_of_rows(self, dropped: int, zeros: int) -> None:
         if dropped:
-            self._warn(f"Dropped {dropped:,} row{'s' * (dropped > 1)} with missing values.")
+            rows = "row" if dropped == 1 else "rows"
+            self._warn(f"Dropped {dropped:,} {rows} with missing values.")
         if warning := zero_rows(zeros):
             self._warn(warning)
 
@@ -137,12 +131,13 @@ class JobSetup:
             log.warning("%s", text)
 
     @contextmanager
-    def _engine(self, data: Any, planned: Dataset) -> Iterator[Callable[[Dataset], Job]]:
+    def _engine(self, data: object, planned: Dataset) -> Iterator[Callable[[Dataset], Job]]:
         """A Spark DataFrame runs on its own session, and all other data on Dask."""
         if is_spark(data):
+            from lpclust_dask.engine.spark.frames import checked
             from lpclust_dask.engine.spark.job import SparkJob
 
-            yield lambda dataset: SparkJob(dataset, data, self.progress)
+            yield lambda dataset: SparkJob(dataset, checked(data), self.progress)
         else:
             from lpclust_dask.engine.dask.job import DaskJob, sample_of
             from lpclust_dask.engine.dask.scheduler import connect
@@ -150,25 +145,33 @@ class JobSetup:
             with connect(self.options.get("scheduler"), self._timeout, sample_of(planned)) as scheduler:
                 yield lambda dataset: DaskJob(dataset, scheduler, self.progress)
 
-    def _plan_spark(self, frame: Any, reading: ReadOptions) -> Dataset:
+    def _plan_spark(self, frame: object, reading: ReadOptions) -> Dataset:
         from lpclust_dask.engine.spark.frames import plan_frame
 
         for name, reason in _NOT_ON_SPARK.items():
             if name in self.options:
-                raise InputError(f"{name} does not apply to a Spark DataFrame: {reason}")
+                raise InputError(f"`{name}` does not apply to a Spark DataFrame: {reason}")
         if self._row_weights is not None:
             raise InputError("the weights of a Spark DataFrame must be one of its columns; give its name")
         return plan_frame(frame, reading)
 
-    def _reading_like(self, like: Schema, data: Any) -> ReadOptions:
-        recorded: dict[str, Any] = {"normalize": like.scaling == "normalize", "piece_bytes": like.piece_bytes}
+    def _reading_like(self, like: Schema, data: object) -> ReadOptions:
+        recorded = given(normalize=like.scaling == "normalize", piece_bytes=like.piece_bytes)
         if _may_name_columns(data) and self._row_weights is None:
-            recorded["weights"] = like.weights
-        unset = {name: value for name, value in given(**recorded).items() if name not in self.options}
-        return replace(self.reading, fitted=Layout(like.d, like.columns, like.vector), **unset)
+            recorded |= given(weights=like.weights)
+        unset = {name: value for name, value in recorded.items() if name not in self.options}
+        return replace(self.reading, fitted=layout_of(like), **unset)
 
 
-def _may_name_columns(data: Any) -> bool:
+def _refuse_unknown(options: Mapping[str, object]) -> None:
+    name = min(options.keys() - Options.__optional_keys__, default=None)
+    if name is not None:
+        close = difflib.get_close_matches(name, Options.__optional_keys__, n=1)
+        hint = f"; did you mean {close[0]!r}?" if close else ""
+        raise TypeError(f"unexpected keyword argument {name!r}{hint}")
+
+
+def _may_name_columns(data: object) -> bool:
     paths = data if isinstance(data, list | tuple) else [data]
     if hasattr(data, "columns") or speaks_arrow(data) or is_table_object(data):
         return True

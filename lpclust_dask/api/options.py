@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypedDict
+
+from lpclust_dask.store.access import StorageOptions
+
+Keywords: TypeAlias = dict[str, Any]  # on their way to the function that checks them
 
 log = logging.getLogger("lpclust_dask")
 
@@ -15,7 +19,7 @@ class Options(TypedDict, total=False):
 
     columns: Sequence[str] | str | None
     exclude: Sequence[str] | str | None
-    weights: Any  # a column's name, or a weight for each row of an array or frame
+    weights: object  # a column's name, or a weight for each row of an array or frame
     missing: str | None
     normalize: bool | None
     standardize: bool | None
@@ -25,8 +29,8 @@ class Options(TypedDict, total=False):
     encoding: str | None
     header: bool | None
     piece_bytes: int | None
-    storage_options: Mapping[str, Any] | None
-    scheduler: Any
+    storage_options: StorageOptions
+    scheduler: object  # a name, an address, a scheduler file, a Client or a cluster
     timeout: float | None
     checkpoint: str | os.PathLike[str] | None
     progress: Callable[[str, int, int, int], None] | None
@@ -35,5 +39,5 @@ class Options(TypedDict, total=False):
 RUNNING = frozenset({"storage_options", "scheduler", "timeout", "progress"})
 
 
-def given(**values: Any) -> dict[str, Any]:
+def given(**values: object) -> Keywords:
     return {name: value for name, value in values.items() if value is not None}

@@ -1,84 +1,113 @@
 """Recognise saved summaries among a call's data, and open them as one."""
 
 import os
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from lpclust_dask.api.options import RUNNING
-from lpclust_dask.api.summaries import MedianSketch, Summary, load
+from lpclust_dask import lpc
+from lpclust_dask.api.options import RUNNING, Keywords
+from lpclust_dask.api.summaries import MedianSketch, Summary, merged_state
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import FAN_IN, Spec
-from lpclust_dask.store.access import shown
+from lpclust_dask.store.access import Location, StorageOptions, read_bytes, shown
 from lpclust_dask.store.listing import matches
 from lpclust_dask.store.urls import base_name
+from lpclust_dask.summary.state import SummaryState
 
-Kind = TypeVar("Kind", Summary, MedianSketch)
+Saved: TypeAlias = Summary | MedianSketch
 SUFFIX = ".lpc"
 
 
-def is_saved(data: Any) -> bool:
+def is_saved(data: object) -> bool:
     """Is this a summary, a sketch, the name of a .lpc file, or a list of those?"""
-    items = data if isinstance(data, list | tuple) else [data]
-    saved = [
-        isinstance(item, Summary | MedianSketch)
-        or (isinstance(item, str | os.PathLike) and base_name(item).lower().endswith(SUFFIX))
-        for item in items
-    ]
+    saved = [_is_saved(item) for item in _items(data)]
     if any(saved) and not all(saved):
-        raise InputError("saved summaries and data cannot be mixed; `lpclust sketch` the data first")
+        raise InputError("saved summaries and data cannot be mixed; run `lp.summarize` on the data first")
     return any(saved)
 
 
-def open_saved(data: Any, storage_options: Mapping[str, Any] | None, allow_repeats: bool = False) -> Any:
+def read_saved(url: Location, storage_options: StorageOptions) -> Saved:
+    return _as_saved(lpc.loads(read_bytes(url, storage_options), shown(url)))
+
+
+def open_saved(data: object, storage_options: StorageOptions, allow_repeats: bool = False) -> Saved:
     """Return all the summaries or sketches merged, by a tree, so that few are in memory at a time."""
-    items = data if isinstance(data, list | tuple) else [data]
-    found = [one for item in items for one in _expanded(item, storage_options)]
+    found = [one for item in _items(data) for one in _expanded(item, storage_options)]
     return _merged(found, storage_options, allow_repeats)
 
 
-def require_kind(found: Any, kind: type[Kind]) -> Kind:
-    if isinstance(found, kind):
-        return found
-    if kind is Summary:
+def open_summary(data: object, storage_options: StorageOptions) -> Summary:
+    found = open_saved(data, storage_options)
+    if not isinstance(found, Summary):
         raise InputError(
-            "a median sketch prices k=1 only; use `lpclust median`, or `lpclust sketch` the data"
+            "a median sketch gives the cost at k=1 only; "
+            "use `lp.median_sketch`, or run `lp.summarize` on the data"
         )
-    raise InputError("a summary cannot be used as a median sketch; `lpclust elbow --k 1` gives its cost")
+    return found
 
 
-def require_settings(spec: Spec, **asked: Any) -> None:
+def open_median_sketch(data: object, storage_options: StorageOptions) -> MedianSketch:
+    found = open_saved(data, storage_options)
+    if not isinstance(found, MedianSketch):
+        raise InputError("a summary cannot be used as a median sketch; `lp.elbow` with `k=1` gives its cost")
+    return found
+
+
+def require_settings(spec: Spec, asked: Keywords) -> None:
     """A summary brings its own settings. Ignoring others would give a wrong number in silence."""
     for name, value in asked.items():
         own = spec.linear_trees if name == "trees" else getattr(spec, name)
         if value != own:
-            raise InputError(f"the summary was made with {name}={own}, not {value}; leave {name} out")
+            raise InputError(f"the summary was made with {name}={own}, not {value}; leave `{name}` out")
 
 
-def refuse_reading(options: Mapping[str, Any]) -> None:
-    for name in sorted(options.keys() - RUNNING):
-        raise InputError(f"{name} applies to data, and a summary's data has been read; leave {name} out")
+def refuse_reading(options: Keywords) -> None:
+    if reading := options.keys() - RUNNING:
+        raise InputError(
+            f"`{min(reading)}` applies to data, and a summary's data has been read; leave it out"
+        )
 
 
-def _expanded(item: Any, storage_options: Mapping[str, Any] | None) -> list[Any]:
+def _as_saved(state: SummaryState) -> Saved:
+    return Summary._of(state) if state.spec.coreset_size else MedianSketch._of(state)
+
+
+def _items(data: object) -> Sequence[object]:
+    return data if isinstance(data, list | tuple) else [data]
+
+
+def _is_saved(item: object) -> bool:
+    if isinstance(item, str | os.PathLike):
+        return base_name(item).lower().endswith(SUFFIX)
+    return isinstance(item, Summary | MedianSketch)
+
+
+def _expanded(item: object, storage_options: StorageOptions) -> Sequence[Saved | str]:
     if isinstance(item, Summary | MedianSketch):
         return [item]
+    if not isinstance(item, str | os.PathLike):
+        raise TypeError(f"expected a summary or the name of a .lpc file; got {type(item).__name__}")
     found = matches(os.fspath(item), storage_options)
     if not found:
         raise InputError(f"no file matches {shown(item)}")
     return found
 
 
-def _merged(items: list[Any], storage_options: Mapping[str, Any] | None, allow_repeats: bool) -> Any:
+def _merged(items: list[Saved | str], storage_options: StorageOptions, allow_repeats: bool) -> Saved:
     if len(items) == 1:
-        return load(items[0], storage_options) if isinstance(items[0], str) else items[0]
+        (item,) = items
+        return read_saved(item, storage_options) if isinstance(item, str) else item
     step = 1
     while step * FAN_IN < len(items):
         step *= FAN_IN
     groups = [items[start : start + step] for start in range(0, len(items), step)]
-    first, *others = (_merged(group, storage_options, allow_repeats) for group in groups)
+    parts = [_merged(group, storage_options, allow_repeats) for group in groups]
     try:
-        return first.merge(*others, allow_repeats=allow_repeats)
+        return _as_saved(merged_state(parts, allow_repeats))
     except InputError as error:
         names = [shown(item) for item in items if isinstance(item, str)]
-        listed = ", ".join(names if len(names) <= FAN_IN else [names[0], "...", names[-1]])
-        raise InputError(f"{error} ({listed})" if names else str(error)) from None
+        if not names:
+            raise
+        if len(names) > FAN_IN:
+            names = [names[0], "...", names[-1]]
+        raise InputError(f"{error} ({', '.join(names)})") from None

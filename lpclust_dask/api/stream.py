@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sparse import stack
-from lpclust_dask.solve.suspects import zero_rows
+from lpclust_dask.solve.diagnostics import zero_rows
 from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.spec import DEFAULT_K_MAX, summary_spec
 from lpclust_dask.summary.builder import Builder, check_sizes
@@ -21,12 +20,44 @@ from lpclust_dask.summary.schema import Schema
 
 _BUFFER_BYTES = 2**22
 _BYTES_PER_BATCH = 512  # what holding one more array costs, however small it is
+_NO_ROWS = "the stream has no rows yet; call update first"
 
 
 class Stream:
     """Takes batches of any size in bounded memory, without Dask, and can be queried at any time.
 
-    The settings are those of `summarize`. Its summaries merge with a job's that has the same ones.
+    Its summaries merge with those of a job that has the same settings.
+
+    Parameters
+    ----------
+    k_max : int, default 20
+        The largest k that its summaries can answer for.
+    p : float from 1 to 2, default 2
+    eps : float, default 0.05
+    seed : int, default 0
+    sketch : "fold" or "paper", default "fold"
+    width, coreset_size : int, default from eps
+        These six are as for `elbow`.
+    normalize : bool, default False
+        Scale each row to length 1.
+    missing : "error" or "drop", default "error"
+        What to do about a row with a missing value.
+    columns, exclude : str or list of str, default None
+        The columns of a frame to use, or to leave out.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used. The last four are checked by the first `update`.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> stream = lp.Stream(k_max=2)
+    >>> stream.update([[0, 0], [0, 2]])
+    >>> stream.update([[10, 0], [10, 2]])
+    >>> lp.elbow(stream.summary()).costs
+    {1: 104.0, 2: 4.0}
     """
 
     def __init__(
@@ -50,49 +81,79 @@ class Stream:
         self._schema: Schema | None = None
         self._builder: Builder | None = None
         self._buffer: list[tuple[Rows, Array]] = []
-        self._buffered = self._source_id = self._dropped = self._zeros = self._bytes = 0
+        self._buffered_bytes = 0
+        self._source_id = 0
+        self._dropped = 0
+        self._zeros = 0
+        self._bytes_read = 0
 
-    def update(self, rows: Any, weights: Any = None) -> None:
-        """Add an array, a sparse matrix, a frame, Arrow data or one row. A refused batch changes nothing."""
+    def update(self, rows: object, weights: object = None) -> None:
+        """Add a batch of rows.
+
+        Parameters
+        ----------
+        rows : an array, a sparse matrix, a frame, Arrow data or one row, in memory
+        weights : a number, one for each row, or a column's name, default 1
+
+        Raises
+        ------
+        InputError
+            If the rows cannot be used, or have other columns than earlier ones. Nothing is added then.
+        """
         batches, schema = checked_batches(rows, self._options | given(weights=weights), self._schema)
         if self._builder is None and schema is not None:
             check_sizes(self._spec, schema.d)
             self._builder = Builder(self._spec, schema)
         self._schema = schema
-        if not self._zeros and (warning := zero_rows(sum(len(batch.zeros) for batch in batches))):
+        warning = zero_rows(sum(len(batch.zeros) for batch in batches))
+        if warning and not self._zeros:
             log.warning("%s", warning)
         for batch in batches:
             # Copies, because the caller may fill the same array with the next batch.
             self._buffer.append((batch.rows.copy(), batch.row_weights.copy()))
-            self._buffered += nbytes(batch.rows) + 8 * len(batch.ids) + _BYTES_PER_BATCH
+            self._buffered_bytes += nbytes(batch.rows) + 8 * len(batch.ids) + _BYTES_PER_BATCH
             self._dropped += batch.dropped
             self._zeros += len(batch.zeros)
-            self._bytes += nbytes(batch.rows)
-            if self._buffered >= _BUFFER_BYTES:
+            self._bytes_read += nbytes(batch.rows)
+            if self._buffered_bytes >= _BUFFER_BYTES:
                 self._flush()
 
     def summary(self) -> Summary:
-        """Return the summary of all rows so far."""
+        """Return the summary of all rows so far. The stream can go on afterwards.
+
+        Returns
+        -------
+        Summary
+
+        Raises
+        ------
+        InputError
+            If there are no rows yet.
+        """
         self._flush()
+        if self._builder is None or self._schema is None:
+            raise InputError(_NO_ROWS)
         with one_blas_thread():
-            summary = self._builder and self._builder.summary()
-        if not summary or not summary.rows or not self._schema:
-            raise InputError("the stream has no rows yet; call update first")
-        return Summary._of(
-            replace(
-                summary, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes
-            )
+            state = self._builder.summary()
+        if not state.rows:
+            raise InputError(_NO_ROWS)
+        state = replace(
+            state, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes_read
         )
+        return Summary._of(state)
 
     def _flush(self) -> None:
         """Each source id hashes the one before it, so two streams share ids only while they share all rows.
 
-        Streams that share any source_id then share the first, so that alone is recorded.
+        Streams that share any source id then share the first, so that alone is recorded.
         """
-        held, self._buffer, self._buffered = self._buffer, [], 0
+        held = self._buffer
+        self._buffer = []
+        self._buffered_bytes = 0
         if self._builder is None or not any(len(weights) for _, weights in held):
             return
-        rows, weights = stack([rows for rows, _ in held]), np.concatenate([weights for _, weights in held])
+        rows = stack([rows for rows, _ in held])
+        weights = np.concatenate([weights for _, weights in held])
         is_first = not self._source_id
         self._source_id = values_source_id(self._source_id, rows.shape, rows)
         ids = np.arange(len(weights), dtype=np.uint64) + np.uint64(self._source_id)

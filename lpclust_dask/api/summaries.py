@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -16,15 +16,21 @@ from lpclust_dask.api.options import given
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.bounds import Z_90
+from lpclust_dask.records import Record
+from lpclust_dask.solve.interval import Z_90
 from lpclust_dask.spec import median_spec, whole
-from lpclust_dask.store.access import Location, read_bytes, shown, write_bytes
+from lpclust_dask.store.access import Location, StorageOptions, write_bytes
 from lpclust_dask.summary.builder import Builder, check_sizes
 from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import Facts, SummaryState, merge, subtract
 
+RowId: TypeAlias = int | str
 
-def describe(facts: Facts) -> dict[str, Any]:
+_MAX_COLUMNS = 2**30
+_LOW_BIAS = 0.5  # in standard errors: a minimum over noisy estimates reads about so much too low
+
+
+def describe(facts: Facts) -> Record:
     """Return the JSON keys that every result shares."""
     spec = facts.spec
     return {
@@ -53,6 +59,13 @@ class _Saved:
         made._state = summary
         return made
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        from lpclust_dask.api import old_pickles  # which imports this module
+
+        if "_digest" in state:
+            state = {"_state": old_pickles.summary_state(state["_digest"])}
+        vars(self).update(state)
+
     @property
     def n(self) -> int:
         """The number of rows."""
@@ -65,51 +78,75 @@ class _Saved:
 
     @property
     def p(self) -> float:
+        """The power in the cost: 2 for k-means, and 1 for k-medians."""
         return self._state.spec.p
 
     @property
     def nbytes(self) -> int:
+        """The size of its arrays in memory."""
         return self._state.nbytes
 
     def merge(self, *others: Self, allow_repeats: bool = False) -> Self:
-        """Return one that covers the rows of all, for the smallest k_max. Other settings must agree.
+        """Return one that covers the rows of all. `a + b` is `a.merge(b)`.
 
-        Data that is in two of them is refused, unless `allow_repeats` says that it really occurred twice.
+        Parameters
+        ----------
+        *others : of the same class
+            Their columns and settings must agree, except for k_max.
+        allow_repeats : bool, default False
+            Accept data that is in two of them, because it really occurred twice.
+
+        Returns
+        -------
+        Summary or MedianSketch
+            A summary has the smallest k_max of its parts.
+
+        Raises
+        ------
+        InputError
+            If columns or settings differ, or data would be counted twice.
         """
         for other in others:
             if not isinstance(other, _Saved):
                 raise TypeError(f"cannot merge a {type(self).__name__} with {type(other).__name__}")
-        try:
-            with one_blas_thread():
-                return self._of(merge([part._state for part in (self, *others)], allow_repeats))
-        except InputError as error:
-            raise InputError(f"cannot merge: {error}") from None
+        return self._of(merged_state([self, *others], allow_repeats))
 
     def __add__(self, other: Self) -> Self:
         return self.merge(other) if isinstance(other, _Saved) else NotImplemented
 
-    def save(self, url: Location, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write a .lpc file, on disk or on S3. A reader sees all of it or none of it."""
+    def save(self, url: Location, storage_options: StorageOptions = None) -> None:
+        """Write a .lpc file, on disk or on S3. A reader sees all of it or none of it.
+
+        Parameters
+        ----------
+        url : path or URL
+            `load` reads it back.
+        storage_options : dict, default None
+            For fsspec, such as an endpoint.
+        """
         write_bytes(url, lpc.dumps(self._state), storage_options)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Return what `lpclust inspect --json` prints."""
-        summary, schema = self._state, self._state.schema
-        sizes = asdict(summary.spec) | {
-            "coreset_rows": len(summary.coreset),
-            "trees": summary.spec.linear_trees,
-        }
-        shown_sizes = (
-            ("k_max", "width", "coreset_size", "coreset_rows")
-            if summary.spec.coreset_size
-            else ("width", "trees")
-        )
+        state = self._state
+        spec = state.spec
+        if spec.coreset_size:
+            kind = "summary"
+            sizes = {
+                "k_max": spec.k_max,
+                "width": spec.width,
+                "coreset_size": spec.coreset_size,
+                "coreset_rows": len(state.coreset),
+            }
+        else:
+            kind = "median sketch"
+            sizes = {"width": spec.width, "trees": spec.linear_trees}
         return {
-            "kind": "summary" if summary.spec.coreset_size else "median sketch",
-            **describe(summary.facts),
-            **{name: sizes[name] for name in shown_sizes},
-            "columns": [schema.vector] if schema.vector else schema.columns and list(schema.columns),
-            "weights": schema.weights,
+            "kind": kind,
+            **describe(state.facts),
+            **sizes,
+            "columns": _column_names(state.schema),
+            "weights": state.schema.weights,
         }
 
     def __repr__(self) -> str:
@@ -117,17 +154,53 @@ class _Saved:
 
 
 class Summary(_Saved):
-    """All that `elbow` needs of some data. `summarize`, `Stream.summary` and `load` make one."""
+    """All that `elbow` needs of some data. `summarize`, `Stream.summary` and `load` make one.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> monday = lp.summarize([[0, 0], [0, 2]])
+    >>> tuesday = lp.summarize([[10, 0], [10, 2]])
+    >>> lp.elbow(monday + tuesday, k=[1, 2]).costs
+    {1: 104.0, 2: 4.0}
+    """
 
     @property
     def k_max(self) -> int:
+        """The largest k that it can answer for."""
         return self._state.spec.k_max
 
 
 class MedianSketch(_Saved):
-    """A linear sketch that prices all rows as one cluster. Sketches add, and `a - b` deletes rows.
+    """A linear sketch that estimates the cost of all rows as one cluster.
 
-    `median_sketch` makes one from data. This constructor makes an empty one, for rows of d columns.
+    Sketches add, and `a - b` deletes rows. `median_sketch` makes one from data, and this makes an empty one.
+
+    Parameters
+    ----------
+    d : int
+        The number of columns.
+    p : float from 1 to 2, default 2
+    eps : float, default 0.1
+        The relative error that the cost stays within, in 9 runs of 10.
+    seed : int, default 0
+    sketch : "fold" or "paper", default "fold"
+    width, trees : int, default from eps
+        The numbers kept for a row, and the trees that rows are summed into.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> sketch = lp.MedianSketch(2, p=1)
+    >>> sketch.insert([[0, 0], [0, 2], [50, 50]], ids=["a", "b", "c"])
+    >>> sketch.delete([50, 50], ids="c")
+    >>> sketch.n, round(sketch.cost())
+    (2, 2)
     """
 
     def __init__(
@@ -142,7 +215,7 @@ class MedianSketch(_Saved):
         trees: int | None = None,
     ) -> None:
         spec = median_spec(p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
-        schema = Schema(whole("d", d, 1, 2**30))
+        schema = Schema(whole("d", d, 1, _MAX_COLUMNS))
         check_sizes(spec, schema.d)
         self._state = Builder(spec, schema).summary()
 
@@ -154,12 +227,36 @@ class MedianSketch(_Saved):
         except InputError as error:
             raise InputError(f"cannot subtract: {error}") from None
 
-    def insert(self, rows: Any, ids: Any, weights: Any = None) -> None:
-        """Add one row or several, in place, each under an int or a str that no other row has."""
+    def insert(self, rows: object, ids: RowId | Iterable[RowId], weights: object = None) -> None:
+        """Add one row or several, in place.
+
+        Parameters
+        ----------
+        rows : an array, a sparse matrix, a frame, Arrow data or one row, in memory
+        ids : int or str, or one for each row
+            No other row in the sketch may have the same.
+        weights : a number, one for each row, or a column's name, default 1
+
+        Raises
+        ------
+        InputError
+            If the rows cannot be used, or do not each have an id of their own.
+        """
         self._state = merge([self._state, self._by_id(rows, ids, weights)])
 
-    def delete(self, rows: Any, ids: Any, weights: Any = None) -> None:
-        """Undo `insert`, in place. The sketch keeps no list of ids, so it cannot check the arguments."""
+    def delete(self, rows: object, ids: RowId | Iterable[RowId], weights: object = None) -> None:
+        """Undo `insert`, in place.
+
+        Parameters
+        ----------
+        rows, ids, weights
+            As they were inserted. The sketch keeps no list of ids, so it cannot check that.
+
+        Raises
+        ------
+        InputError
+            As `insert` does, and if more rows would be deleted than were inserted.
+        """
         self._state = subtract(self._state, self._by_id(rows, ids, weights))
 
     def cost(self) -> float:
@@ -168,62 +265,99 @@ class MedianSketch(_Saved):
             return self._state.linear_cost().cost
 
     def estimate(self) -> dict[str, float]:
-        """Return the cost and a 90% interval for it, as {"cost", "low", "high"}."""
+        """Estimate the cost, with a 90% interval.
+
+        Returns
+        -------
+        dict with the keys "cost", "low" and "high"
+        """
         with one_blas_thread():
             cost, error = self._state.linear_cost()
-        # A minimum over noisy estimates reads about half a standard error low.
-        return {"cost": cost, "low": max(0.0, cost - Z_90 * error), "high": cost + (Z_90 + 0.5) * error}
+        low = max(0.0, cost - Z_90 * error)
+        high = cost + (Z_90 + _LOW_BIAS) * error
+        return {"cost": cost, "low": low, "high": high}
 
     def draws(self) -> list[tuple[int, float, float]]:
-        """Return the main lemma's (column, alpha, beta), drawn from a sketch made with sketch="paper".
+        """Return the main lemma's draws of columns, each in proportion to its cost about the mean.
 
-        A column is drawn in proportion to its cost about the mean. With weights scaled to sum to 1,
-        alpha is its l_p norm about the mean, and beta about its best centre.
+        Returns
+        -------
+        list of (column, alpha, beta)
+            With weights scaled to sum to 1, alpha is the column's l_p norm about the mean, and beta
+            about its best centre.
+
+        Raises
+        ------
+        InputError
+            Unless the sketch was made with sketch="paper", and holds two rows or more.
         """
         with one_blas_thread():
             return list(self._state.draws())
 
-    def explain(self) -> list[dict[str, Any]]:
-        """Return the drawn columns, costliest first, as {"column", "name", "share", "draws"}."""
-        draws = self.draws()
+    def explain(self) -> list[Record]:
+        """Estimate which columns make the cost, from `draws`.
+
+        Returns
+        -------
+        list of dicts with the keys "column", "name", "share" and "draws"
+            One for each drawn column, the costliest first.
+
+        Raises
+        ------
+        InputError
+            Unless the sketch was made with sketch="paper", and holds two rows or more.
+        """
         ratios: dict[int, list[float]] = {}
-        for column, alpha, beta in draws:
+        for column, alpha, beta in self.draws():
             ratios.setdefault(column, []).append((beta / alpha) ** self.p)
-        total, name = sum(map(sum, ratios.values())), self._state.schema.name
-        found: list[dict[str, Any]] = [
-            {"column": column, "name": name(column), "share": sum(drawn) / total, "draws": len(drawn)}
+        total = sum(sum(drawn) for drawn in ratios.values())
+        schema = self._state.schema
+        found: list[Record] = [
+            {"column": column, "name": schema.name(column), "share": sum(drawn) / total, "draws": len(drawn)}
             for column, drawn in ratios.items()
         ]
         return sorted(found, key=lambda entry: -entry["share"])
 
-    def _by_id(self, rows: Any, ids: Any, weights: Any) -> SummaryState:
+    def _by_id(self, rows: object, ids: object, weights: object) -> SummaryState:
         batches, schema = checked_batches(rows, given(weights=weights), self._state.schema)
         keys = _row_keys(ids)
         if len(keys) != sum(len(batch.ids) for batch in batches) or len(np.unique(keys)) < len(keys):
             raise InputError(f"ids must hold one id for each row, all different; got {len(keys):,}")
-        builder, start = Builder(self._state.spec, schema or self._state.schema), 0
+        builder = Builder(self._state.spec, schema or self._state.schema)
+        start = 0
         with one_blas_thread():
             for batch in batches:
-                builder.add(batch.rows, batch.weights, keys[start : start + len(batch.ids)])
-                start += len(batch.ids)
+                stop = start + len(batch.ids)
+                builder.add(batch.rows, batch.weights, keys[start:stop])
+                start = stop
         summary = builder.summary()
         return replace(summary, by_id=summary.rows)
 
 
-def load(url: Location, storage_options: Mapping[str, Any] | None = None) -> Any:
-    """Return the Summary or the MedianSketch that a .lpc file holds."""
-    summary = lpc.loads(read_bytes(url, storage_options), shown(url))
-    return (Summary if summary.spec.coreset_size else MedianSketch)._of(summary)
+def merged_state(parts: Iterable[_Saved], allow_repeats: bool) -> SummaryState:
+    try:
+        with one_blas_thread():
+            return merge([part._state for part in parts], allow_repeats)
+    except InputError as error:
+        raise InputError(f"cannot merge: {error}") from None
 
 
-def _row_keys(ids: Any) -> Array:
-    """Return 64-bit row ids. Saved sketches depend on this mapping."""
+def _column_names(schema: Schema) -> list[str] | None:
+    if schema.vector:
+        return [schema.vector]
+    return None if schema.columns is None else list(schema.columns)
 
-    def key(one: Any) -> int:
-        if isinstance(one, str):
-            return int.from_bytes(hashlib.blake2b(one.encode(), digest_size=8).digest(), "little")
-        if isinstance(one, Integral) and -(2**63) <= int(one) < 2**64:
-            return int(one) % 2**64
-        raise InputError(f"an id must be a str or a 64-bit int; got {one!r}")
 
-    return np.array([key(one) for one in ([ids] if np.isscalar(ids) else ids)], np.uint64)
+def _row_keys(ids: object) -> Array:
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        return np.array([_row_key(ids)], np.uint64)
+    return np.array([_row_key(one) for one in ids], np.uint64)
+
+
+def _row_key(row_id: object) -> int:
+    """Return a 64-bit row id. Saved sketches depend on this mapping."""
+    if isinstance(row_id, str):
+        return int.from_bytes(hashlib.blake2b(row_id.encode(), digest_size=8).digest(), "little")
+    if isinstance(row_id, Integral) and -(2**63) <= int(row_id) < 2**64:
+        return int(row_id) % 2**64
+    raise InputError(f"an id must be a str or a 64-bit int; got {row_id!r}")

@@ -2,7 +2,7 @@
 
 import sys
 
-from lpclust_dask.api.cluster_table import as_text, table
+from lpclust_dask.display.cluster_table import as_text, table
 from lpclust_dask.records import Record
 from lpclust_dask.store.results import RECORD
 

@@ -133,10 +133,11 @@ def merge(files: Sequence[str], output: str, allow_repeats: bool, **flags: objec
 @options.common
 def inspect(file: str, **flags: object) -> None:
     """Check a .lpc file and print what it holds."""
+    from lpclust_dask.api.saved import read_saved
     from lpclust_dask.cli import invocation, tables
 
     run = invocation.Invocation(flags)
-    result = lp.load(file, run.storage_options).to_dict()
+    result = read_saved(file, run.storage_options).to_dict()
     run.show(result, lambda: tables.print_fields(result))
 
 

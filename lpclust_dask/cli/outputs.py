@@ -30,7 +30,7 @@ def as_json(result: Record) -> str:
 def as_file(curve: Curve, kind: str) -> bytes:
     """Return a curve as a table or a picture."""
     if kind in PICTURES:
-        from lpclust_dask.api.plot import rendered  # matplotlib is slow to import
+        from lpclust_dask.display.plot import rendered  # matplotlib is slow to import
 
         return rendered(curve.figure(), kind)
     result = curve_record(curve)

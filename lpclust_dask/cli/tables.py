@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Mapping
 
-from lpclust_dask.api import wording
 from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.text import printable, size
+from lpclust_dask.display import wording
 from lpclust_dask.records import Record
 
 _BAR_CELLS = 12

@@ -9,8 +9,8 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.central import most_central
-from lpclust_dask.solve.centres import Centres
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.model.exemplars import most_central
 from lpclust_dask.sources import Batch
 
 if TYPE_CHECKING:
@@ -43,9 +43,10 @@ class Labels(NamedTuple):
     @staticmethod
     def joined(parts: Sequence[Labels]) -> Labels:
         rows, clusters, distances, kept = zip(*parts, strict=True)
+        tables = [one for one in kept if one is not None]
         table = None
-        if tables := [one for one in kept if one is not None]:
-            import pyarrow as pa
+        if tables:
+            import pyarrow as pa  # slow to import, and needed only for kept columns
 
             table = pa.concat_tables(tables)
         return Labels(np.concatenate(rows), np.concatenate(clusters), np.concatenate(distances), table)
@@ -69,11 +70,13 @@ class Tally(NamedTuple):
 
 
 def label_batch(centres: Centres, batch: Batch) -> tuple[Labels, Tally]:
-    (clusters, costs), weights, k = centres.nearest(batch.rows), batch.row_weights, centres.k
-    labels = Labels(batch.positions, clusters, costs ** (1 / centres.p), batch.kept)
-    sizes, costs = np.bincount(clusters, weights, k), np.bincount(clusters, weights * costs, k)
+    clusters, costs = centres.nearest(batch.rows)
+    labels = Labels(batch.positions, clusters, centres.objective.distances(costs), batch.kept)
+    weights = batch.row_weights
+    sizes = np.bincount(clusters, weights, centres.k)
+    cluster_costs = np.bincount(clusters, weights * costs, centres.k)
     candidates = labels._replace(distances=np.where(batch.may_represent, labels.distances, np.inf))
-    return labels, Tally(sizes, costs, candidates.central(k))
+    return labels, Tally(sizes, cluster_costs, candidates.central(centres.k))
 
 
 def own_columns(kept: Sequence[str]) -> tuple[str, str, str]:
@@ -81,8 +84,9 @@ def own_columns(kept: Sequence[str]) -> tuple[str, str, str]:
 
     Release 0.1.0 wrote no distances and could keep a column of that name, so there ours gives way.
     """
-    for name in {"row", "cluster"}.intersection(kept):
-        raise InputError(f"cannot keep the column {name!r}: the label files have their own of that name")
+    for name in "row", "cluster":
+        if name in kept:
+            raise InputError(f"cannot keep the column {name!r}: the label files have their own of that name")
     distance = "distance"
     while distance in kept:
         distance = f"centre_{distance}"

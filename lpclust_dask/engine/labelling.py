@@ -1,9 +1,11 @@
-"""The passes of `assign`: recover centres, improve them on all rows, and label every row."""
+"""The passes of `assign`: fit centres, improve them on all rows, and label every row."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,11 +15,16 @@ from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.label_files import label_file, write_empty
 from lpclust_dask.engine.label_tally import Labels, Tally, label_batch
 from lpclust_dask.engine.passes import Job, Pass, PieceReader, T, tree
-from lpclust_dask.solve.centres import Centres
-from lpclust_dask.solve.refining import ByTrials, Pulls, ToMeans, refiner
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.model.fitting import Fit, fit_centres
+from lpclust_dask.model.model import Model
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.results import part_name
 from lpclust_dask.summary.state import SummaryState
+
+if TYPE_CHECKING:
+    from lpclust_dask.model.refining import ClusterSums, LineSearchStep, MeanStep
 
 
 class Labelled(NamedTuple):
@@ -31,33 +38,37 @@ class Labelled(NamedTuple):
     held: list[tuple[Array, Array]]  # or each piece's clusters and distances, if they are wanted
 
 
-@one_blas_thread()
-def recover_centres(job: Job, summary: SummaryState, labels: Array) -> Centres:
+def fit_to_coreset(job: Job, summary: SummaryState, labels: Array) -> Fit:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
-    coreset, p = summary.coreset, summary.spec.p
-    labels = labels.astype(np.int32)
-    if summary.sketch.keeps_columns:
-        return Centres.fit(coreset.points, coreset.weights, labels, p, job.dataset.sparse)
-    sample = rereading.affordable(summary, job.dataset.sparse)
-    labels = labels[rereading.places(sample.ids, among=coreset.ids)]
-    # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
-    labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    sample = summary.coreset
+    rows = sample.points
+    if not summary.sketch.keeps_columns:
+        with one_blas_thread():
+            sample = rereading.affordable(summary, job.dataset.sparse)
+        labels = labels[rereading.places(sample.ids, among=summary.coreset.ids)]
+        # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
+        labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
+        read = partial(rereading.read_rows, np.sort(sample.ids))
+        found = job.run(Pass("Reading the sample", read, rereading.join)).value
+        rows = rereading.in_order(found, sample.ids)
+    return fit_centres(rows, sample.weights, labels, Objective(summary.spec.p), job.dataset.sparse)
 
-    read = partial(rereading.read_rows, np.sort(sample.ids))
-    found = job.run(Pass("Reading the sample", read, rereading.join)).value
-    return Centres.fit(rereading.in_order(found, sample.ids), sample.weights, labels, p, job.dataset.sparse)
 
+def refine(job: Job, fit: Fit, sampled_rows: int, passes: int) -> Centres:
+    if not passes:
+        return fit.centres
+    from lpclust_dask.model.refining import ClusterSums, first_step  # scipy.sparse is slow to import
 
-def refine(job: Job, centres: Centres, sampled_rows: int, passes: int) -> Centres:
-    step = refiner(centres, sampled_rows)
+    step = first_step(fit, sampled_rows)
     for number in range(1, passes + 1):
-        pulls = job.run(Pass(f"Refining {number}/{passes}", partial(_pulls, step), Pulls.merged)).value
-        step = step.stepped(pulls)
+        work = Pass(f"Refining {number}/{passes}", partial(_sums, step), ClusterSums.combined)
+        step = step.taken(job.run(work).value)
     return step.centres
 
 
-def label(job: Job, centres: Centres, folder: Publication | None = None, hold: bool = True) -> Labelled:
+def label(job: Job, model: Model, folder: Publication | None = None, hold: bool = True) -> Labelled:
     """Label every row. The labels go to the folder if there is one, else into memory if `hold`."""
+    centres = model._centres_for(job.dataset.sparse)
     if folder is None:
         step = partial(_label_in_memory, centres) if hold else partial(_tally, centres, _discard)
         return job.run(Pass("Labelling", step, _combine)).value
@@ -69,8 +80,9 @@ def label(job: Job, centres: Centres, folder: Publication | None = None, hold: b
     return done._replace(files=[part_name(0)])
 
 
-def distances(job: Job, centres: Centres) -> Array:
+def distances(job: Job, model: Model) -> Array:
     """Return the distance from every row to every centre."""
+    centres = model._centres_for(job.dataset.sparse)
     tables = job.run(Pass("Measuring", partial(_distances, centres), _joined)).value
     return np.concatenate([np.empty((0, centres.k)), *tables])
 
@@ -87,8 +99,8 @@ def _count(reader: PieceReader) -> int:
     return reader.rows
 
 
-def _pulls(step: ToMeans | ByTrials, reader: PieceReader) -> Pulls:
-    return step.pulls((batch.rows, batch.row_weights) for batch in reader)
+def _sums(step: MeanStep | LineSearchStep, reader: PieceReader) -> ClusterSums:
+    return step.sums((batch.rows, batch.row_weights) for batch in reader)
 
 
 def _distances(centres: Centres, reader: PieceReader) -> list[Array]:
@@ -110,7 +122,8 @@ def _tally(centres: Centres, take: Callable[[Labels], None], reader: PieceReader
 
 
 def _label_to_file(centres: Centres, folder: Publication, starts: Array, reader: PieceReader) -> Labelled:
-    name, start = part_name(reader.number), starts[reader.number]
+    name = part_name(reader.number)
+    start = starts[reader.number]
     with label_file(folder, name) as writer:
         done = _tally(centres, lambda labels: writer.add(labels.moved(start)), reader)
     return done._replace(files=[name] if done.rows else [])
@@ -120,9 +133,11 @@ def _label_in_memory(centres: Centres, reader: PieceReader) -> Labelled:
     batches: list[Labels] = []
     done = _tally(centres, lambda labels: batches.append(labels._replace(kept=None)), reader)
     stored = done.rows + done.dropped
-    clusters, lengths = np.full(stored, -1, np.int32), np.full(stored, np.nan)
+    clusters = np.full(stored, -1, np.int32)
+    lengths = np.full(stored, np.nan)
     for labels in batches:
-        clusters[labels.rows], lengths[labels.rows] = labels.clusters, labels.distances
+        clusters[labels.rows] = labels.clusters
+        lengths[labels.rows] = labels.distances
     return done._replace(held=[(clusters, lengths)])
 
 
@@ -131,10 +146,19 @@ def _discard(labels: Labels) -> None:
 
 
 def _combine(parts: list[Labelled]) -> Labelled:
-    tallies, rows, dropped, zeros, files, held = map(list, zip(*parts, strict=True))
-    starts = np.cumsum([0, *np.add(rows, dropped)[:-1]])
-    moved = [x._replace(central=x.central.moved(start)) for x, start in zip(tallies, starts, strict=True)]
-    return Labelled(Tally.merged(moved), sum(rows), sum(dropped), sum(zeros), _joined(files), _joined(held))
+    tallies = []
+    start = 0
+    for part in parts:
+        tallies.append(part.tally._replace(central=part.tally.central.moved(start)))
+        start += part.rows + part.dropped
+    return Labelled(
+        Tally.merged(tallies),
+        rows=sum(part.rows for part in parts),
+        dropped=sum(part.dropped for part in parts),
+        zeros=sum(part.zeros for part in parts),
+        files=_joined([part.files for part in parts]),
+        held=_joined([part.held for part in parts]),
+    )
 
 
 def _joined(lists: list[list[T]]) -> list[T]:

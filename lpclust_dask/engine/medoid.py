@@ -1,4 +1,4 @@
-"""The medoid's second pass: score every row, and price the best few again in the data's own columns."""
+"""The medoid's second pass: score every row, and measure the best few again in the data's own columns."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from lpclust_dask.engine import rereading
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.passes import Job, Pass, PieceReader
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.medoid import FINALISTS, CostTables, Finalists, best_of, sample_costs
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.state import SummaryState
 
@@ -20,19 +21,26 @@ class _Scored(NamedTuple):
     sample: rereading.Found
 
 
-@one_blas_thread()
 def find_medoid(job: Job, summary: SummaryState) -> tuple[float, int, Rows]:
     """Return the medoid's cost, its position in the data, and the medoid as a matrix of one row."""
     if not summary.rows:
         raise InputError("the data has no rows")
+    with one_blas_thread():
+        return _second_pass(job, summary)
+
+
+def _second_pass(job: Job, summary: SummaryState) -> tuple[float, int, Rows]:
     tables = CostTables(summary)
-    coreset, wanted = summary.coreset, None
+    coreset = summary.coreset
+    wanted = None
     if not summary.sketch.keeps_columns:
         coreset = rereading.affordable(summary, job.dataset.sparse)
         wanted = np.sort(coreset.ids)
 
     outcome = job.run(Pass("Scoring rows", partial(_score, tables, wanted), _combine))
-    cost, (piece, position), point = _choose(outcome.value, coreset, wanted is not None, summary.spec.p)
+    cost, (piece, position), point = _choose(
+        outcome.value, coreset, wanted is not None, Objective(summary.spec.p)
+    )
     return cost, int(outcome.starts[piece] + position), point
 
 
@@ -53,9 +61,11 @@ def _combine(parts: list[_Scored]) -> _Scored:
     return _Scored([best_of(finalists)] if finalists else [], rereading.join([part.sample for part in parts]))
 
 
-def _choose(scored: _Scored, coreset: Coreset, reread: bool, p: float) -> tuple[float, Array, Rows]:
+def _choose(
+    scored: _Scored, coreset: Coreset, reread: bool, objective: Objective
+) -> tuple[float, Array, Rows]:
     (finalists,) = scored.finalists
     sample = rereading.in_order(scored.sample, coreset.ids) if reread else coreset.points
-    costs = sample_costs(finalists.rows, sample, coreset.weights, p)
+    costs = sample_costs(finalists.rows, sample, coreset.weights, objective)
     best = int(np.where(np.isfinite(finalists.scores), costs, np.inf).argmin())
     return float(costs[best]), finalists.places[best], finalists.rows[best : best + 1]

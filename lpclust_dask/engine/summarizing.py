@@ -9,7 +9,7 @@ from lpclust_dask._version import __version__
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine.passes import Job, Outcome, Pass, PieceReader
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.sweep import check_enumerable
+from lpclust_dask.solve.exact import check_enumerable
 from lpclust_dask.sources import Dataset
 from lpclust_dask.sources.batches import listed
 from lpclust_dask.spec import Spec

@@ -3,9 +3,6 @@
 Each kernel works on all columns at once, with the columns in the innermost loop, so it vectorises.
 """
 
-import copy
-from typing import Self
-
 import numpy as np
 
 from lpclust_dask.arrays import Array
@@ -37,11 +34,6 @@ class CentreFinder:
         if p == 1:
             self._ordered = _sorted_columns(points)
 
-    def with_weights(self, weights: Array) -> Self:
-        twin = copy.copy(self)
-        twin.weights = weights
-        return twin
-
     def centres(self, labels: Array, k: int) -> Array:
         """Return k centres in float64. A row labelled -1 is in no cluster."""
         centres = np.zeros((k, self.points.shape[1]))
@@ -54,16 +46,12 @@ class CentreFinder:
         No other centre is read or written, so threads that want different clusters may share `centres`.
         """
         members, starts, shares = members_of(labels, self.weights, wanted)
-        (clusters,) = (starts[1:] > starts[:-1]).nonzero()
-        starts = np.append(starts[clusters], starts[-1])
-        own = centres[clusters]
         if self.p == 1:
-            _medians(self.points, self._ordered, members, starts, shares.astype(self.points.dtype), own)
+            _medians(self.points, self._ordered, members, starts, shares.astype(self.points.dtype), centres)
         else:
-            _means(self.points, members, starts, shares, own)
+            _means(self.points, members, starts, shares, centres)
         if 1 < self.p < 2:
-            _descend(self.points, members, starts, shares, self.p, self.tolerance, own)
-        centres[clusters] = own
+            _descend(self.points, members, starts, shares, self.p, self.tolerance, centres)
 
 
 def column_costs(points: Array, weights: Array, partitions: Array, p: float) -> Array:
@@ -128,16 +116,23 @@ def members_of(labels: Array, weights: Array, wanted: Array) -> tuple[Array, Arr
 def _means(points: Array, members: Array, starts: Array, shares: Array, centres: Array) -> None:
     """Average about each cluster's first row, so that equal rows give that row to the last bit."""
     width = points.shape[1]
+    first = empty(width, np.float64)
+    total = empty(width, np.float64)
     for c in range(len(centres)):
-        first = members[starts[c]]
-        total = zeros(width, np.float64)
-        for at in range(starts[c] + 1, starts[c + 1]):
-            i = members[at]
-            share = shares[at]
-            for j in range(width):
-                total[j] += share * (np.float64(points[i, j]) - points[first, j])
+        if starts[c] == starts[c + 1]:
+            continue
         for j in range(width):
-            centres[c, j] = points[first, j] + total[j]
+            first[j] = points[members[starts[c]], j]
+            total[j] = 0
+        for at in range(starts[c + 1] - 1, starts[c], -2):  # two rows share each load and store of the totals
+            a = members[at]
+            b = members[at - 1]  # if this is the first row, it adds 0
+            share_a = shares[at]
+            share_b = shares[at - 1]
+            for j in range(width):
+                total[j] += share_a * (points[a, j] - first[j]) + share_b * (points[b, j] - first[j])
+        for j in range(width):
+            centres[c, j] = first[j] + total[j]
 
 
 @kernel
@@ -150,6 +145,8 @@ def _medians(
     present, below, above = empty((3, width), points.dtype)
     moving = empty(width, np.uint32)
     for c in range(len(centres)):
+        if starts[c] == starts[c + 1]:
+            continue
         rows = members[starts[c] : starts[c + 1]]
         weights = shares[starts[c] : starts[c + 1]]
         for j in range(width):
@@ -233,6 +230,8 @@ def _descend(
     for left in range(0, points.shape[1], _STRIP):
         width = min(_STRIP, points.shape[1] - left)
         for c in range(len(centres)):
+            if starts[c] == starts[c + 1]:
+                continue
             for j in range(width):
                 z[j] = centres[c, left + j]
                 lowest[j] = np.inf

@@ -1,35 +1,38 @@
-"""Search wide rows on their main directions. At p = 2, what k centres can gain lies mostly along a few."""
+"""Search wide rows on their principal directions. What k means can gain lies mostly along a few."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.centres import CentreFinder
-from lpclust_dask.solve.space import Space
+from lpclust_dask.solve.samples import Samples
 
 _DIRECTIONS = 64
-_TURNS = 2
-_FEWEST_ROWS, _FEWEST_COLUMNS = 2048, 192  # with fewer, projecting takes as long as it saves
+_MOST_CENTRES = 40  # that so many directions serve
+_POWER_ITERATIONS = 2
+_FEWEST_COLUMNS = 192  # with fewer, projecting takes as long as it saves
 
 
-def is_worth_narrowing(space: Space, variances: Array, k_top: int) -> bool:
-    """Only a sample is narrowed, since its own error is far above what the search then misses.
-
-    A space in float64 has ranges that a matrix product would blur.
-    """
-    rows, width = space.points.shape
-    is_plain = space.p == 2 and space.points.dtype == np.float32 and bool(variances.any())
-    return is_plain and rows >= _FEWEST_ROWS and width >= _FEWEST_COLUMNS and k_top <= _DIRECTIONS * 5 // 8
+def is_worth_narrowing(samples: Samples, k_max: int) -> bool:
+    """Only a sample of the data is narrowed, since its own error is far above what the search then misses."""
+    problem = samples.whole
+    is_sample = samples.searchable < len(problem)
+    is_linear = problem.objective.centres_are_means and problem.allows_products
+    return is_sample and is_linear and problem.points.shape[1] >= _FEWEST_COLUMNS and k_max <= _MOST_CENTRES
 
 
-def narrowed(space: Space, rng: np.random.Generator) -> Space:
+def narrowed(samples: Samples, rng: np.random.Generator) -> Samples:
     """Project on the principal directions, and on the groups' means, which hold the rare clusters."""
-    points, weights = space.points, space.weights.astype(np.float32)[:, None]
-    means = space.finder.centres(space.groups, space.groups.max() + 1)[: _DIRECTIONS // 2].T
+    searchable = samples.first(samples.searchable)
+    points = searchable.points
+    weights = searchable.weights.astype(np.float32)[:, None]
+    groups = samples.groups[: len(points)]
+    means = searchable.finder.centres(groups, groups.max() + 1)[: _DIRECTIONS // 2].T
     scores = rng.standard_normal((len(points), _DIRECTIONS - means.shape[1]), np.float32)
-    for _ in range(_TURNS):
+    for _ in range(_POWER_ITERATIONS):
         scores = points @ _orthonormal(points.T @ (weights * scores))
-    points = points @ _orthonormal(np.hstack([means, points.T @ (weights * scores)]))
-    return space._replace(points=points, finder=CentreFinder(points, space.weights, 2))
+    basis = _orthonormal(np.hstack([means, points.T @ (weights * scores)]))
+    return replace(samples, whole=replace(samples.whole, points=samples.whole.points @ basis))
 
 
 def _orthonormal(columns: Array) -> Array:

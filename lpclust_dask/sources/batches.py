@@ -161,4 +161,9 @@ def counted(count: int, noun: str) -> str:
 def listed(names: Sequence[str], limit: int = 8) -> str:
     """Join names for a message, which stays short however many there are."""
     more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(name if name.isprintable() else repr(name) for name in names[:limit]) + more
+    return ", ".join(_shown_name(name) for name in names[:limit]) + more
+
+
+def _shown_name(name: str) -> str:
+    """Quote a name that could steer a terminal, or that the command would take for one of its arguments."""
+    return name if name.isprintable() and "`" not in name else repr(name)

@@ -65,9 +65,9 @@ def test_label_files_number_rows_across_files_and_keep_columns(rng, tmp_path):
 
 def test_an_earlier_result_is_kept_unless_overwriting_succeeds(tmp_path):
     lp.assign(PAIRS, 2, tmp_path)
-    with pytest.raises(lp.InputError, match="--overwrite"):
+    with pytest.raises(lp.InputError, match="`overwrite=True`"):
         lp.assign(PAIRS, 3, tmp_path)
-    with pytest.raises(lp.InputError, match="--missing"):
+    with pytest.raises(lp.InputError, match='missing="drop"'):
         lp.assign(np.vstack([PAIRS, [np.nan, 0]]), 3, tmp_path, overwrite=True)
     assert sorted(path.name for path in tmp_path.iterdir()) == RESULT
     assert len(np.load(tmp_path / "centres.npy")) == 2

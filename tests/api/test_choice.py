@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import lpclust_dask as lp
-from lpclust_dask.api import plot, wording
 from lpclust_dask.cli.tables import print_curve
+from lpclust_dask.display import plot, wording
 
 
 def blobs(rng, centres, n):
@@ -73,7 +73,7 @@ def test_a_short_range_and_a_coarse_grid_say_where_to_look(rng):
     coarse = lp.elbow(rows, [4, 8, 16])
     low, high = coarse.to_dict()["look_next"]
     assert coarse.suggested_k is None and low < 12 < high
-    assert f"--k {low}:{high}" in repr(coarse)
+    assert f"`k=range({low}, {high + 1})`" in repr(coarse)
 
 
 @pytest.mark.parametrize("d", [1, 2, 5])
@@ -87,6 +87,41 @@ def test_the_figure_shows_the_curve_the_silhouettes_and_the_clusters(rng, d):
     colours = rows.collections[0].get_facecolors() if d > 1 else [bar.get_facecolor() for bar in rows.patches]
     assert len(np.unique(colours, axis=0)) == 3
     assert len(curve.plot(Figure().subplots()).figure.axes) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("d", [1, 2, 5])
+@pytest.mark.parametrize(
+    ("dtype", "unit", "constant"),
+    [
+        (np.float64, 1e138, None),
+        (np.float64, 1e-100, None),
+        (np.float64, 1, 1e140 / 3),
+        (np.float32, 1e36, None),
+        (np.float32, 1e-30, None),
+        (np.float32, 1, 1e37 / 3),
+    ],
+)
+def test_the_figure_shows_the_clusters_at_any_scale(rng, d, dtype, unit, constant):
+    rows = unit * blobs(rng, 20 * np.arange(3)[:, None] * np.ones(d), 300)
+    if constant:
+        rows = np.c_[rows, np.full(300, constant)]
+    figure = lp.elbow(rows.astype(dtype), range(1, 5)).figure()
+    assert plot.rendered(figure, "svg")
+    ax = figure.axes[2]
+    if rows.shape[1] == 1:
+        places = np.array([bar.get_x() for bar in ax.patches if bar.get_height()])
+    else:
+        points = np.asarray(ax.collections[0].get_offsets())
+        assert np.isfinite(points).all()
+        places = points[:, 0]
+    gaps = np.diff(np.sort(places))
+    assert (gaps > 0.2 * np.ptp(places)).sum() == 2
+
+
+def test_one_column_may_have_more_clusters_than_there_are_colours(rng):
+    bars = lp.elbow(rng.normal(size=(300, 1)), 25).figure().axes[2].patches
+    assert len({bar.get_facecolor() for bar in bars}) > 10
 
 
 @pytest.mark.parametrize("rows", [np.ones((1, 3)), np.ones((9, 2)), np.eye(2)], ids=["one", "equal", "two"])

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
 import lpclust_dask as lp
-from lpclust_dask.solve.central import most_central
+from lpclust_dask.model.exemplars import most_central
 
 SAVED = Path(__file__).parents[1] / "saved" / "clusters-v1"
 
@@ -121,7 +121,7 @@ def test_auto_takes_the_suggested_k_or_says_what_to_pass(rng):
     assert found.k == found.curve.suggested_k == 3 and max(found.curve.costs) == 6
     assert found.low <= found.cost * (1 + 1e-9) and found.estimate == found.curve.costs[3]
     assert lp.assign(rows, "auto", summary=lp.summarize(rows, k_max=5)).k == 3
-    with pytest.raises(lp.InputError, match=r"no clear k up to 6.*--k\b"):
+    with pytest.raises(lp.InputError, match=r"no clear k up to 6.*with `k`"):
         lp.assign(rng.normal(size=(600, 3)), "auto", k_max=6)
 
 
@@ -182,7 +182,7 @@ def test_sparse_centres_are_read_back(tmp_path):
 
 def test_a_folder_of_the_first_release_needs_its_settings(tmp_path):
     np.save(tmp_path / "centres.npy", PAIRS[:1])
-    with pytest.raises(lp.InputError, match="give --p"):
+    with pytest.raises(lp.InputError, match="give `p`"):
         lp.assign(PAIRS, centres=tmp_path)
     found = lp.assign(PAIRS, centres=tmp_path, p=1)
     assert (found.cost, found.fitted_cost_per_row) == (np.abs(PAIRS - PAIRS[0]).sum(), None)

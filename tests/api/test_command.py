@@ -12,7 +12,7 @@ from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
 
 from lpclust_dask.cli import lpclust, options, progress, tables
 from lpclust_dask.engine import labelling
-from lpclust_dask.solve import report
+from lpclust_dask.solve import diagnostics
 from lpclust_dask.sources import FORMATS, ReadOptions
 
 
@@ -82,7 +82,7 @@ def test_the_table_marks_the_suggestion_and_notes_go_to_stderr(rng):
 
 def test_warnings_name_flags_wherever_they_are_shown_or_written(folder, rng, monkeypatch):
     advice = "'`p`' is loud; use `exclude`, or `missing=\"drop\"`."
-    monkeypatch.setattr(report, "dominant_column", lambda _: advice)
+    monkeypatch.setattr(diagnostics, "dominant_column", lambda _: advice)
     expected = "'`p`' is loud; use --exclude, or --missing drop."
     write("blobs.csv", planted(rng, 900, 3, 3)[0], "a,b,c")
     result = run("elbow blobs.csv --k 1:4 --json -o curve.json")
@@ -195,7 +195,7 @@ def test_names_from_the_data_stay_text(rng):
         ("merge pairs.lpc pairs.lpc -o twice.lpc", "counted twice"),
         ("inspect pairs.csv", "not a saved summary"),
         ("median pairs.csv --explain", "--sketch paper"),
-        ("median pairs.lpc", "elbow --k 1"),
+        ("median pairs.lpc", "`lpclust elbow` with --k 1"),
         ("medoid pairs.lpc", "factor of 2"),
         ("assign pairs.lpc --k 2 -o out", "--summary"),
         ("assign pairs.csv --k 2 -o out --keep cluster", "'cluster'"),

@@ -102,7 +102,7 @@ def test_the_curve_never_rises_and_is_zero_from_the_number_of_distinct_rows(p, r
 
 @every_p
 @pytest.mark.parametrize(("n", "d"), [(30_000, 6), (120, 3000)])
-def test_planted_clusters_are_priced_and_suggested(rng, p, n, d):
+def test_planted_clusters_are_estimated_and_suggested(rng, p, n, d):
     rows, labels = planted(rng, n, d, 3)
     curve = lp.elbow(rows, range(1, 7), p)
     assert curve.costs[1] == pytest.approx(cluster_cost(rows, p), rel=0.05)
@@ -122,7 +122,7 @@ def test_costs_meet_eps_and_intervals_cover_nine_times_in_ten(rng, p, n, d):
     assert np.median([x["high"] - x["low"] for x in found]) < 0.2 * truth
 
 
-def test_cross_fitting_removes_the_optimism_of_a_small_sample(rng):
+def test_the_estimate_removes_the_optimism_of_a_small_sample(rng):
     """200 rows for 10 centres fit about 5% too well."""
     rows, labels = planted(rng, 20_000, 40, 10)
     errors = [
@@ -246,15 +246,15 @@ def test_a_column_that_makes_nearly_all_the_cost_is_named(rng, caplog):
     frame = pd.DataFrame({"x": rng.normal(size=500), "stamp": 1.7e9 + np.arange(500)})
     with caplog.at_level(logging.WARNING):
         assert "'stamp'" in lp.elbow(frame, 2).to_dict()["warnings"][0]
-    assert "--exclude" in caplog.text
+    assert "`exclude`" in caplog.text
     assert lp.elbow(frame, 2, exclude="stamp").to_dict()["warnings"] == []
 
 
 def test_wide_intervals_name_the_setting_that_narrows_them(rng):
     assert (
-        "--coreset-size" in lp.elbow(rng.normal(size=(5000, 8)), 10, coreset_size=64).to_dict()["warnings"][0]
+        "`coreset_size`" in lp.elbow(rng.normal(size=(5000, 8)), 10, coreset_size=64).to_dict()["warnings"][0]
     )
-    assert "--width" in lp.elbow(planted(rng, 20, 4000, 2)[0], 1, width=128).to_dict()["warnings"][0]
+    assert "`width`" in lp.elbow(planted(rng, 20, 4000, 2)[0], 1, width=128).to_dict()["warnings"][0]
 
 
 def test_a_curve_shows_itself_as_json_a_frame_text_html_and_a_plot():
@@ -273,18 +273,18 @@ def test_a_curve_shows_itself_as_json_a_frame_text_html_and_a_plot():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"p": 0.5}, "p must be between 1"),
-        ({"p": float("nan")}, "p must be between 1"),
-        ({"p": "2"}, "p must be a number"),
-        ({"k": 0}, "k must be a whole number"),
-        ({"k": 2.5}, "k must be a whole number"),
-        ({"k": range(10**12)}, "k must be a whole number"),
-        ({"k": []}, "k is empty"),
-        ({"eps": 0}, "eps must be between"),
-        ({"seed": -1}, "seed must be"),
+        ({"p": 0.5}, "`p` must be between 1"),
+        ({"p": float("nan")}, "`p` must be between 1"),
+        ({"p": "2"}, "`p` must be a number"),
+        ({"k": 0}, "`k` must be a whole number"),
+        ({"k": 2.5}, "`k` must be a whole number"),
+        ({"k": range(10**12)}, "`k` must be a whole number"),
+        ({"k": []}, "`k` is empty"),
+        ({"eps": 0}, "`eps` must be between"),
+        ({"seed": -1}, "`seed` must be"),
         ({"sketch": "other"}, "fold, paper"),
         ({"solver": "other"}, "auto, exhaustive"),
-        ({"coreset_size": 4}, "coreset_size must be"),
+        ({"coreset_size": 4}, "`coreset_size` must be"),
         ({"eps": 0.005, "sketch": "paper"}, "the limit is 8 GiB"),
         ({"normalize": True, "standardize": True}, "not both"),
         ({"weights": [0, 0, 0, 0]}, "no rows with a weight above 0"),

@@ -59,7 +59,7 @@ def test_it_chooses_k_in_a_pipeline_and_survives_cloning_and_pickling(rng):
     restored = pickle.loads(pickle.dumps(pipeline))
     assert restored[-1].n_clusters_ == restored[-1].curve_.suggested_k == 4
     assert_array_equal(restored.predict(rows), labels)
-    with pytest.raises(ValueError, match="pass a number with n_clusters"):
+    with pytest.raises(ValueError, match="pass a number with `n_clusters`"):
         lp.Clusterer(k_max=5).fit(rng.normal(size=(400, 4)))
 
 

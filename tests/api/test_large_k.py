@@ -1,4 +1,6 @@
-"""Sweeps that go beyond the ks that are searched one at a time."""
+"""Sweeps to many centres."""
+
+import tracemalloc
 
 import dask
 import numpy as np
@@ -7,7 +9,7 @@ from exact import allowed_misses, centre_costs, partition_cost
 from numpy.testing import assert_allclose
 
 import lpclust_dask as lp
-from lpclust_dask.solve import sweep
+from lpclust_dask.solve import effort
 
 
 def tight(rng, k, d, most=60):
@@ -16,10 +18,12 @@ def tight(rng, k, d, most=60):
 
 
 @pytest.fixture
-def strides_only(monkeypatch):
+def without_swaps(monkeypatch):
+    """Make any problem count as large."""
+
     def choose():
-        monkeypatch.setattr(sweep, "_LADDER_TOP", 0)
-        monkeypatch.setattr(sweep, "_LADDER_WORK", 0)
+        monkeypatch.setattr(effort, "_work", lambda *_: np.inf)
+        monkeypatch.setattr(effort, "FEW_CENTRES", 0)
 
     return choose
 
@@ -34,8 +38,8 @@ def test_every_planted_cluster_is_found(rng, p, k):
     )
 
 
-def test_a_full_range_has_a_real_clustering_at_every_k(rng, strides_only):
-    strides_only()
+def test_a_full_range_has_a_real_clustering_at_every_k(rng, without_swaps):
+    without_swaps()
     rows, labels = tight(rng, 70, 10)
     curve = lp.elbow(rows, range(1, 91))
     assert [len(point["sizes"]) for point in curve.to_dict()["curve"]] == list(range(1, 91))
@@ -48,15 +52,15 @@ def test_a_full_range_has_a_real_clustering_at_every_k(rng, strides_only):
 
 
 @pytest.mark.parametrize("p", [1, 2])
-def test_strides_come_close_to_the_ladder_on_a_small_table(rng, p, strides_only):
+def test_the_least_effort_comes_close_to_the_most_on_a_small_table(rng, p, without_swaps):
     rows, ks = rng.lognormal(size=(3000, 3)), [5, 20, 40]
-    ladder = list(lp.elbow(rows, ks, p).costs.values())
-    strides_only()
-    assert_allclose(list(lp.elbow(rows, ks, p).costs.values()), ladder, rtol=0.03)
+    thorough = list(lp.elbow(rows, ks, p).costs.values())
+    without_swaps()
+    assert_allclose(list(lp.elbow(rows, ks, p).costs.values()), thorough, rtol=0.03)
 
 
-def test_intervals_cover_at_thirty_rows_a_centre(rng, strides_only):
-    strides_only()
+def test_intervals_cover_at_thirty_rows_a_centre(rng, without_swaps):
+    without_swaps()
     rows = rng.normal(size=(15_000, 16)).astype("f4")
     truth = lp.elbow(rows, 60, coreset_size=15_000).costs[60]
     found = [lp.elbow(rows, 60, seed=seed, coreset_size=1800).to_dict()["curve"][0] for seed in range(12)]
@@ -87,3 +91,17 @@ def test_threads_that_refit_clusters_side_by_side_give_the_same_bits(rng, p):
         with dask.config.set(num_workers=threads):
             found.add(lp.elbow(summary, 300).costs[300])
     assert len(found) == 1
+
+
+def test_a_curve_holds_far_less_than_a_label_for_each_row_and_k(rng, without_swaps):
+    without_swaps()
+    summary = lp.summarize(rng.standard_normal((20_000, 2), "f4"), k_max=150)
+    lp.elbow(summary, 150)  # so that no import or kernel is counted
+    tracemalloc.start()
+    try:
+        curve = lp.elbow(summary)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 150 * summary.to_dict()["coreset_rows"] / 2
+    assert len(curve.centres(77)) == 77

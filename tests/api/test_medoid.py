@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
 import lpclust_dask as lp
-from lpclust_dask.solve.medoid import CostTables
+from lpclust_dask.model.medoid import CostTables
 
 
 @pytest.mark.parametrize("p", [1, 1.5, 2])

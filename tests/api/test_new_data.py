@@ -123,7 +123,7 @@ def test_invalid_fitting_options_beside_centres_are_refused(fit, option):
 
 def test_valid_fitting_options_beside_centres_are_named(fit, caplog):
     assert lp.assign(FEATURES, centres=fit, eps=0.1, seed=3).cost == fit.cost
-    assert "no effect: eps, seed" in caplog.text
+    assert "no effect: `eps`, `seed`" in caplog.text
 
 
 def test_k_is_the_number_of_centres(caplog):

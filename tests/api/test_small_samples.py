@@ -15,7 +15,7 @@ def test_the_interval_covers_the_cost_of_all_rows(rng, p, size):
     points = [curve["curve"][0] for curve in found]
     assert sum(not x["low"] <= truth <= x["high"] for x in points) <= allowed_misses(6, 0.1)
     assert all(x["cost"] > truth / 3 and not x["exact"] for x in points)
-    assert all("--coreset-size" in curve["warnings"][0] for curve in found)
+    assert all("`coreset_size`" in curve["warnings"][0] for curve in found)
 
 
 @pytest.mark.parametrize("solver", ["auto", "exhaustive"])

@@ -8,6 +8,7 @@ from exact import PAIRS, PAIRS_COSTS, partition_cost, planted
 from scipy.sparse import csr_array
 
 import lpclust_dask as lp
+from lpclust_dask.cli.flags import in_flags
 
 
 def test_batches_of_any_size_give_the_curve_at_any_time(rng):
@@ -87,3 +88,9 @@ def test_a_frames_row_is_matched_by_its_names():
     for _, row in frame[1:].iterrows():
         stream.update(row[["b", "a"]])
     assert lp.elbow(stream.summary(), 1).costs[1] == pytest.approx(lp.elbow(PAIRS, 1).costs[1])
+
+
+def test_a_column_with_backticks_in_its_name_is_not_taken_for_an_argument():
+    with pytest.raises(lp.InputError) as caught:
+        lp.Stream(columns="absent").update(pd.DataFrame({"x": [1.0], "`seed`": [2.0]}))
+    assert "'`seed`'" in in_flags(str(caught.value))

@@ -8,21 +8,27 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
-from lpclust_dask.solve import refining
-from lpclust_dask.solve.centres import Centres
-from lpclust_dask.solve.contrasts import contrasts
-from lpclust_dask.solve.refining import Pulls, refiner
+from lpclust_dask.geometry.objective import K_MEANS, K_MEDIANS, Objective
+from lpclust_dask.model import refining
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.model.contrasts import contrasts
+from lpclust_dask.model.fitting import Fit, fit_centres
+from lpclust_dask.model.refining import ClusterSums, first_step
 
 
 def refined(rows, labels, p, form, passes):
     """Fit to the first 30 rows, and return the exact cost before each pass and after the last."""
-    weights, is_sparse, costs = np.ones(len(rows)), form is csr_array, []
-    step = refiner(Centres.fit(form(rows[:30]), weights[:30], labels[:30].astype("i4"), p, is_sparse), 30)
+    weights = np.ones(len(rows))
+    fit = fit_centres(
+        form(rows[:30]), weights[:30], labels[:30].astype("i4"), Objective(p), form is csr_array
+    )
+    step = first_step(fit, 30)
+    costs = []
     for _ in range(passes + 1):
         centres = csr_array(step.centres.matrix(rows.shape[1])).toarray()
         costs.append(centre_costs(rows, centres, p).min(axis=1).sum())
-        halves = [step.pulls([(form(rows[at::2]), weights[at::2])]) for at in range(2)]
-        step = step.stepped(Pulls.merged(halves))
+        halves = [step.sums([(form(rows[at::2]), weights[at::2])]) for at in range(2)]
+        step = step.taken(ClusterSums.combined(halves))
     return np.array(costs)
 
 
@@ -39,16 +45,19 @@ def test_no_pass_raises_the_cost_and_a_few_reach_the_best(rng, monkeypatch, p, f
 
 
 def test_large_centres_are_tried_at_two_steps(rng):
-    centres = Centres(1, rng.normal(size=(600, 2048)), None, np.ones((600, 2048)))
-    pulls = refiner(centres, 10**5).pulls([(centres.values[:5], np.ones(5))])
-    assert pulls.sums.size == 2 * centres.values.size
+    centres = Centres(K_MEDIANS, rng.normal(size=(600, 2048)))
+    step = first_step(Fit(centres, np.ones((600, 2048))), 10**5)
+    found = step.sums([(centres.values[:5], np.ones(5))])
+    assert found.sums.size == 2 * centres.values.size
 
 
 def test_sparse_centres_store_no_more_than_their_sample(rng):
     columns = rng.choice(10**6, 4000, replace=False)
     rows = csr_array((np.ones(4000), (np.arange(4000) // 10, columns)), (400, 10**6))
-    fitted = Centres.fit(rows, np.ones(400), np.arange(400, dtype="i4") % 50, 2, sparse_data=True)
-    assert fitted.values.nnz == Centres.given(fitted.matrix(10**6), 2, sparse_data=True).values.nnz == 4000
+    fitted, _ = fit_centres(rows, np.ones(400), np.arange(400, dtype="i4") % 50, K_MEANS, sparse_data=True)
+    assert (
+        fitted.values.nnz == Centres.given(fitted.matrix(10**6), K_MEANS, sparse_data=True).values.nnz == 4000
+    )
 
 
 @given(seed=st.integers(0, 99), k=st.integers(2, 6), huge=st.sampled_from([1, 1e6]))
@@ -56,7 +65,7 @@ def test_sparse_contrasts_match_dense_ones(seed, k, huge):
     rng = np.random.default_rng(seed)
     values, sizes = rng.normal(size=(k, 60)) * (rng.random((k, 60)) < 0.3), rng.random(k)
     values[0] *= huge
-    dense, sparse = (contrasts(Centres(2, form(values)), sizes, 3) for form in (np.asarray, csr_array))
+    dense, sparse = (contrasts(Centres(K_MEANS, form(values)), sizes, 3) for form in (np.asarray, csr_array))
     assert_array_equal(sparse.columns, dense.columns)
     assert_allclose(sparse[1:], dense[1:], atol=1e-12)
     assert_allclose(dense.rest[0], np.average(values[1:], 0, sizes[1:])[dense.columns[0]], atol=1e-12)

@@ -8,16 +8,17 @@ from numpy.testing import assert_allclose
 from scipy.cluster.vq import kmeans2
 from scipy.stats import norm
 
-from lpclust_dask.solve.lattice import column_steps, is_a_scale
-from lpclust_dask.solve.projection import project
-from lpclust_dask.solve.silhouette import silhouette
-from lpclust_dask.solve.valleys import ValleyTest
+from lpclust_dask.geometry.objective import K_MEANS, K_MEDIANS, Objective
+from lpclust_dask.selection.lattice import column_steps, is_a_scale
+from lpclust_dask.selection.projection import project
+from lpclust_dask.selection.silhouette import silhouette
+from lpclust_dask.selection.valleys import ValleyTest
 
 
 def valleys(points, labels, weights=None, copies=None, p=2):
     ones = np.ones(len(points))
     weights, copies = (ones if given is None else given for given in (weights, copies))
-    return ValleyTest(np.array(points, float), weights, copies, p, 0)(np.array(labels, np.int32))
+    return ValleyTest(np.array(points, float), weights, copies, Objective(p), 0)(np.array(labels, np.int32))
 
 
 def fitted(points, k, rng):
@@ -69,7 +70,7 @@ def test_a_small_cluster_keeps_its_rows_beside_a_large_one(rng):
     assert valleys(rng.normal(size=(200_000, 2)) + 12 * labels[:, None], labels).z[0] > 5
 
 
-def test_of_many_clusters_some_are_probed(rng):
+def test_of_many_clusters_a_sample_is_tested(rng):
     labels = np.arange(12_000) % 400
     planted = valleys(10 * rng.normal(size=(400, 20))[labels] + rng.normal(size=(12_000, 20)), labels)
     assert len(planted.z) <= 48
@@ -99,8 +100,8 @@ def test_a_run_of_values_is_a_scale_and_scattered_ones_are_not():
 
 def test_the_silhouette_is_a_weighted_mean_of_ratios_of_distances():
     own, other, weights = np.array([1.0, 16, 0]), np.array([4.0, 1, 0]), np.array([2.0, 1, 1])
-    assert silhouette(own, other, weights, 2) == pytest.approx((2 * 0.5 + 0.75 + 0) / 4)
-    assert silhouette(own, other, weights, 1) == pytest.approx((2 * 0.75 + 15 / 16 + 0) / 4)
+    assert silhouette(own, other, weights, K_MEANS) == pytest.approx((2 * 0.5 + 0.75 + 0) / 4)
+    assert silhouette(own, other, weights, K_MEDIANS) == pytest.approx((2 * 0.75 + 15 / 16 + 0) / 4)
 
 
 def test_the_projection_finds_the_two_main_directions_and_follows_the_weights(rng):
@@ -109,5 +110,6 @@ def test_the_projection_finds_the_two_main_directions_and_follows_the_weights(rn
     shown = project(points, weights, np.arange(1000), 1000, rng)
     assert sorted(shown.labels) == list(range(500))
     variances = np.linalg.eigvalsh(np.cov(points[:500].T))[::-1]
-    assert_allclose(shown.places.var(axis=0, ddof=1), variances[:2], rtol=1e-3)
+    unit = np.abs(points[:500] - points[:500].mean(axis=0)).max()
+    assert_allclose((unit * shown.places).var(axis=0, ddof=1), variances[:2], rtol=1e-3)
     assert shown.share == pytest.approx(variances[:2].sum() / variances.sum(), rel=1e-3)

@@ -52,7 +52,7 @@ def test_labels_are_computed_only_when_asked_for(spark, tmp_path):
 
 
 def test_what_stands_in_the_labels_way(spark, tmp_path):
-    with pytest.raises(lp.InputError, match="output does not apply"):
+    with pytest.raises(lp.InputError, match="`output` does not apply"):
         lp.assign(spark.range(5), 2, tmp_path / "out")
     with pytest.raises(lp.InputError, match="has a column 'Cluster'"):
         lp.assign(spark.range(5).toDF("Cluster"), 2)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,14 +15,17 @@ from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.engine.spark.job import SparkJob
 from lpclust_dask.engine.spark.shipping import partition_number, sealed
 from lpclust_dask.errors import InputError
-from lpclust_dask.solve.centres import Centres
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.model.model import Model
 from lpclust_dask.sources import Piece
 
 
-def check(frame: Any, output: object) -> None:
+def check(frame: object, output: object) -> None:
     """Refuse, before any pass, what would stand in the labels' way."""
     if output is not None:
-        raise InputError(f"output does not apply to {frames.NAME}: its labels are one too; use labels.write")
+        raise InputError(
+            f"`output` does not apply to {frames.NAME}: its labels are one too; use labels.write"
+        )
     for name in frames.checked(frame).columns:
         if name.lower() == "cluster":
             raise InputError(f"{frames.NAME} has a column {name!r}, as its labels would; rename or drop it")
@@ -35,10 +37,11 @@ def check_size(job: Job, nbytes: int) -> None:
     limits.check_centres_fit(job.frame, nbytes)
 
 
-def labelled(job: Job, centres: Centres) -> DataFrame:
+def labelled(job: Job, model: Model) -> DataFrame:
     """Return the frame with `cluster` and `distance`, which are -1 and null where a row was dropped."""
     assert isinstance(job, SparkJob)
     (piece,) = job.dataset.pieces
+    centres = model._centres_for(job.dataset.sparse)
     _, cluster, distance = own_columns([x for x in map(str.lower, job.frame.columns) if x != "row"])
     added = StructField(cluster, IntegerType()), StructField(distance, DoubleType())
     schema = StructType([*job.frame.schema, *added])
@@ -54,8 +57,9 @@ def _label(
     with one_blas_thread():
         for table in tables:
             rows, _, positions, _ = piece.cleaner.clean(partition.extract(table.select(needed).columns))
-            clusters, costs = np.full(table.num_rows, -1, np.int32), np.zeros(table.num_rows)
+            clusters = np.full(table.num_rows, -1, np.int32)
+            costs = np.zeros(table.num_rows)
             if len(positions):
                 clusters[positions], costs[positions] = centres.nearest(rows)
-            distances = pa.array(costs ** (1 / centres.p), mask=clusters < 0)
+            distances = pa.array(centres.objective.distances(costs), mask=clusters < 0)
             yield pa.record_batch([*table.columns, pa.array(clusters), distances], names)

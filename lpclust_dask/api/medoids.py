@@ -1,0 +1,90 @@
+"""The row about which all rows cost least."""
+
+from dataclasses import dataclass
+from typing import Unpack
+
+import numpy as np
+
+from lpclust_dask.api.job_setup import JobSetup
+from lpclust_dask.api.options import Options
+from lpclust_dask.api.saved import is_saved
+from lpclust_dask.api.stream import Stream
+from lpclust_dask.arrays import Rows
+from lpclust_dask.engine.medoid import find_medoid
+from lpclust_dask.errors import InputError
+from lpclust_dask.records import Record
+from lpclust_dask.spec import summary_spec
+
+
+@dataclass(frozen=True, eq=False)
+class Medoid:
+    """The row about which all rows cost least.
+
+    Attributes
+    ----------
+    cost : float
+        The estimated cost of all rows about it.
+    row : int
+        Its position in the data, from 0.
+    point : array of shape (d,), or a sparse matrix of one row
+    """
+
+    cost: float
+    row: int
+    point: Rows
+
+    def to_dict(self) -> Record:
+        """Return what `lpclust medoid --json` prints."""
+        figures = {"cost": self.cost, "row": self.row}
+        if isinstance(self.point, np.ndarray):
+            return figures | {"point": self.point.tolist()}
+        return figures | {
+            "point": {"indices": self.point.indices.tolist(), "values": self.point.data.tolist()}
+        }
+
+
+def medoid(
+    data: object,
+    p: float = 2,
+    eps: float = 0.05,
+    seed: int = 0,
+    *,
+    width: int | None = None,
+    coreset_size: int | None = None,
+    **options: Unpack[Options],
+) -> Medoid:
+    """Find, in two passes, a row whose cost is within eps of the medoid's, and estimate that cost.
+
+    Parameters
+    ----------
+    data
+        As for `elbow`, but not summaries or a stream: one pass is not enough.
+    p, eps, seed, width, coreset_size, **options
+        As for `elbow`, with the same defaults.
+
+    Returns
+    -------
+    Medoid
+
+    Raises
+    ------
+    InputError, ClusterError
+        As `elbow` does.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> lp.medoid([[0], [1], [5]], p=1).to_dict()
+    {'cost': 5.0, 'row': 1, 'point': [1.0]}
+    """
+    if isinstance(data, Stream) or is_saved(data):
+        raise InputError(
+            "a medoid needs a second pass over the data: from one pass, no small summary can do better "
+            "than a factor of 2 (Charikar and Waingarten); give the data itself"
+        )
+    setup = JobSetup(options)
+    spec = summary_spec(p=p, eps=eps, seed=seed, k_max=1, width=width, coreset_size=coreset_size)
+    with setup.job(data, spec) as (job, schema):
+        cost, row, point = find_medoid(job, setup.summarize(job, spec, schema))
+    point = schema.unscaled(point)
+    return Medoid(cost, row, point[0] if isinstance(point, np.ndarray) else point)

@@ -1,0 +1,89 @@
+"""What a clustering minimises: the weighted sum of each row's cost at its centre.
+
+Code that searches, labels or refines asks an objective what it needs to know, and never what p is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.centres import CentreFinder
+from lpclust_dask.geometry.distances import row_cost
+from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.power import Exponent, exponent
+
+_NEARER_TO_MEANS = 1.5
+_LEAST_COST = 1e-30
+_LEAST_SAVING = 1e-3
+_UNDER_HALF = 0.499
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A row costs its l_p distance to the power p: k-means at 2, k-medians at 1, or anything between."""
+
+    p: float
+
+    @property
+    def name(self) -> str:
+        return {1.0: "k-medians (p=1)", 2.0: "k-means (p=2)"}.get(self.p, f"p={self.p:g}")
+
+    @cached_property
+    def exponent(self) -> Exponent:
+        """How kernels compute a cost."""
+        return exponent(self.p)
+
+    @property
+    def centres_are_means(self) -> bool:
+        """If so, sums give the centres, and the gain of a move can count how both centres would shift."""
+        return self.p == 2
+
+    @property
+    def surrogate(self) -> Objective:
+        """The nearer of k-means and k-medians, whose centres are far quicker to find."""
+        return K_MEANS if self.p >= _NEARER_TO_MEANS else K_MEDIANS
+
+    @property
+    def least_share_off_zero(self) -> float:
+        """The share of a cluster that must not be 0 in a column, for a centre to gain by not being so.
+
+        A share q lets it save about q^(1/(p-1)) of the column's cost, and nothing at p = 1 unless q is half.
+        """
+        return min(_UNDER_HALF, _LEAST_SAVING ** (self.p - 1))
+
+    def distances(self, costs: Array) -> Array:
+        return costs ** (1 / self.p)
+
+    def costs(self, distances: Array) -> Array:
+        return np.abs(distances) ** self.p
+
+    def cost_table(self, rows: Array, centres: Array) -> Array:
+        """Return each row's exact cost at every centre."""
+        table = np.empty((len(rows), len(centres)))
+        _fill_table(rows, centres, self.exponent, table)
+        return table
+
+    def centre_finder(self, points: Array, weights: Array, tolerance: float) -> CentreFinder:
+        """Return what finds the best centre of any cluster of these rows."""
+        return CentreFinder(points, weights, self.p, tolerance)
+
+    def least_squares_weights(self, weights: Array, costs: Array) -> Array:
+        """Return the weights under which k-means stands in for this objective: far rows count for less."""
+        if self.centres_are_means:
+            return weights
+        return weights * (costs > 0) / np.maximum(costs, _LEAST_COST) ** (2 / self.p - 1)
+
+
+K_MEANS = Objective(2.0)
+K_MEDIANS = Objective(1.0)
+
+
+@kernel
+def _fill_table(rows: Array, centres: Array, exponent: Exponent, table: Array) -> None:
+    for i in range(len(rows)):
+        for c in range(len(centres)):
+            table[i, c] = row_cost(rows, i, centres, c, exponent)

@@ -1,0 +1,145 @@
+"""Centres in the units of the rows as they are read, dense or sparse, ready to measure rows against."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry import sparse
+from lpclust_dask.geometry.distances import CandidateSearch
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.geometry.sparse_distances import InvertedIndex
+from lpclust_dask.sources.cleaning import MAX_VALUE
+from lpclust_dask.store.access import one_line
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+DENSE_COLUMNS = 256  # up to here sparse rows are filled in, which is fast and cancels no digits
+VALUES_AT_ONCE = 2**22  # that are filled in or copied
+
+
+@dataclass(frozen=True)
+class Centres:
+    """The centres of wide sparse data are sparse. All others are dense, and rows are made to match."""
+
+    objective: Objective
+    values: Rows  # (k, columns), float64
+    support: Array | None = None  # for sparse data, the columns of `values`; in all others a centre is 0
+
+    @classmethod
+    def given(cls, matrix: Rows, objective: Objective, sparse_data: bool) -> Centres:
+        if not sparse_data:
+            return cls(objective, as_dense(matrix).astype(np.float64, copy=False))
+        values, used = sparse.without_empty_columns(as_csr(matrix).astype(np.float64))
+        support = None if len(used) == matrix.shape[1] else used.astype(np.int64)
+        return cls(objective, values if len(used) > DENSE_COLUMNS else as_dense(values), support)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Centres, (self.objective, self.values, self.support)  # a task builds its own search
+
+    @property
+    def k(self) -> int:
+        return int(self.values.shape[0])
+
+    def nearest(self, rows: Rows) -> tuple[Array, Array]:
+        """Return each row's cheapest centre, and its exact cost there."""
+        rows, outside = self.inside(rows)
+        labels = np.zeros(rows.shape[0], np.int32)
+        costs = np.zeros(rows.shape[0])
+        if rows.shape[1]:  # or else every centre is 0
+            search = self._dense_search if isinstance(self.values, np.ndarray) else self._index
+            for which, run in self.runs(rows):
+                labels[which], costs[which] = search.nearest(run)
+        return labels, costs + outside
+
+    def distances(self, rows: Rows) -> Array:
+        """Return the distance from each row to every centre."""
+        rows, outside = self.inside(rows)
+        costs = np.empty((rows.shape[0], self.k))
+        for which, run in self.runs(rows):
+            if isinstance(self.values, np.ndarray):
+                costs[which] = self.objective.cost_table(run, self.values)
+            else:
+                costs[which] = self._index.costs(run)
+        return self.objective.distances(costs + np.reshape(outside, (-1, 1)))
+
+    def matrix(self, d: int) -> Rows:
+        """Return the centres as k rows of d columns, sparse if their sample was."""
+        if self.support is None:
+            return as_dense(self.values)
+        values = as_csr(self.values)
+        columns = self.support[values.indices]
+        whole = type(values)((values.data, columns, values.indptr), (self.k, d), copy=True)
+        whole.eliminate_zeros()
+        whole.sort_indices()
+        return whole
+
+    def inside(self, rows: Rows) -> tuple[Rows, Array | float]:
+        """Return the rows in the columns of `values`, and what each costs in the others."""
+        if self.support is None:
+            return rows, 0.0
+        return sparse.split_columns(as_csr(rows), self.support, self.objective.p)
+
+    def runs(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
+        """Yield rows that are `inside` in the form of `values`. Sparse ones are filled in a run at a time."""
+        if not isinstance(self.values, np.ndarray):
+            yield slice(None), as_csr(rows)
+        elif isinstance(rows, np.ndarray):
+            yield slice(None), rows
+        else:
+            step = max(1, VALUES_AT_ONCE // max(rows.shape[1], DENSE_COLUMNS))
+            for start in range(0, rows.shape[0], step):
+                yield slice(start, start + step), as_dense(rows[start : start + step])
+
+    @cached_property
+    def _dense_search(self) -> CandidateSearch:
+        return CandidateSearch(self.values, self.objective.p)
+
+    @cached_property
+    def _index(self) -> InvertedIndex:
+        return InvertedIndex(self.values, self.objective.p)
+
+
+def as_dense(rows: Rows) -> Array:
+    return np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows.toarray(order="C")
+
+
+def as_csr(rows: object, shape: tuple[int, int] | None = None) -> csr_array:
+    """Take whatever SciPy's constructor does."""
+    from scipy.sparse import csr_array  # slow to import, and dense data does without
+
+    return csr_array(rows, shape)
+
+
+def checked_centres(centres: object, name: str) -> Rows:
+    """Return a copy of a user's centres in float64, dense or CSR."""
+    try:
+        matrix = _sparse_floats(centres) if hasattr(centres, "nnz") else _dense_floats(centres)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a table of numbers: {one_line(error)}") from None
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise InputError(f"{name} must have a row for each centre; got the shape {matrix.shape}")
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    if not (np.abs(values) <= MAX_VALUE).all():
+        raise InputError(f"{name} must hold finite numbers, below {MAX_VALUE:g}")
+    return matrix
+
+
+def _sparse_floats(centres: object) -> csr_array:
+    if hasattr(centres, "check_format"):
+        centres.check_format(full_check=True)
+    matrix = as_csr(centres).astype(np.float64, casting="same_kind")
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _dense_floats(centres: object) -> Array:
+    values = np.asarray(centres)
+    return values.astype(np.float64, casting="unsafe" if values.dtype == object else "same_kind")

@@ -1,0 +1,163 @@
+"""A model's files in a result folder: centres.npy or .npz, and clusters.json.
+
+clusters.json is a stored format. Keys may be added; any other change needs a new VERSION.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import zlib
+from collections.abc import Sequence
+from zipfile import BadZipFile
+
+import numpy as np
+
+from lpclust_dask.arrays import Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import checked_centres
+from lpclust_dask.model.model import Model
+from lpclust_dask.records import Record
+from lpclust_dask.store.access import Location, StorageOptions, one_line, read_bytes, shown
+from lpclust_dask.store.publishing import INCOMPLETE, Publication
+from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT
+from lpclust_dask.store.tree import tree_of
+from lpclust_dask.store.urls import base_name, for_workers, join, parent
+from lpclust_dask.summary.schema import Schema
+
+VERSION = 1
+_SCALINGS = "none", "normalize", "standardize"
+_FIGURES = "k", "p", "n", "d", "cost", "cost_per_row", "fitted_cost_per_row"
+
+
+def publish(folder: Publication, model: Model, result: Record, label_files: Sequence[str]) -> None:
+    """Add the centres and clusters.json to a draft that has the label files, and put it all in place."""
+    name, content = _centres_file(model._centres)
+    schema = model._schema
+    record = {
+        "format": RECORD_FORMAT,
+        "version": VERSION,
+        **{key: result[key] for key in _FIGURES},
+        "columns": schema.columns,
+        "vector": schema.vector,
+        "weights": schema.weights,
+        "scaling": schema.scaling,
+        "factors": None if schema.factors is None else schema.factors.tolist(),
+        "clusters": result["clusters"],
+        "centres_sha256": hashlib.sha256(content).hexdigest(),
+        "files": [name, *label_files],
+    }
+    folder.add(RECORD, json.dumps(record, indent=1, allow_nan=False).encode() + b"\n")
+    folder.add(name, content)
+    folder.publish([*label_files, RECORD, name], seals=CENTRES)
+
+
+def _centres_file(centres: Rows) -> tuple[str, bytes]:
+    dense_name, sparse_name = CENTRES
+    file = io.BytesIO()
+    if isinstance(centres, np.ndarray):
+        np.save(file, centres)
+        return dense_name, file.getvalue()
+    from scipy.sparse import save_npz  # slow to import, here and below, and dense data does without
+
+    save_npz(file, centres)
+    return sparse_name, file.getvalue()
+
+
+def is_result(url: Location, storage_options: StorageOptions) -> bool:
+    """Whether this is a folder, or one of the files that `publish` writes."""
+    if base_name(url) in (*CENTRES, RECORD):
+        return True
+    entry = tree_of(for_workers(url), storage_options).named()
+    return entry is not None and entry.is_folder
+
+
+def is_array_file(url: Location) -> bool:
+    return base_name(url).lower().endswith((".npy", ".npz"))
+
+
+def locate(url: str, storage_options: StorageOptions) -> tuple[str, str | None]:
+    """Return the URLs of the centres and of their record, given a result's folder or one of its files."""
+    folder = parent(for_workers(url))
+    name = base_name(url)
+    if name not in (*CENTRES, RECORD):
+        if is_array_file(url):
+            return url, None
+        folder = for_workers(url)
+        name = RECORD
+    tree = tree_of(folder, storage_options)
+    present = {entry.name for entry in tree.children(tree.path)}
+    if INCOMPLETE in present:
+        raise InputError(
+            f"{shown(folder)} is incomplete; its file {INCOMPLETE} says where the whole result is"
+        )
+    found = present.intersection(CENTRES if name == RECORD else [name])
+    if not found:
+        raise InputError(f"{shown(folder)} has no centres; give the output folder of an earlier `lp.assign`")
+    record = join(folder, RECORD) if RECORD in present else None
+    return join(folder, min(found)), record
+
+
+def load(centres_url: str, record_url: str | None, storage_options: StorageOptions) -> Model | Rows:
+    """Return the model, or the bare centres if they have no record."""
+    content = read_bytes(centres_url, storage_options)
+    try:
+        matrix = _array(content)
+    except (ValueError, OSError, EOFError, KeyError, NotImplementedError, BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"{shown(centres_url)} is not a saved array of numbers ({one_line(error)})"
+        ) from None
+    matrix = checked_centres(matrix, shown(centres_url))
+    if record_url is None:
+        return matrix
+    text = read_bytes(record_url, storage_options)
+    try:
+        record = json.loads(text)
+        _require(record["format"] == RECORD_FORMAT)
+        if record["version"] > VERSION:
+            raise InputError(
+                f"{shown(record_url)} has format version {record['version']}, and this release reads "
+                f"{VERSION}; upgrade lpclust-dask"
+            )
+        if record["centres_sha256"] != hashlib.sha256(content).hexdigest():
+            raise InputError(
+                f"{shown(centres_url)} is not the file that its {RECORD} describes; to use centres of your "
+                "own, save them under another name and give that file and the settings"
+            )
+        return _model(record, matrix)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(f"{shown(record_url)} is damaged, or was not written by `lp.assign`") from None
+
+
+def _array(content: bytes) -> Rows:
+    if content.startswith(b"PK"):
+        from scipy.sparse import load_npz
+
+        return load_npz(io.BytesIO(content))
+    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+
+
+def _model(record: Record, matrix: Rows) -> Model:
+    d = matrix.shape[1]
+    scaling = record["scaling"]
+    cost_per_row = record["fitted_cost_per_row"]
+    columns = None if record["columns"] is None else tuple(record["columns"])
+    factors = None if record["factors"] is None else np.array(record["factors"], np.float64)
+    _require(1 <= record["p"] <= 2)
+    _require(scaling in _SCALINGS)
+    _require((factors is not None) == (scaling == "standardize"))
+    _require(factors is None or (factors.shape == (d,) and np.isfinite(factors).all() and factors.all()))
+    _require(columns is None or len(columns) == d)
+    _require(cost_per_row is None or 0 <= cost_per_row < np.inf)
+    _require(all(isinstance(x, str | None) for x in (*(columns or ()), record["vector"], record["weights"])))
+    schema = Schema(d, columns, record["vector"], record["weights"], scaling, factors)
+    return Model._of(matrix, Objective(float(record["p"])), schema, cost_per_row)
+
+
+def _require(holds: object) -> None:
+    if not holds:
+        raise ValueError

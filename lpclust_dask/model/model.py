@@ -1,0 +1,199 @@
+"""A fitted clustering, which labels rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypedDict
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres, checked_centres
+from lpclust_dask.model.pandas_rows import simplified
+from lpclust_dask.sources import Dataset, ReadOptions, plan
+from lpclust_dask.sources.in_memory import as_table_of_rows, is_in_memory
+from lpclust_dask.sources.matching import column_labels, is_numbering
+from lpclust_dask.sources.schemas import layout_of, matched
+from lpclust_dask.spec import summary_spec
+from lpclust_dask.summary.schema import Schema
+
+
+class _Pickled(TypedDict):
+    """People keep pickles from release to release, so these keys must stay."""
+
+    centres: Rows
+    p: float
+    schema: Schema
+    cost_per_row: float | None
+
+
+class Model:
+    """Centres, with the objective, the columns and the scaling that they were fitted under.
+
+    `Assignment.model` and `load` return one. It labels rows in memory by itself, and any data through
+    `assign(data, centres=model)`. It never changes, so threads may share it.
+
+    Parameters
+    ----------
+    centres : array, sparse matrix or frame of shape (k, d)
+        Centres of your own, with no scaling. A frame gives the model the names of its columns.
+    p : float from 1 to 2, default 2
+        A row costs its l_p distance to its centre, to the power p.
+
+    Raises
+    ------
+    InputError
+        If the centres are not a table of finite numbers, or p is out of range.
+
+    Examples
+    --------
+    >>> import lpclust_dask as lp
+    >>> model = lp.Model([[0, 0], [10, 0]])
+    >>> model.predict([[1, 1], [7, 4]]).tolist()
+    [0, 1]
+    >>> model.transform([7, 4]).round(2).tolist()
+    [[8.06, 5.0]]
+    """
+
+    def __init__(self, centres: object, p: float = 2) -> None:
+        matrix = checked_centres(centres, "centres")
+        names = tuple(map(str, column_labels(centres)))
+        schema = Schema(matrix.shape[1], None if is_numbering(names) else names)
+        self._set(matrix, Objective(summary_spec(p=p).p), schema, None)
+
+    @classmethod
+    def _of(
+        cls, centres: Rows, objective: Objective, schema: Schema, cost_per_row: float | None = None
+    ) -> Model:
+        model = cls.__new__(cls)
+        model._set(centres, objective, schema, cost_per_row)
+        return model
+
+    def _set(self, centres: Rows, objective: Objective, schema: Schema, cost_per_row: float | None) -> None:
+        self._centres = centres
+        self._objective = objective
+        self._schema = schema
+        self._cost_per_row = cost_per_row  # when the centres were fitted, if that is known
+        self._prepared: dict[bool, Centres] = {}
+
+    def __getstate__(self) -> _Pickled:
+        return _Pickled(centres=self._centres, p=self.p, schema=self._schema, cost_per_row=self._cost_per_row)
+
+    def __setstate__(self, state: _Pickled) -> None:
+        centres = state["centres"].copy()  # a result that was pickled with them may share the array
+        self._set(centres, Objective(state["p"]), state["schema"], state["cost_per_row"])
+
+    @property
+    def centres(self) -> Rows:
+        """A copy of the centres, in the data's own units. They are sparse if dense would be huge."""
+        return self._centres.copy()
+
+    @property
+    def k(self) -> int:
+        """The number of centres."""
+        return int(self._centres.shape[0])
+
+    @property
+    def d(self) -> int:
+        """The number of columns."""
+        return self._schema.d
+
+    @property
+    def p(self) -> float:
+        """The exponent: 2 for k-means, 1 for k-medians."""
+        return self._objective.p
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the columns, or of the one vector column. None if the data had no names."""
+        vector = self._schema.vector
+        return self._schema.columns or (None if vector is None else (vector,))
+
+    @property
+    def scaling(self) -> str:
+        """What is done to a row before it is measured: "none", "normalize" or "standardize"."""
+        return self._schema.scaling
+
+    def __repr__(self) -> str:
+        scaling = "" if self.scaling == "none" else f", {self.scaling}d"
+        return f"<Model of {self.k:,} centres x {self.d:,} columns, p={self.p:g}{scaling}>"
+
+    def predict(self, rows: object, *, missing: str = "error") -> Array:
+        """Return each row's nearest centre. This runs in the calling process, with no job.
+
+        Parameters
+        ----------
+        rows : array, sparse matrix, frame or Arrow table in memory, or one row
+            Named columns are matched by name, and others by position. They are scaled as in the fit.
+        missing : "error" or "drop", default "error"
+            With "drop", a row that has a missing value gets the label -1.
+
+        Returns
+        -------
+        array of shape (rows,)
+
+        Raises
+        ------
+        InputError
+            If the rows are not in memory, lack one of the model's columns, or hold a bad value.
+        """
+        return self._answer(rows, missing, _labels, np.int32(-1))
+
+    def transform(self, rows: object, *, missing: str = "error") -> Array:
+        """Return the l_p distance from each row to every centre, after the model's scaling.
+
+        The parameters and errors are those of `predict`. A dropped row's distances are NaN.
+
+        Returns
+        -------
+        array of shape (rows, k)
+        """
+        return self._answer(rows, missing, Centres.distances, np.full(self.k, np.nan))
+
+    def _centres_for(self, sparse_data: bool) -> Centres:
+        """Return the centres in the units and the form of rows as they are read. Every label uses them."""
+        if sparse_data not in self._prepared:
+            matrix = self._centres
+            factors = self._schema.factors
+            if factors is not None:
+                matrix = matrix * factors if isinstance(matrix, np.ndarray) else matrix.multiply(factors)
+            self._prepared[sparse_data] = Centres.given(matrix, self._objective, sparse_data)
+        return self._prepared[sparse_data]
+
+    def _answer(
+        self,
+        rows: object,
+        missing: str,
+        measure: Callable[[Centres, Rows], Array],
+        if_dropped: Array | np.int32,
+    ) -> Array:
+        dataset = self._plan(rows, missing)
+        centres = self._centres_for(dataset.sparse)
+        answers = []
+        for piece, payload in zip(dataset.pieces, dataset.payloads, strict=True):
+            answer = np.full((piece.count(payload), *if_dropped.shape), if_dropped)
+            for batch in piece.batches(payload):
+                if len(batch.positions):
+                    answer[batch.positions] = measure(centres, batch.rows)
+            answers.append(answer)
+        return answers[0] if len(answers) == 1 else np.concatenate(answers)
+
+    def _plan(self, rows: object, missing: str) -> Dataset:
+        if not is_in_memory(rows):
+            raise InputError(
+                "rows must be in memory; for files, Dask and Spark, use `lp.assign` with `centres`"
+            )
+        fitted = self._schema
+        options = ReadOptions(
+            missing=missing, normalize=self.scaling == "normalize", fitted=layout_of(fitted)
+        )
+        table = as_table_of_rows(simplified(rows, fitted), self.d)
+        dataset = plan(table, options)
+        own = Schema(dataset.d, dataset.columns, dataset.vector, fitted.weights, fitted.scaling)
+        return matched(dataset, own, fitted)[0]
+
+
+def _labels(centres: Centres, rows: Rows) -> Array:
+    return centres.nearest(rows)[0]

@@ -1,0 +1,208 @@
+"""From a summary to the curve: find a clustering of the coreset for each k, and estimate its cost.
+
+The steps and their seeds are fixed, so the curve does not depend on how many threads run them.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
+from lpclust_dask.selection.choice import unseen_shares
+from lpclust_dask.selection.silhouette import silhouette
+from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.solve import exact
+from lpclust_dask.solve.clustering import Clustering
+from lpclust_dask.solve.interval import Errors, SamplingError
+from lpclust_dask.solve.partitions import Partition, PartitionChain
+from lpclust_dask.solve.samples import Samples, prepare
+from lpclust_dask.solve.schedule import Found, Search
+from lpclust_dask.solve.thread_pool import ThreadPool
+from lpclust_dask.summary.state import SummaryState
+
+_TOLERANCE = 1e-3  # of centres between p = 1 and 2
+_EXACT_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The best clustering of the coreset that was found for some k, and what it says of all rows."""
+
+    fitted: float  # its cost on the coreset
+    cost: float  # the estimate of the optimum on all rows, and its 90% interval
+    low: float
+    high: float
+    errors: Errors
+    exact: bool
+    sizes: Array  # the clusters' weights; cluster 0 is the largest
+    silhouette: float | None
+    partition: Partition | None  # None in a pickle
+
+    def labels(self) -> Array:
+        """Return the cluster of each of the coreset's rows."""
+        assert self.partition is not None
+        return self.partition.labels()
+
+    @property
+    def fewest_rows(self) -> int:
+        return int(np.bincount(self.labels()).min())
+
+
+def centres_of(summary: SummaryState, point: Point) -> Rows:
+    """Return a point's centres in the coreset's own columns, to full precision."""
+    coreset = summary.coreset
+    objective = Objective(summary.spec.p)
+    if coreset.is_sparse:
+        return SparseCentreFinder(coreset.points, coreset.weights, objective.p).centres(point.labels())
+    finder = objective.centre_finder(
+        coreset.points, coreset.weights, _EXACT_TOLERANCE if point.exact else _TOLERANCE
+    )
+    return finder.centres(point.labels(), len(point.sizes))
+
+
+def prepared(summary: SummaryState, k_max: int, pool: ThreadPool) -> Samples:
+    spec = summary.spec
+    coreset = summary.coreset
+    coordinates = summary.sketch.search_coordinates(coreset.points)
+    objective = Objective(spec.p)
+    k_max = min(k_max, len(coreset) - 1)
+    rng = np.random.default_rng(spec.seed)
+    return prepare(coordinates, coreset.weights, coreset.variances, objective, spec.anchors, k_max, rng, pool)
+
+
+def solve(
+    summary: SummaryState,
+    samples: Samples,
+    ks: Sequence[int],
+    exhaustive: bool,
+    on_solved: Callable[[int], None],
+) -> dict[int, Point]:
+    """Return a point for each of `ks`, which rise from 1. The costs never do."""
+    rows = len(summary.coreset)
+    below = [k for k in ks if k < rows]
+    estimator = _Estimator(summary, samples, on_solved)
+    points: dict[int, Point] = {}
+    if below and (exhaustive or exact.is_affordable(summary)):
+        best = exact.best_labels(summary, below[-1])
+        points = {k: estimator.of_optimum(best[k - 1]) for k in below}
+    elif below:
+        runs = Search(samples, below, summary.spec.seed).runs()
+        for found in samples.whole.pool.map(estimator.of_run, runs):
+            points |= found
+    if ks[-1] >= rows:
+        points |= dict.fromkeys(ks[len(below) :], estimator.of_single_rows())
+    return _never_rising(points)
+
+
+class _Estimator:
+    """Turns clusterings of the coreset into points of the curve."""
+
+    def __init__(self, summary: SummaryState, samples: Samples, on_solved: Callable[[int], None]) -> None:
+        self._summary = summary
+        self._samples = samples
+        self._on_solved = on_solved
+        variances = summary.coreset.variances
+        self._is_lossless = summary.sketch.keeps_columns and not variances.any()
+        self._sampling = (
+            SamplingError(samples, variances, unseen_shares(summary)) if variances.any() else None
+        )
+
+    def of_run(self, run: Iterable[Found]) -> dict[int, Point]:
+        """Each partition is stored against the one before it."""
+        points = {}
+        partitions = PartitionChain()
+        for k, clustering, unfitted_costs in run:
+            labels = np.empty_like(clustering.labels)
+            labels[self._samples.order] = clustering.labels
+            labels = self._largest_first(labels)
+            estimate = self._estimate(clustering, labels)
+            point = self._point(clustering, unfitted_costs, estimate, labels, partitions.add(labels))
+            points[k] = replace(point, exact=self._is_lossless and k == 1)
+            self._on_solved(k)
+        return points
+
+    def of_optimum(self, labels: Array) -> Point:
+        whole = self._samples.whole
+        labels = self._largest_first(labels)
+        k = int(labels.max()) + 1
+        clustering = Clustering.around(whole, whole.finder.centres(labels[self._samples.order], k))
+        estimate = Estimate(0.0, 0.0)
+        if k < len(labels):
+            (estimate,) = exact.estimate_costs(self._summary, labels[None])
+        return self._point(clustering, clustering.costs, estimate, labels, PartitionChain().add(labels))
+
+    def of_single_rows(self) -> Point:
+        """At a cluster a row the coreset costs nothing. So does the data, unless it was sampled."""
+        labels = np.arange(len(self._summary.coreset), dtype=np.int32)
+        if self._sampling or len(labels) == 1:
+            return self.of_optimum(labels)
+        labels = self._largest_first(labels)
+        sizes = np.bincount(labels, self._summary.coreset.weights)
+        return Point(
+            0.0, 0.0, 0.0, 0.0, Errors(), self._is_lossless, sizes, 1.0, PartitionChain().add(labels)
+        )
+
+    def _estimate(self, clustering: Clustering, labels: Array) -> Estimate:
+        """The search's own cost serves if it saw the data's columns, and sampling outweighs its rounding."""
+        sketch = self._summary.sketch
+        coreset = self._summary.coreset
+        if self._sampling and sketch.keeps_columns and not coreset.is_sparse:
+            return Estimate(clustering.cost * self._samples.cost_unit, 0.0)
+        (estimate,) = sketch.estimate_costs(coreset.points, coreset.weights, labels[None])
+        return estimate
+
+    def _point(
+        self,
+        clustering: Clustering,
+        unfitted_costs: Array,
+        estimate: Estimate,
+        labels: Array,
+        partition: Partition,
+    ) -> Point:
+        if not math.isfinite(estimate.cost):
+            raise InputError(
+                "the cost is too large for float64; divide the values or the weights by a constant"
+            )
+        fitted = max(estimate.cost, 0.0)
+        sizes = np.bincount(labels, self._summary.coreset.weights)
+        errors = Errors(
+            sketching=estimate.error, overfit=fitted * (len(sizes) - 1) * self._summary.sketch.overfit
+        )
+        if self._sampling:
+            optimism, error = self._sampling.measure(clustering, unfitted_costs)
+            unit = fitted / clustering.cost if fitted and clustering.cost else self._samples.cost_unit
+            errors = errors._replace(sampling=unit * error, optimism=unit * optimism)
+        score = None
+        if len(sizes) > 1:
+            problem = clustering.problem
+            score = silhouette(
+                clustering.costs, clustering.runners_up().costs, problem.weights, problem.objective
+            )
+        cost, low, high = errors.interval(fitted)
+        return Point(fitted, cost, low, high, errors, self._is_lossless, sizes, score, partition)
+
+    def _largest_first(self, labels: Array) -> Array:
+        order = np.argsort(-np.bincount(labels, self._summary.coreset.weights), kind="stable")
+        return np.argsort(order).astype(np.int32)[labels]
+
+
+def _never_rising(points: dict[int, Point]) -> dict[int, Point]:
+    """A partition into k clusters is one into more too, and no optimum is above that of a smaller k."""
+    falling = {}
+    last = points[1]
+    for k in sorted(points):
+        best = points[k] if points[k].fitted < last.fitted else last
+        last = replace(
+            best,
+            cost=min(best.cost, last.cost),
+            low=min(best.low, last.low),
+            high=min(best.high, last.high),
+            exact=points[k].exact,
+        )
+        falling[k] = last
+    return falling

@@ -1,0 +1,81 @@
+"""How hard the search works, by the size of the problem. Every figure here was set by measurement."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Effort(NamedTuple):
+    work: float  # the most that gets this effort; see `_work`
+    swap_rounds: int  # at most; a round tries a random swap at every k
+    patience: int  # rounds in a row that may gain nothing
+    least_split_gain: float  # if splitting every cluster saves a smaller share, random swaps gain nothing
+    span: float  # the largest k of a run over its smallest; runs are solved side by side
+    settling_steps: int  # for a clustering that may be kept
+    final_steps: int  # once the held-out rows have joined
+
+
+# fmt: off
+#                 work      rounds  patience  split gain  span      settling  final
+THOROUGH = Effort(1e7,      14,     4,        0,          math.inf, 50,       20)
+MODERATE = Effort(1e8,      8,      1,        0.035,      1.6,      20,       4)
+BRIEF    = Effort(4e8,      3,      1,        0.035,      1.6,      20,       4)
+NO_SWAPS = Effort(math.inf, 0,      0,        0,          1.6,      16,       0)
+# fmt: on
+
+FEW_CENTRES = 35  # up to here swaps are tried whatever the work, since one misplaced centre shows
+_ROW_OVERHEAD = 32  # in columns: what handling a row takes beside its distances
+_DOUBLING_K = 16  # at which a swap takes twice as long as at a small k
+
+# Growing k.
+GROWTH = 1.6  # the most that k is multiplied by at a time
+NEARBY = 1.3  # a k this near the next one up is reached from it, by dropping centres
+POWER_ITERATIONS = 2  # towards a cluster's principal direction
+WORTH_SPLITTING = 0.2  # of the mean gain of the splits that are made together
+
+# Samples.
+ROWS_TO_GROW = 64  # for each centre, on the way to a k
+ROWS_TO_SETTLE = 128  # for each centre, at a k that is wanted
+FEWEST_ROWS = 4096  # in any sample; fewer would save little
+NEARLY = 0.8  # a sample with this share of the rows that are wanted will do
+SURPRISE = 1.1  # more rows cost this much more than a sample did only if it missed something
+
+# Refining.
+STEPS = 3  # after a split or a drop, or in a problem that the search had simplified
+STEP_TOLERANCE = 3e-4  # of the cost; a step that gains less is the last
+SETTLING_TOLERANCE = 5e-5
+FEWEST_CANDIDATES = 5  # a row that drops have left with fewer is given new ones
+
+# Swaps that are sure to gain.
+WORTH_SWAPPING = 3e-4  # of the cost
+CLOSE_LOOK = 2e7  # values; beyond them, such swaps are made on the smaller sample of the growth
+
+# Random swaps.
+MERGED_GROUPS = 12  # clusters, all of whose mergers are tried as starts for smaller ks
+SWAPS_A_ROUND = 4  # at least, however few ks there are
+SWAPPED_SHARE = 0.2  # of the centres, at most
+SWAPPED_AT_SMALL_K = 3  # centres, at most, where that share is fewer
+DROP_NOISE = 0.2  # the spread of the logarithm of a random factor on each centre's loss
+PROMISING = 0.05  # of a mean cluster's cost; a trial that is no more above the best is settled
+WORTH_A_ROUND = 2e-4  # of the cost, on average over the ks
+
+
+def effort_for(rows: int, columns: int, ks: Sequence[int]) -> Effort:
+    work = _work(rows, columns, ks)
+    if max(ks) <= FEW_CENTRES:
+        work = min(work, BRIEF.work)
+    return next(effort for effort in (THOROUGH, MODERATE, BRIEF, NO_SWAPS) if work <= effort.work)
+
+
+def is_every_k_affordable(rows: int, columns: int, k_max: int) -> bool:
+    """Whether to solve the ks that were not asked for as well. The search and the suggestion gain by them."""
+    return k_max <= FEW_CENTRES or _work(rows, columns, range(1, k_max + 1)) <= MODERATE.work
+
+
+def is_one_k_affordable(rows: int, columns: int, k: int) -> bool:
+    """Whether a run's largest k gets brief swaps on its own sample, in a search that has no others."""
+    return _work(rows, columns, [k]) <= MODERATE.work
+
+
+def _work(rows: int, columns: int, ks: Sequence[int]) -> float:
+    return rows * (columns + _ROW_OVERHEAD) * (len(ks) + sum(ks) / _DOUBLING_K)

@@ -1,0 +1,160 @@
+"""The coreset made ready for the search: shifted, scaled, and so ordered that its first rows are a sample.
+
+The order is that of priority sampling. The last rows are held out: the
+search never sees them, so they show how its centres fare on the rows that the coreset left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.distances import costs_to, framed
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.sketch.fold import Fold
+from lpclust_dask.solve.effort import FEWEST_ROWS
+from lpclust_dask.solve.problem import Problem
+from lpclust_dask.solve.thread_pool import ThreadPool, blocks
+from lpclust_dask.summary.sampling import grouped, sensitivities
+
+_HELD_SHARE = 0.1
+_HELD_ROWS = 8192  # at most; they measure the optimism closely enough
+_FEWEST_TO_HOLD_OUT = 256  # rows; a tenth of fewer would measure nothing
+_INDISPENSABLE = 4  # times the mean importance; the search could not do without such a row
+_SMALL_TABLE = 2**15  # values; float32 would not make the search any faster
+_FLOAT32_RANGE = 1e4  # widest ratio of the data's spread to a cluster's that float32 resolves well
+_MEDIAN_ROWS = 256  # whose medians are the origin
+_LIGHTEST = 1e-200  # weight, against the heaviest; less could underflow
+_SMALLEST_UNIT = 1e-140  # against the widest column; with less, squares could overflow
+_VALUES_A_TASK = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    whole: Problem
+    order: Array  # each row's place in the coreset
+    groups: Array  # a fine partition, like the one by which the coreset was drawn
+    importance: Array  # what rows are drawn in proportion to
+    priorities: Array  # of the rows that are not held out, falling
+    held_chances: Array  # each row's chance of being held out
+    cost_unit: float  # what a cost of 1 here is in the coreset
+
+    @property
+    def searchable(self) -> int:
+        """The number of rows that are not held out."""
+        return len(self.priorities)
+
+    def first(self, count: int) -> Problem:
+        """Return a sample of the searchable rows, weighted to stand for all rows."""
+        if count == len(self.whole):
+            return self.whole
+        chances = 1 - self.held_chances[:count]
+        if count < self.searchable:
+            chances *= np.minimum(1, self.importance[:count] / self.priorities[count])
+        weights = self.whole.weights[:count] / chances
+        return replace(self.whole, points=self.whole.points[:count], weights=weights)
+
+
+class _Frame(NamedTuple):
+    origin: Array
+    unit: float
+    dtype: type
+
+
+def prepare(
+    coordinates: Array,
+    weights: Array,
+    variances: Array,
+    objective: Objective,
+    group_count: int,
+    k_max: int,
+    rng: np.random.Generator,
+    pool: ThreadPool,
+) -> Samples:
+    """`variances` are the coreset's, and `group_count` is how many groups it was drawn from."""
+    heaviest = float(weights.max())
+    weights = np.maximum(weights / heaviest, _LIGHTEST)
+    coordinates, lows, highs = _varying_columns(coordinates, pool)
+    frame = _exact_frame(lows, highs, radius=0)
+    if variances.any() or len(weights) > FEWEST_ROWS or coordinates.size > _SMALL_TABLE:
+        rough = objective.surrogate
+        width = coordinates.shape[1]
+        groups, costs = grouped([coordinates], weights, group_count, Fold(width, rough.p, width, 0), rng)
+        importance, _ = sensitivities(groups, costs, weights, int(groups.max()) + 1)
+        radius = float(rough.distances(np.average(costs, weights=weights)))
+        frame = _exact_frame(lows, highs, radius)
+        if group_count > k_max:  # so that no cluster is much tighter than the groups
+            frame = _float32_frame(coordinates, weights, rough, radius, (highs - lows).max()) or frame
+    else:
+        groups = np.zeros(len(weights), np.int32)
+        importance = weights
+
+    held_chances = _chances_to_hold_out(variances, importance, k_max)
+    is_held = _drawn_evenly(held_chances, np.lexsort((importance, groups)), rng)
+    priorities = np.where(is_held, -1, importance / (1 - rng.random(len(weights))))
+    order = np.argsort(-priorities)
+    points = _framed(coordinates, order, frame, pool)
+    whole = Problem(points, weights[order], objective, pool)
+    searchable = order[: np.count_nonzero(~is_held)]
+    cost_unit = heaviest * float(objective.costs(np.array(frame.unit)))
+    return Samples(
+        whole, order, groups[order], importance[order], priorities[searchable], held_chances[order], cost_unit
+    )
+
+
+def _varying_columns(coordinates: Array, pool: ThreadPool) -> tuple[Array, Array, Array]:
+    """Return the columns that are not constant, with their lowest and highest values."""
+    lows, highs = pool.map(
+        lambda extreme: extreme.reduce(coordinates).astype(float), [np.minimum, np.maximum]
+    )
+    varies = lows < highs
+    if varies.all() or not varies.any():
+        return coordinates, lows, highs
+    return np.ascontiguousarray(coordinates[:, varies]), lows[varies], highs[varies]
+
+
+def _exact_frame(lows: Array, highs: Array, radius: float) -> _Frame:
+    """A huge value would erase the rest of its column, so only columns that lose no digit are shifted."""
+    origin = np.where(2 * (highs - lows) < np.abs(lows), lows, 0)
+    widest = float((highs - lows).max())
+    unit = max(radius, _SMALLEST_UNIT * widest) if radius else widest
+    return _Frame(origin, unit or 1.0, np.float64)
+
+
+def _float32_frame(
+    coordinates: Array, weights: Array, objective: Objective, radius: float, widest: float
+) -> _Frame | None:
+    """Return a frame about the medians, unless float32 would blur clusters of this radius."""
+    origin = np.median(coordinates[:: len(weights) // _MEDIAN_ROWS + 1], axis=0).astype(float)
+    spread = objective.distances(np.average(costs_to(coordinates, origin, objective.p), weights=weights))
+    if spread < _FLOAT32_RANGE * radius and widest < _FLOAT32_RANGE**2 * radius:
+        return _Frame(origin, radius, np.float32)
+    return None
+
+
+def _framed(coordinates: Array, order: Array, frame: _Frame, pool: ThreadPool) -> Array:
+    points: Array = np.empty(coordinates.shape, frame.dtype)
+
+    def fill(rows: slice) -> None:
+        points[rows] = framed(coordinates.take(order[rows], axis=0), frame.origin, frame.unit, frame.dtype)
+
+    pool.map(fill, blocks(len(order), max(1, _VALUES_A_TASK // coordinates.shape[1])))
+    return points
+
+
+def _chances_to_hold_out(variances: Array, importance: Array, k_max: int) -> Array:
+    """A row that stands for no others tells nothing of them, so its chance is 0."""
+    if len(variances) < max(_FEWEST_TO_HOLD_OUT, 2 * k_max):
+        return np.zeros(len(variances))
+    unseen = variances * (importance < _INDISPENSABLE * importance.mean())
+    return unseen * min(_HELD_SHARE, _HELD_ROWS / max(unseen.sum(), 1))
+
+
+def _drawn_evenly(chances: Array, order: Array, rng: np.random.Generator) -> Array:
+    """Systematic sampling: rows that are near each other in this order are seldom drawn together."""
+    is_drawn = np.empty(len(chances), bool)
+    is_drawn[order] = np.diff(np.floor(np.cumsum(chances[order]) + rng.random()), prepend=0) > 0
+    return is_drawn

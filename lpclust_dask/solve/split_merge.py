@@ -1,0 +1,112 @@
+"""Change the number of clusters: split some in two, or drop some and merge their rows into the others."""
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.centres import members_of
+from lpclust_dask.solve.bisection import bisect
+from lpclust_dask.solve.candidates import CANDIDATES, NONE, add_siblings, nearest_centres
+from lpclust_dask.solve.clustering import Clustering
+from lpclust_dask.solve.effort import FEWEST_CANDIDATES, POWER_ITERATIONS, WORTH_SPLITTING
+from lpclust_dask.solve.exact import best_partitions, subsets
+from lpclust_dask.solve.local_search import refine
+
+
+def grow(clustering: Clustering, k: int, rng: np.random.Generator) -> Clustering:
+    """Split the clusters that gain most, but none that gains far less than those split beside it."""
+    while clustering.k < k:
+        cuts = bisect(clustering, POWER_ITERATIONS, rng)
+        best = np.argsort(-cuts.gains, kind="stable")[: k - clustering.k]
+        best = best[cuts.gains[best] > WORTH_SPLITTING * cuts.gains[best].mean()]
+        grown = split(clustering, best, cuts.sides)
+        if grown.k <= clustering.k:  # the rows of each cluster differ only beyond the precision
+            break
+        clustering = refine(grown)
+    return clustering
+
+
+def shrink(clustering: Clustering, k: int) -> Clustering:
+    """Drop the centres that are missed least."""
+    while clustering.k > k:
+        clustering = refine(drop(clustering, clustering.k - k))
+    return clustering
+
+
+def split(clustering: Clustering, clusters: Array, sides: Array) -> Clustering:
+    """Make a new cluster of each given cluster's rows on the true side. They take the next numbers."""
+    new = np.arange(clustering.k, clustering.k + len(clusters), dtype=np.int32)
+    siblings = np.full(clustering.k + len(clusters) + 1, NONE, np.int32)  # the last entry is NONE's
+    siblings[clusters] = new
+    siblings[new] = clusters
+    grown = clustering.copy()
+    grown.centres = np.concatenate([clustering.centres, clustering.centres[clusters]])
+    others = siblings.take(clustering.labels)
+    np.copyto(grown.labels, others, where=sides & (others != NONE))
+    add_siblings(grown.labels, siblings, grown.candidates, grown.bounds)
+    grown.refit(siblings[:-1] != NONE)
+    return grown
+
+
+def losses(clustering: Clustering) -> Array:
+    """Return what dropping each centre would add to the cost, before any other centre moves."""
+    return clustering.by_cluster(clustering.runners_up().costs - clustering.costs)
+
+
+def drop(clustering: Clustering, count: int, handicaps: Array | float = 1.0) -> Clustering:
+    """Drop from one to `count` of the centres whose loss, times their handicap, is least."""
+    order = np.argsort(losses(clustering) * handicaps, kind="stable")
+    is_kept = np.ones(clustering.k + 1, bool)
+    is_kept[NONE] = False
+    is_kept[order[0] if count == 1 else _independent(clustering, order[: 2 * count], count)] = False
+    kept = np.flatnonzero(is_kept).astype(np.int32)
+    candidates_left = is_kept.take(clustering.candidates) @ np.ones(CANDIDATES, np.float32)
+    is_short = candidates_left < min(FEWEST_CANDIDATES, len(kept) - 1)
+    rows = np.flatnonzero(is_short | ~is_kept.take(clustering.labels))
+
+    problem = clustering.problem
+    nearest = nearest_centres(problem, problem.points[rows], clustering.centres[kept])
+    numbers = np.concatenate([kept, [NONE]])
+    shrunk = clustering.copy()
+    shrunk.labels[rows] = numbers[nearest.labels]
+    shrunk.candidates[rows] = numbers[nearest.candidates]
+    shrunk.bounds[rows] = nearest.bounds
+    moved = rows[shrunk.labels[rows] != clustering.labels[rows]]
+    changed = np.zeros(clustering.k, bool)
+    changed[clustering.labels[moved]] = True
+    changed[shrunk.labels[moved]] = True
+    shrunk.refit(changed)
+    return shrunk
+
+
+def _independent(clustering: Clustering, order: Array, count: int) -> list[int]:
+    """Choose up to `count` clusters in this order, but none that would take most of another's rows."""
+    weights = clustering.problem.weights
+    runners_up = clustering.runners_up().labels
+    members, starts, _ = members_of(clustering.labels, weights, np.ones(clustering.k, bool))
+    chosen: set[int] = set()
+    heirs: set[int] = set()
+    for cluster in order.tolist():
+        rows = members[starts[cluster] : starts[cluster + 1]]
+        heir = int(np.bincount(runners_up[rows] - NONE, weights[rows]).argmax()) + NONE
+        if cluster not in heirs and heir not in chosen:
+            chosen.add(cluster)
+            heirs.add(heir)
+        if len(chosen) == count:
+            break
+    return list(chosen)
+
+
+def best_mergers(groups: Clustering) -> dict[int, Array]:
+    """Return, for each smaller k, the means after the best of all ways to merge these few clusters into k.
+
+    Clusters that are well apart can be grouped in many ways, among which drops would find a fair one only.
+    """
+    means = groups.centres.astype(np.float64)
+    apart = np.array([np.square(means - mean).sum(axis=1) for mean in means])
+    masses = subsets(groups.k)[1:] * groups.sizes
+    added = ((masses @ apart) * masses).sum(axis=1) / (2 * masses.sum(axis=1))  # by each subset, as Ward's
+    mergers = {}
+    for k, labels in enumerate(best_partitions(np.append(0, added), groups.k - 1), start=1):
+        shares = (labels == np.unique(labels)[:, None]) * groups.sizes
+        mergers[k] = shares @ means / shares.sum(axis=1, keepdims=True)
+    return mergers

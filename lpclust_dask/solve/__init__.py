@@ -1,1 +1,1 @@
-"""From a summary to a curve: enumerate, refine, price, bound and suggest."""
+"""From a summary to a curve: enumerate or search, and then estimate and bound each cost."""

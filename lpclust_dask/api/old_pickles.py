@@ -1,4 +1,4 @@
-"""Read what release 0.2.0 pickled: any result, or a Clusterer, but not a Stream.
+"""Read what release 0.2.0 pickled: any result, a Clusterer or a Stream.
 
 A pickle names the module of each class in it. Importing this module enters those that are gone into
 `sys.modules`. That is always in time, because the outermost class is in `api`, which imports this.
@@ -81,6 +81,17 @@ def summary_state(old: object) -> SummaryState:
     fields["coreset"] = _coreset(fields["coreset"])
     fields["manifest"] = fields.pop("ledger")
     return SummaryState(**fields)
+
+
+def stream_state(state: dict[str, object]) -> dict[str, object]:
+    """Return the attributes of a Stream, from those that this release or 0.2.0 pickled."""
+    if "_origin" not in state:
+        return state
+    builder = state["_builder"]
+    if isinstance(builder, Builder):
+        builder._levels = [[_coreset(old) for old in level] for level in builder._levels]
+    renamed = {"_origin": "_source_id", "_buffered": "_buffered_bytes", "_bytes": "_bytes_read"}
+    return {"_zeros": 0} | {renamed.get(name, name): value for name, value in state.items()}
 
 
 def _point(old: _OldPoint) -> Point:

@@ -87,6 +87,11 @@ class Stream:
         self._zeros = 0
         self._bytes_read = 0
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        from lpclust_dask.api import old_pickles  # which imports this module
+
+        vars(self).update(old_pickles.stream_state(state))
+
     def update(self, rows: object, weights: object = None) -> None:
         """Add a batch of rows.
 

@@ -144,3 +144,14 @@ def test_summaries_of_release_0_2_answer_and_merge():
     assert lp.elbow(summary, [1, 3]).costs == lp.elbow(rows, [1, 3], eps=0.5).costs
     assert (summary + lp.summarize(rows + 1, 4, eps=0.5)).n == 80
     assert old("median_sketch").cost() == pytest.approx(ANSWERS["median_cost"])
+
+
+def test_a_stream_of_release_0_2_goes_on():
+    """It was pickled with rows in each state: buffered, held for sampling, and in a coreset."""
+    numbers = np.arange(800.0)[:, None]
+    rows = numbers % [7, 5] + 100 * (numbers % 2)
+    for stream in old("stream"), pickle.loads(pickle.dumps(old("stream"))):
+        stream.update(rows[700:])
+        summary = stream.summary()
+        assert summary.n == 800
+        assert lp.elbow(summary).costs == pytest.approx(lp.elbow(rows, [1, 2]).costs, rel=0.02)

@@ -138,7 +138,10 @@ class Builder:
             merge_equal=metric.keeps_columns,
             rng=generator(self._spec.seed, ids),
         )
-        points = as_points(take(rows, kept), self._spec, self._schema.d)
+        if self._scheme.columns.keeps_columns and self._sketch.keeps_columns:  # this spares a copy
+            points = gather(guide, kept)
+        else:
+            points = as_points(take(rows, kept), self._spec, self._schema.d)
         return Coreset(points, raised, variances, gather(ids, kept)).distinct()
 
     def _carry(self, coreset: Coreset) -> None:

@@ -41,21 +41,28 @@ class Coreset:
 
     def distinct(self) -> Coreset:
         """Return the coreset with equal rows merged, unless they are too few to matter at any k."""
-        if not self.is_sparse and self._differs_at_a_glance():
-            return self
-        _, firsts, copies = np.unique(row_hashes(self.points), return_index=True, return_inverse=True)
+        if self.is_sparse:
+            hashes = row_hashes(self.points)
+        else:
+            hashes = _hashes_at_a_glance(self.points)
+            ordered = np.sort(hashes)
+            repeats = ordered[1:][ordered[1:] == ordered[:-1]]
+            if len(self) - len(repeats) >= min(len(self), max(_MOST * len(self), 2 * MAX_K)):
+                return self
+            alike = np.isin(hashes, repeats)
+            hashes[alike] = row_hashes(self.points[alike])
+        _, firsts, copies = np.unique(hashes, return_index=True, return_inverse=True)
         if len(firsts) == len(self):
             return self
         weights = np.bincount(copies, self.weights)
         variances = np.bincount(copies, self.variances * (self.weights / weights[copies]) ** 2)
         return Coreset(self.points[firsts], weights, variances, self.ids[firsts])
 
-    def _differs_at_a_glance(self) -> bool:
-        step = self.points.shape[1] // _GLANCE + 1
-        hashes = np.sort(row_hashes(self.points[:, ::step]))
-        different = 1 + np.count_nonzero(np.diff(hashes))
-        enough = min(len(self), max(_MOST * len(self), 2 * MAX_K))
-        return bool(different >= enough)
+
+def _hashes_at_a_glance(points: Array) -> Array:
+    """Hash a few coordinates from the middle of each row. Side by side, they are quick to read."""
+    first = max(0, (points.shape[1] - _GLANCE) // 2)
+    return row_hashes(points[:, first : first + _GLANCE])
 
 
 def generator(seed: int, ids: Sequence[Array]) -> np.random.Generator:

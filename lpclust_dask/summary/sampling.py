@@ -186,15 +186,31 @@ def _subdivide(
         wanted = min(_MAX_ANCHORS, len(rows) // _ROWS_PER_ANCHOR, by_cost)
         if wanted < 2:
             continue
-        inner, closer = _anchored([gather(batches, rows)], weights[rows], wanted, metric, rng)
-        if weights[rows] @ closer < _WORTH_DIVIDING * masses[group]:
-            groups[rows] = np.where(inner > 0, count + inner - 1, group)
-            costs[rows] = closer
-            count += int(inner.max())
-        else:
-            failures += 1
-            if failures == _GIVE_UP_AFTER and count == _FIRST_ANCHORS:
-                return
+        worthwhile = _WORTH_DIVIDING * masses[group]
+        if _pilot_cost(batches, weights, rows, wanted, metric, rng) < worthwhile:
+            inner, closer = _anchored([gather(batches, rows)], weights[rows], wanted, metric, rng)
+            if weights[rows] @ closer < worthwhile:
+                groups[rows] = np.where(inner > 0, count + inner - 1, group)
+                costs[rows] = closer
+                count += int(inner.max())
+                continue
+        failures += 1
+        if failures == _GIVE_UP_AFTER and count == _FIRST_ANCHORS:
+            return
+
+
+def _pilot_cost(
+    batches: Sequence[Array],
+    weights: Array,
+    rows: Array,
+    count: int,
+    metric: RowMap,
+    rng: np.random.Generator,
+) -> float:
+    """Estimate what these rows would cost at anchors of their own. It reads low, and takes few of them."""
+    pilot = np.sort(rng.choice(rows, min(_PILOT_ROWS, len(rows)), replace=False, shuffle=False))
+    _, costs = metric.seed(gather(batches, pilot), weights[pilot], count, rng)
+    return float(np.average(costs, weights=weights[pilot]) * weights[rows].sum())
 
 
 def _scale_for(scores: Array, size: int, room: int) -> float:

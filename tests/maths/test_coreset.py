@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.spec import summary_spec
 from lpclust_dask.summary import builder
+from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.sampling import sample
 from lpclust_dask.summary.schema import Schema
@@ -82,6 +83,14 @@ def test_a_few_distinct_rows_are_kept_without_loss(rng):
     assert_array_equal(coreset.weights, np.bincount(picks)[picks[coreset.ids]])
     assert len(coreset) == 12
     assert not coreset.variances.any()
+
+
+@given(st.integers(0, 2**32), st.integers(1, 40), st.sampled_from([0.02, 0.5]))
+def test_exactly_the_equal_rows_are_merged_wherever_the_others_differ(seed, width, density):
+    rows = (np.random.default_rng(seed).random((60, width)) < density).astype(np.float32)
+    merged = Coreset(rows, np.ones(60), np.zeros(60), np.arange(60, dtype=np.uint64)).distinct()
+    assert len(merged) == len(np.unique(rows, axis=0))
+    assert_array_equal(merged.weights, (merged.points[:, None] == rows).all(axis=2).sum(axis=1))
 
 
 def test_many_batches_reduce_through_few_levels(rng, monkeypatch):

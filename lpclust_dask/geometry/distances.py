@@ -101,7 +101,9 @@ class CandidateSearch:
 
     def _tiles(self, rows: Array, height: int) -> Array:
         if self._needs_frame or rows.dtype != np.float32:
-            rows = framed(rows, self._origin, self._unit, np.float32)
+            framed = np.empty(rows.shape, np.float32)
+            _frame(rows, self._origin, 1 / max(self._unit, _SMALLEST_UNIT), framed)
+            rows = framed
         return rows.reshape(-1, min(height, len(rows)), rows.shape[1])
 
     def _table(self, tiles: Array) -> Array:
@@ -115,13 +117,6 @@ def _middle(centres: Array) -> Array:
     """Return each column's median over some of the centres."""
     some = np.sort(centres[:: len(centres) // _FRAME_CENTRES + 1].T)
     return some[:, some.shape[1] // 2].copy()
-
-
-def framed(rows: Array, origin: Array, unit: float, dtype: type) -> Array:
-    """Return (rows - origin) / unit, which is taken in float64 and then rounded."""
-    result: Array = np.empty(rows.shape, dtype)
-    _frame(rows, origin, 1 / max(unit, _SMALLEST_UNIT), result)
-    return result
 
 
 @helper
@@ -147,6 +142,7 @@ def _own_costs(points: Array, centres: Array, labels: Array, exponent: Exponent,
 
 @kernel
 def _frame(rows: Array, origin: Array, factor: float, result: Array) -> None:
+    """Shift and scale in float64, and only then round."""
     for i in range(len(rows)):
         for j in range(rows.shape[1]):
             result[i, j] = (rows[i, j] - origin[j]) * factor

@@ -47,6 +47,8 @@ class FoldScheme:
         The least of noisy estimates is low, by a share of about 1/trees. Choosing the centre on half
         of the trees would cure that, but is far too high when a few rows carry the cost.
         """
+        if self.p == 2:  # the mean is best, and all levels but the top one cancel
+            return terms[:, 0] ** 2 + terms[:, 1:].sum(axis=1) ** 2
 
         def costs_at(z: Array) -> Array:
             costs = np.zeros((len(terms), len(z)))
@@ -54,8 +56,6 @@ class FoldScheme:
             return costs
 
         at_mean = costs_at(np.zeros(terms.shape[2]))
-        if self.p == 2:
-            return at_mean
         reach = REACH * (np.maximum(at_mean.sum(axis=0), 0) / weight) ** (1 / self.p)
         return costs_at(minimise(lambda z: costs_at(z).sum(axis=0), reach))
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.distances import costs_to, framed
+from lpclust_dask.geometry.distances import costs_to
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.solve.effort import FEWEST_ROWS
@@ -29,7 +29,7 @@ _FLOAT32_RANGE = 1e4  # widest ratio of the data's spread to a cluster's that fl
 _MEDIAN_ROWS = 256  # whose medians are the origin
 _LIGHTEST = 1e-200  # weight, against the heaviest; less could underflow
 _SMALLEST_UNIT = 1e-140  # against the widest column; with less, squares could overflow
-_VALUES_A_TASK = 2**19
+_VALUES_A_TASK = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,8 @@ def _framed(coordinates: Array, order: Array, frame: _Frame, pool: ThreadPool) -
     points: Array = np.empty(coordinates.shape, frame.dtype)
 
     def fill(rows: slice) -> None:
-        points[rows] = framed(coordinates.take(order[rows], axis=0), frame.origin, frame.unit, frame.dtype)
+        offsets = coordinates.take(order[rows], axis=0) - frame.origin
+        np.divide(offsets, frame.unit, out=points[rows])
 
     pool.map(fill, blocks(len(order), max(1, _VALUES_A_TASK // coordinates.shape[1])))
     return points

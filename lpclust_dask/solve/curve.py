@@ -6,6 +6,7 @@ The steps and their seeds are fixed, so the curve does not depend on how many th
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -113,18 +114,18 @@ class _Estimator:
         )
 
     def of_run(self, run: Iterable[Found]) -> dict[int, Point]:
-        """Each partition is stored against the one before it."""
-        points = {}
-        partitions = PartitionChain()
-        for k, clustering, unfitted_costs in run:
-            labels = np.empty_like(clustering.labels)
-            labels[self._samples.order] = clustering.labels
-            labels = self._largest_first(labels)
-            estimate = self._estimate(clustering, labels)
-            point = self._point(clustering, unfitted_costs, estimate, labels, partitions.add(labels))
-            points[k] = replace(point, exact=self._is_lossless and k == 1)
-            self._on_solved(k)
-        return points
+        """Each partition is stored against the one before it. No clustering outlives its point."""
+        return dict(map(partial(self._of_found, PartitionChain()), run))
+
+    def _of_found(self, partitions: PartitionChain, found: Found) -> tuple[int, Point]:
+        k, clustering, unfitted_costs = found
+        labels = np.empty_like(clustering.labels)
+        labels[self._samples.order] = clustering.labels
+        labels = self._largest_first(labels)
+        estimate = self._estimate(clustering, labels)
+        point = self._point(clustering, unfitted_costs, estimate, labels, partitions.add(labels))
+        self._on_solved(k)
+        return k, replace(point, exact=self._is_lossless and k == 1)
 
     def of_optimum(self, labels: Array) -> Point:
         whole = self._samples.whole

@@ -110,11 +110,13 @@ class Search:
         if len(ks) > 1 and top.problem is not self._problem:  # once, and not again for each k
             top = _refitted(top.extended(self._problem, CANDIDATES), top.cost, rng)
         found: Iterable[tuple[int, Clustering]] = _descent(top, ks, rng)
+        problem = top.problem
+        del top  # or it would take memory all the way down
         if self._effort.swap_rounds:
             swaps = RandomSwaps(dict(found), self._effort, rng)
             for k in ks:
                 if k > 1 and k in self._mergers:
-                    swaps.offer(Clustering.around(top.problem, self._mergers[k]))
+                    swaps.offer(Clustering.around(problem, self._mergers[k]))
             found = swaps.run().items()
         for k, clustering in found:
             yield self._finished(k, clustering, rng)

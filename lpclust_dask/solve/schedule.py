@@ -31,9 +31,10 @@ from lpclust_dask.solve.effort import (
     is_one_k_affordable,
 )
 from lpclust_dask.solve.local_search import refine
+from lpclust_dask.solve.mergers import best_mergers
 from lpclust_dask.solve.narrowing import is_worth_narrowing, narrowed
 from lpclust_dask.solve.samples import Samples
-from lpclust_dask.solve.split_merge import best_mergers, grow, shrink
+from lpclust_dask.solve.split_merge import grow, shrink
 from lpclust_dask.solve.swaps import RandomSwaps, has_idle_centre, make_sure_swaps
 
 _RUNNERS_UP = 2  # candidates for a row that will not move; they show its second nearest centre

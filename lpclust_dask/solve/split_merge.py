@@ -8,7 +8,6 @@ from lpclust_dask.solve.bisection import bisect
 from lpclust_dask.solve.candidates import CANDIDATES, NONE, add_siblings, nearest_centres
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.effort import FEWEST_CANDIDATES, POWER_ITERATIONS, WORTH_SPLITTING
-from lpclust_dask.solve.exact import best_partitions, subsets
 from lpclust_dask.solve.local_search import refine
 
 
@@ -94,19 +93,3 @@ def _independent(clustering: Clustering, order: Array, count: int) -> list[int]:
         if len(chosen) == count:
             break
     return list(chosen)
-
-
-def best_mergers(groups: Clustering) -> dict[int, Array]:
-    """Return, for each smaller k, the means after the best of all ways to merge these few clusters into k.
-
-    Clusters that are well apart can be grouped in many ways, among which drops would find a fair one only.
-    """
-    means = groups.centres.astype(np.float64)
-    apart = np.array([np.square(means - mean).sum(axis=1) for mean in means])
-    masses = subsets(groups.k)[1:] * groups.sizes
-    added = ((masses @ apart) * masses).sum(axis=1) / (2 * masses.sum(axis=1))  # by each subset, as Ward's
-    mergers = {}
-    for k, labels in enumerate(best_partitions(np.append(0, added), groups.k - 1), start=1):
-        shares = (labels == np.unique(labels)[:, None]) * groups.sizes
-        mergers[k] = shares @ means / shares.sum(axis=1, keepdims=True)
-    return mergers

@@ -14,6 +14,7 @@ from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.diagnostics import disagreement
 from lpclust_dask.solve.exact import best_partitions
 from lpclust_dask.solve.local_search import refine
+from lpclust_dask.solve.mergers import best_mergers
 from lpclust_dask.solve.narrowing import is_worth_narrowing, narrowed
 from lpclust_dask.solve.partitions import PartitionChain
 from lpclust_dask.solve.problem import Problem
@@ -118,9 +119,20 @@ def test_a_product_finds_the_three_nearest_centres_whatever_their_numbers(rng, k
 def test_the_best_merger_is_the_best_partition_of_the_groups(rng):
     rows, labels = planted(rng, 120, 6, 6)
     groups = Clustering.around(problem_of(rows, 2), np.array([rows[labels == c][0] for c in range(6)]))
-    for k, centres in split_merge.best_mergers(groups).items():
+    for k, centres in best_mergers(groups).items():
         best = min(partition_cost(rows, np.array(joined)[labels], 2) for joined in all_partitions(6, k))
         assert centre_costs(rows, centres, 2).min(axis=1).sum() <= best * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_medians_are_merged_by_their_own_cost_and_not_by_the_sum_of_squares(seed):
+    rng = np.random.default_rng(seed)
+    places = rng.standard_normal((6, 16))
+    labels = np.repeat(np.arange(6), rng.integers(8, 12, 6))
+    rows = places[labels]
+    for k, centres in best_mergers(Clustering.around(problem_of(rows, 1), places)).items():
+        best = min(partition_cost(rows, np.array(joined)[labels], 1) for joined in all_partitions(6, k))
+        assert centre_costs(rows, centres, 1).min(axis=1).sum() == pytest.approx(best)
 
 
 def test_a_cut_among_ties_gives_two_medians_and_gains_what_it_says(rng):

@@ -107,11 +107,15 @@ class _Estimator:
         self._summary = summary
         self._samples = samples
         self._on_solved = on_solved
-        variances = summary.coreset.variances
+        coreset = summary.coreset
+        variances = coreset.variances
         self._is_lossless = summary.sketch.keeps_columns and not variances.any()
         self._sampling = (
             SamplingError(samples, variances, unseen_shares(summary)) if variances.any() else None
         )
+        self._sparse_finder = None
+        if coreset.is_sparse:  # it sorts every entry, so all ks share one
+            self._sparse_finder = SparseCentreFinder(coreset.points, coreset.weights, summary.spec.p)
 
     def of_run(self, run: Iterable[Found]) -> dict[int, Point]:
         """Each partition is stored against the one before it. No clustering outlives its point."""
@@ -150,9 +154,11 @@ class _Estimator:
 
     def _estimate(self, clustering: Clustering, labels: Array) -> Estimate:
         """The search's own cost serves if it saw the data's columns, and sampling outweighs its rounding."""
+        if self._sparse_finder:
+            return Estimate(self._sparse_finder.cost(labels), 0.0)
         sketch = self._summary.sketch
         coreset = self._summary.coreset
-        if self._sampling and sketch.keeps_columns and not coreset.is_sparse:
+        if self._sampling and sketch.keeps_columns:
             return Estimate(clustering.cost * self._samples.cost_unit, 0.0)
         (estimate,) = sketch.estimate_costs(coreset.points, coreset.weights, labels[None])
         return estimate

@@ -14,7 +14,7 @@ a_l and b_l each hold 2^(L-l-1) random leaves, so the expected losses telescope 
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.seeding import seed_centres
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
-from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.sketch.interface import Estimate, PartitionCosts
 
 _LOUD_COORDINATES = 128  # whose pairs are all tried for collisions
 _PADDING = 16  # values after each copied row, so that four rows do not compete for the same cache sets
@@ -160,10 +160,15 @@ class Fold:
     def search_coordinates(self, coordinates: Array) -> Array:
         return coordinates
 
-    def estimate_costs(self, coordinates: Array, weights: Array, partitions: Array) -> list[Estimate]:
+    def partition_costs(self, coordinates: Array, weights: Array) -> PartitionCosts:
+        return partial(self._estimates, coordinates, self.expand(coordinates), weights)
+
+    def _estimates(
+        self, coordinates: Array, terms: Array, weights: Array, partitions: Array
+    ) -> list[Estimate]:
         if self.keeps_columns and len(coordinates) > FEW_ROWS and (partitions >= 0).all():
             return self._exact_costs(coordinates, weights, partitions)
-        term_costs = column_costs(self.expand(coordinates), weights, partitions, self.p)
+        term_costs = column_costs(terms, weights, partitions, self.p)
         costs, errors = self.combine(term_costs)
         if self.p < 2:
             errors *= _SKEW

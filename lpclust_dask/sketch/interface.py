@@ -1,6 +1,6 @@
 """What the job needs from a construction. Nothing above this package knows which one it has."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +12,10 @@ from lpclust_dask.sketch.row_fold import FoldedRows
 class Estimate(NamedTuple):
     cost: float
     error: float  # one standard error
+
+
+# Estimates the cost of each row of labels. A row labelled -1 is in no cluster. Threads may share one.
+PartitionCosts = Callable[[Array], list[Estimate]]
 
 
 class Draw(NamedTuple):
@@ -49,8 +53,8 @@ class CostEstimator(Protocol):
     def search_coordinates(self, coordinates: Array) -> Array:
         """Return other coordinates, in which a plain l_p search finds good partitions."""
 
-    def estimate_costs(self, coordinates: Array, weights: Array, partitions: Array) -> list[Estimate]:
-        """Estimate the cost of each row of labels. A row labelled -1 is in no cluster."""
+    def partition_costs(self, coordinates: Array, weights: Array) -> PartitionCosts:
+        """Prepare these rows once, for any number of partitions."""
 
 
 class RowSketch(RowMap, CostEstimator, Protocol):

@@ -5,6 +5,8 @@ column drawn in proportion to that cost, with norm alpha about the mean and beta
 centre. Coreset rows are kept one by one, so a bucket's alpha and beta are computed exactly.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
@@ -12,7 +14,7 @@ from lpclust_dask.geometry.centres import CentreFinder, column_costs
 from lpclust_dask.geometry.distances import own_costs
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.count_min import BUCKETS, CountMin
-from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.sketch.interface import Estimate, PartitionCosts
 from lpclust_dask.sketch.stable import Projections
 
 _WIDEST_SPREAD = 4  # of a projection in the search, in medians of all their spreads
@@ -51,9 +53,14 @@ class PaperSketch:
         limit = _WIDEST_SPREAD * np.median(spread)
         return projections * np.divide(limit, spread, out=np.ones_like(spread), where=spread > limit)
 
-    def estimate_costs(self, coordinates: Array, weights: Array, partitions: Array) -> list[Estimate]:
+    def partition_costs(self, coordinates: Array, weights: Array) -> PartitionCosts:
         projections = np.ascontiguousarray(coordinates[:, : self._projections.width])
         tables = np.ascontiguousarray(coordinates[:, self._projections.width :])
+        return partial(self._estimates, projections, tables, weights)
+
+    def _estimates(
+        self, projections: Array, tables: Array, weights: Array, partitions: Array
+    ) -> list[Estimate]:
         estimates = []
         for labels in partitions:
             by_draw = np.zeros(self._tables.shape[0])

@@ -7,7 +7,7 @@ from lpclust_dask.arrays import Array, Rows, SparseRows
 from lpclust_dask.geometry.sparse import split_columns
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
 from lpclust_dask.sketch.fold import Fold
-from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.sketch.interface import Estimate, PartitionCosts
 from lpclust_dask.spec import MIN_WIDTH
 
 
@@ -26,9 +26,9 @@ class Unsketched:
         fold = LoudFold(coordinates, self._p, self._width, self._seed)
         return fold.loud(coordinates) if fold.holds_sample else fold.apply(coordinates)
 
-    def estimate_costs(self, coordinates: SparseRows, weights: Array, partitions: Array) -> list[Estimate]:
+    def partition_costs(self, coordinates: SparseRows, weights: Array) -> PartitionCosts:
         finder = SparseCentreFinder(coordinates, weights, self._p)
-        return [Estimate(finder.cost(labels), 0.0) for labels in partitions]
+        return lambda partitions: [Estimate(finder.cost(labels), 0.0) for labels in partitions]
 
 
 class LoudFold:

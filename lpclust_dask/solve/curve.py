@@ -113,9 +113,7 @@ class _Estimator:
         self._sampling = (
             SamplingError(samples, variances, unseen_shares(summary)) if variances.any() else None
         )
-        self._sparse_finder = None
-        if coreset.is_sparse:  # it sorts every entry, so all ks share one
-            self._sparse_finder = SparseCentreFinder(coreset.points, coreset.weights, summary.spec.p)
+        self._estimate_costs = summary.sketch.partition_costs(coreset.points, coreset.weights)
 
     def of_run(self, run: Iterable[Found]) -> dict[int, Point]:
         """Each partition is stored against the one before it. No clustering outlives its point."""
@@ -138,7 +136,8 @@ class _Estimator:
         clustering = Clustering.around(whole, whole.finder.centres(labels[self._samples.order], k))
         estimate = Estimate(0.0, 0.0)
         if k < len(labels):
-            (estimate,) = exact.estimate_costs(self._summary, labels[None])
+            estimate_costs = exact.partition_costs(self._summary)
+            (estimate,) = estimate_costs(labels[None])
         return self._point(clustering, clustering.costs, estimate, labels, PartitionChain().add(labels))
 
     def of_single_rows(self) -> Point:
@@ -154,13 +153,10 @@ class _Estimator:
 
     def _estimate(self, clustering: Clustering, labels: Array) -> Estimate:
         """The search's own cost serves if it saw the data's columns, and sampling outweighs its rounding."""
-        if self._sparse_finder:
-            return Estimate(self._sparse_finder.cost(labels), 0.0)
-        sketch = self._summary.sketch
-        coreset = self._summary.coreset
-        if self._sampling and sketch.keeps_columns:
+        summary = self._summary
+        if self._sampling and summary.sketch.keeps_columns and not summary.coreset.is_sparse:
             return Estimate(clustering.cost * self._samples.cost_unit, 0.0)
-        (estimate,) = sketch.estimate_costs(coreset.points, coreset.weights, labels[None])
+        (estimate,) = self._estimate_costs(labels[None])
         return estimate
 
     def _point(

@@ -15,7 +15,7 @@ from lpclust_dask.sketch.row_fold import RowFolder
 
 
 def estimate(fold, rows):
-    return fold.estimate_costs(fold.apply(rows), np.ones(len(rows)), np.zeros((1, len(rows)), np.int32))[0]
+    return fold.partition_costs(fold.apply(rows), np.ones(len(rows)))(np.zeros((1, len(rows)), np.int32))[0]
 
 
 @pytest.mark.parametrize("p", [1, 1.5, 2])

@@ -123,7 +123,7 @@ def test_a_cost_is_estimated_from_sketched_rows_with_weights_known_only_later(rn
     costs = []
     for seed in range(SEEDS):
         sketch = PaperSketch(150, p, 2048, seed)
-        costs.append(sketch.estimate_costs(sketch.apply(rows), weights, np.zeros((1, 40), np.int32))[0].cost)
+        costs.append(sketch.partition_costs(sketch.apply(rows), weights)(np.zeros((1, 40), np.int32))[0].cost)
     assert misses(costs, cluster_cost(rows, p, weights), eps=0.1) <= allowed_misses(SEEDS, 0.1)
 
 

@@ -11,12 +11,14 @@ from lpclust_dask.errors import InputError
 
 DEFAULT_K_MAX = 20
 FAN_IN = 4  # summaries merged at a time; fixed, because the shape of the tree decides the sample
-MAX_K = 20_000
+MAX_K = 100_000
+MAX_K_BELOW_P_2 = 20_000  # only means can be put together from shards, so other centres need one process
 MAX_SEED = 2**63 - 1
 MAX_SKETCH_BYTES = 2**31  # counted as float64
-MAX_CORESET_BYTES = 2**33  # likewise
+MAX_CORESET_BYTES = 2**33  # likewise, for a coreset that cannot stay in shards
 MIN_WIDTH = 128
 
+_FLOAT64_BYTES = 8
 _MAX_WIDTH = 2**22
 _MIN_TREES = 8
 _MAX_TREES = 2**22
@@ -31,6 +33,10 @@ _ROOM = 2
 _FEWEST_ROWS = 512
 _FREE_NUMBERS = 2**18
 _SMALLEST_SHARE = 1e-9  # stands in for 0, which has no logarithm
+_STEPS_AN_OCTAVE = 16  # of the shares of a coreset that stays in shards
+
+_NUMBERS_A_TASK = 2**26  # of a coreset that is searched whole
+_NUMBERS_BESIDE_A_ROW = 32  # what the search keeps for it
 
 _ANCHORS_PER_CENTRE = 1.5
 _ANCHORS_PER_REGISTER = 16
@@ -71,6 +77,10 @@ class Spec:
         _check_sketch(self.sketch)
         whole("seed", self.seed, 0, MAX_SEED)
         whole("k_max", self.k_max, 1, MAX_K)
+        if self.p < 2 and self.k_max > MAX_K_BELOW_P_2:
+            raise InputError(
+                f"below p=2, k is at most {MAX_K_BELOW_P_2:,}; got {self.k_max:,}, which needs `p=2`"
+            )
         whole("width", self.width, MIN_WIDTH, _MAX_WIDTH)
         whole("width", self.linear_width, MIN_WIDTH, _MAX_WIDTH)
         whole("trees", self.linear_trees, _MIN_TREES, _MAX_TREES)
@@ -83,13 +93,32 @@ class Spec:
         registers = max(2, math.ceil(_ANCHORS_PER_CENTRE * self.k_max / _ANCHORS_PER_REGISTER))
         return min(registers * _ANCHORS_PER_REGISTER, self.coreset_size // _ROWS_PER_ANCHOR)
 
+    def is_sharded(self, d: int) -> bool:
+        """Whether a full coreset would stay in shards. That needs means, of the data's own columns."""
+        keeps_columns = self.sketch == "fold" and d <= self.width
+        return self.p == 2 and keeps_columns and is_large(self.coreset_size, d)
+
+    def rows_for(self, k: int) -> int:
+        """Return how many of the coreset's rows a smaller k needs."""
+        ratio = _default_coreset_size(k, self.eps) / _default_coreset_size(self.k_max, self.eps)
+        return max(k, round(self.coreset_size * ratio))
+
+    def rounded_share(self, share: float, d: int) -> float:
+        """Return the share that a piece counts as. See `for_share`."""
+        if not self.is_sharded(d):
+            return share
+        octaves = math.log2(max(share, _SMALLEST_SHARE))
+        return 2.0 ** (math.floor(octaves * _STEPS_AN_OCTAVE) / _STEPS_AN_OCTAVE)
+
     def for_share(self, share: float, d: int) -> Spec:
         """Return the sizes for a part of a job's data, which need not fill a whole coreset.
 
-        They go by powers of 2, so that a checkpoint outlasts a small change in the rest of the data.
+        They go by steps, so that a checkpoint outlasts a small change in the rest of the data. Shards are
+        never reduced together, so there a part keeps just its share, and the pieces' shares go by fine steps.
         """
-        rounded_share = 2.0 ** math.ceil(math.log2(_ROOM * max(share, _SMALLEST_SHARE)))
-        fair = math.ceil(self.coreset_size * rounded_share)
+        if not self.is_sharded(d):
+            share = 2.0 ** math.ceil(math.log2(_ROOM * max(share, _SMALLEST_SHARE)))
+        fair = math.ceil(self.coreset_size * share)
         size = max(fair, _FEWEST_ROWS, _FREE_NUMBERS // min(d, self.width))
         if size >= self.coreset_size:
             return self
@@ -117,10 +146,7 @@ def summary_spec(
     if width is None:
         width = max(MIN_WIDTH, _size(_WIDTHS[_check_sketch(sketch)], eps))
     if coreset_size is None:
-        counted = min(k_max, max(_FULLY_COUNTED_CENTRES, k_max / 4))
-        growth = max(_FREE_CENTRES, counted) / _FREE_CENTRES
-        fewest = max(_FEWEST_ROWS_PER_CENTRE * k_max, _FEWEST_DEFAULT_ROWS)
-        coreset_size = max(fewest, _size(_CORESET_ROWS * growth, eps))
+        coreset_size = _default_coreset_size(k_max, eps)
     return Spec(
         p=_real("p", p),
         eps=eps,
@@ -132,6 +158,25 @@ def summary_spec(
         linear_width=384,  # with 96 trees, at most about 10 MB
         linear_trees=96,
     )
+
+
+def _default_coreset_size(k_max: int, eps: float) -> int:
+    counted = min(k_max, max(_FULLY_COUNTED_CENTRES, k_max / 4))
+    growth = max(_FREE_CENTRES, counted) / _FREE_CENTRES
+    fewest = max(_FEWEST_ROWS_PER_CENTRE * k_max, _FEWEST_DEFAULT_ROWS)
+    return max(fewest, _size(_CORESET_ROWS * growth, eps))
+
+
+def most_rows_in_a_task(d: int) -> int:
+    return _NUMBERS_A_TASK // (d + _NUMBERS_BESIDE_A_ROW)
+
+
+def is_large(coreset_rows: int, d: int) -> bool:
+    return coreset_rows > most_rows_in_a_task(d)
+
+
+def fits_one_process(coreset_rows: int, d: int) -> bool:
+    return coreset_rows * d * _FLOAT64_BYTES <= MAX_CORESET_BYTES
 
 
 def median_spec(

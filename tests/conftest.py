@@ -80,3 +80,17 @@ def stored(s3, bucket, proxy, tmp_path):
     from scenario import Stored
 
     return Stored(s3, bucket, proxy, tmp_path)
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """A list that gains the ks of each search in shards, which small data now gets too."""
+    from shards import NUMBERS_A_TASK
+
+    from lpclust_dask import spec
+    from lpclust_dask.engine import solving
+
+    searches, search = [], solving.search_regions
+    monkeypatch.setattr(spec, "_NUMBERS_A_TASK", NUMBERS_A_TASK)
+    monkeypatch.setattr(solving, "search_regions", lambda *args: searches.append(args[4]) or search(*args))
+    return searches

@@ -10,6 +10,7 @@ import numpy as np
 
 from lpclust_dask.api.assignment import Assignment
 from lpclust_dask.api.centre_sources import Chosen, Fitted, Given
+from lpclust_dask.api.curve import Curve
 from lpclust_dask.api.inputs import planned_files
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Keywords, Options, given, log
@@ -18,6 +19,7 @@ from lpclust_dask.engine import labelling
 from lpclust_dask.engine.cluster_records import describe_clusters
 from lpclust_dask.engine.label_tally import own_columns
 from lpclust_dask.engine.labelling import Labelled
+from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.model import files
 from lpclust_dask.model.model import Model
@@ -92,7 +94,7 @@ def assign(
     >>> result.model.predict([[90]]).tolist()
     [1]
     """
-    setup = JobSetup(options, keep)
+    setup = JobSetup(options, keep, may_sample=True)
     refine = whole("refine", refine, 0, _MOST_PASSES)
     if is_saved(data):
         raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
@@ -104,6 +106,8 @@ def assign(
         lazy.check(data, output)
     source: Fitted | Given
     settings = given(eps=eps, seed=seed, width=width, coreset_size=coreset_size)
+    if setup.options.get("sample", 1) != 1 and (centres is not None or summary is not None):
+        raise InputError("`sample` is for the pass that `centres` or `summary` spares; leave it out")
     if centres is None:
         source = Fitted.of(setup, k, k_max, summary, refine, settings | given(p=p))
     elif summary is not None or refine:
@@ -122,25 +126,30 @@ def assign(
             if on_spark:
                 lazy.check_size(job, source.centre_bytes(job.dataset))
             chosen = source.choose(setup, job, schema)
-            done = labelling.label(job, chosen.model, folder, hold=not on_spark)
-        result = _assignment(chosen, done, job.dataset.sparse)
+            done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
+            result = _assignment(job, chosen, done)
         if on_spark:
-            result = replace(result, labels=lazy.labelled(job, chosen.model))
+            result = replace(result, labels=lazy.labelled(job, result.model))
         if folder:
             files.publish(folder, result.model, result.to_dict(), done.files)
     _warn(setup, source, done)
     return result
 
 
-def _assignment(chosen: Chosen, done: Labelled, sparse_data: bool) -> Assignment:
-    model, curve, point = chosen
+def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
+    """Only now do the centres leave the workers."""
+    model = job.workers.fetch(chosen.model)
+    curve = Curve(chosen.solved.result()) if chosen.solved else None
+    point = chosen.solved.report.points[chosen.k] if chosen.solved else None
+    if model.k < chosen.k:
+        log.warning("There are only %d distinct clusters, not %d.", model.k, chosen.k)
     cost = float(done.tally.costs.sum())
     weight = float(done.tally.sizes.sum())
     if curve and not done.rows:
         raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
     if not np.isfinite(cost):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
-    clusters = describe_clusters(done.tally, model._centres_for(sparse_data), model._schema)
+    clusters = describe_clusters(done.tally, model._centres_for(job.dataset.sparse), model._schema)
     cost_per_row = cost / weight if curve and weight else model._cost_per_row
     return Assignment(
         k=model.k,

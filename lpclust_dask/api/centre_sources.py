@@ -7,20 +7,21 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lpclust_dask.api.assignment import Assignment
-from lpclust_dask.api.curve import Curve
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Keywords, log
 from lpclust_dask.api.saved import open_summary, require_settings
 from lpclust_dask.arrays import Rows, nbytes
-from lpclust_dask.engine import labelling
+from lpclust_dask.engine.final_stage import Request
+from lpclust_dask.engine.fitting import fitted_model
 from lpclust_dask.engine.passes import Job
+from lpclust_dask.engine.solved import Solved
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.model import files
-from lpclust_dask.model.centres import checked_centres
+from lpclust_dask.model.centres import Centres, checked_centres
 from lpclust_dask.model.model import Model
-from lpclust_dask.solve.curve import Point
+from lpclust_dask.selection.suggest import Suggestion
+from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset
 from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.matching import column_labels, is_mere_numbering
@@ -33,9 +34,10 @@ AUTO = "auto"
 
 
 class Chosen(NamedTuple):
-    model: Model
-    curve: Curve | None = None  # if the centres were fitted
-    point: Point | None = None  # of that curve
+    model: Held[Model]
+    centres: Held[Centres]  # the model's, as the rows are read
+    solved: Solved | None = None  # if they were fitted
+    k: int = 0  # that they were fitted for
 
 
 @dataclass(frozen=True)
@@ -75,19 +77,15 @@ class Fitted:
         return (16 if has_steps else 8) * (self.k or 1) * dataset.d
 
     def choose(self, setup: JobSetup, job: Job, schema: Schema) -> Chosen:
-        summary = self.summary or setup.summarize(job, self.spec, schema)
-        if self.k:
-            report = setup.solve(summary, [self.k], suggest=False)
-        else:
-            report = setup.solve(summary, range(1, self.k_max + 1))
-        curve = Curve(summary, report)
-        k = self.k or _suggested(curve, self.k_max)
-        fit = labelling.fit_to_coreset(job, summary, report.points[k].labels())
-        if fit.centres.k < k:
-            log.warning("There are only %d distinct clusters, not %d.", fit.centres.k, k)
-        centres = labelling.refine(job, fit, len(summary.coreset), self.refine)
-        matrix = dense_if_small(schema.unscaled(centres.matrix(schema.d)))
-        return Chosen(Model._of(matrix, centres.objective, schema), curve, report.points[k])
+        request = Request((self.k,), suggest=False) if self.k else Request(tuple(range(1, self.k_max + 1)))
+        solved = (
+            setup.solve(self.summary, request)
+            if self.summary
+            else setup.sweep(job, self.spec, schema, request)
+        )
+        k = self.k or _suggested(solved.report.suggestion, self.k_max)
+        model = fitted_model(job, setup.sampled(job), solved, k, self.refine, schema)
+        return Chosen(model, job.workers.call(Model._centres_for, model, job.dataset.sparse), solved, k)
 
 
 def _fixed_k(k: object) -> int | None:
@@ -100,8 +98,8 @@ def _fixed_k(k: object) -> int | None:
     return None
 
 
-def _suggested(curve: Curve, k_max: int) -> int:
-    suggestion = curve._suggestion
+def _suggested(suggestion: Suggestion | None, k_max: int) -> int:
+    assert suggestion is not None
     if suggestion.k is None:
         near = " or ".join(map(str, suggestion.candidates))
         example = f", such as {near}" if near else ""
@@ -161,7 +159,8 @@ class Given:
         model = self.model
         if model.columns:
             schema = replace(model._schema, scaling=schema.scaling, factors=schema.factors)
-        return Chosen(Model._of(model._centres, model._objective, schema, model._cost_per_row))
+        model = Model._of(model._centres, model._objective, schema, model._cost_per_row)
+        return Chosen(Held(model), Held(model._centres_for(job.dataset.sparse)))
 
 
 def _opened(

@@ -10,14 +10,14 @@ from lpclust_dask.api import old_pickles
 from lpclust_dask.api.summaries import describe
 from lpclust_dask.arrays import Rows, nbytes
 from lpclust_dask.display import wording
-from lpclust_dask.engine.final_stage import Report, projection, with_suggestion
+from lpclust_dask.engine.final_stage import projection, with_suggestion
+from lpclust_dask.engine.solved import Result
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.records import Record
 from lpclust_dask.selection.suggest import Suggestion
 from lpclust_dask.solve.curve import Point, centres_of
-from lpclust_dask.summary.state import SummaryState
 
 if TYPE_CHECKING:  # pandas is an extra, and matplotlib is slow to import
     import pandas
@@ -43,21 +43,19 @@ class Curve:
     (2, 10.0, [[2.0], [101.0]])
     """
 
-    def __init__(self, summary: SummaryState, report: Report) -> None:
-        self._summary: SummaryState | None = summary  # which a pickle leaves out
-        self._facts = summary.facts
-        self._keeps_columns = summary.sketch.keeps_columns
-        self._report = report
-        self._pickled_centres: dict[int, Rows] = {}
+    def __init__(self, result: Result) -> None:
+        self._facts = result.facts
+        self._keeps_columns = result.keeps_columns
+        self._report = result.report
+        self._summary = result.summary
+        self._centres = result.centres
+        self._projection = result.projection
 
     def __getstate__(self) -> dict[str, object]:
         """People hand pickles on, so one holds none of the sampled rows."""
-        if self._summary is None:
-            return vars(self)
-        centres = self._centres_to_pickle() if self._keeps_columns else {}
-        points = {k: replace(point, partition=None) for k, point in self._points.items()}
-        report = replace(self._report, points=points, suggestion=self._suggestion)
-        return vars(self) | {"_summary": None, "_report": report, "_pickled_centres": centres}
+        report = replace(self._report.without_rows(), suggestion=self._suggestion)
+        kept = {"_report": report, "_centres": self._centres_to_pickle()}
+        return vars(self) | kept | {"_summary": None, "_projection": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(old_pickles.curve_state(state))
@@ -103,16 +101,13 @@ class Curve:
                 f"the summary sketched the {self._facts.schema.d:,} columns and cannot give them back; "
                 "`lp.assign` recovers the centres from the data"
             )
-        if self._summary is not None:
-            centres = centres_of(self._summary, self._report.points[k])
-        elif k in self._pickled_centres:
-            centres = self._pickled_centres[k]
-        else:
+        centres = self._centres_at(k)
+        if centres is None:
             raise InputError(
                 f"a pickled curve holds no rows, and this one cannot give the centres at k={k}; "
                 "save the summary instead, or use `lp.assign`"
             )
-        return dense_if_small(self._facts.schema.unscaled(centres))
+        return dense_if_small(self._facts.schema.unscaled(centres.astype(float, copy=False)))
 
     def to_dict(self) -> Record:
         """Return what `lpclust elbow --json` prints."""
@@ -147,11 +142,11 @@ class Curve:
         """Return what `--plot` draws: the curve, the silhouettes, and sampled rows coloured by cluster."""
         from lpclust_dask.display import plot
 
+        result = self.to_dict()
         if self._summary is None:
-            return plot.overview(self.to_dict(), None)
-        suggestion = self._suggestion
-        k = suggestion.k or next(iter(suggestion.candidates), self._report.ks[0])
-        return plot.overview(self.to_dict(), projection(self._summary, self._report, k))
+            return plot.overview(result, self._projection)
+        centres = self._centres.get(self._report.pictured_k)
+        return plot.overview(result, projection(self._summary, self._report, centres))
 
     def __repr__(self) -> str:
         return wording.as_text(self.to_dict())
@@ -169,7 +164,7 @@ class Curve:
     @property
     def _suggestion(self) -> Suggestion:
         """`assign` at a fixed k needs none, so there it waits until it is asked for."""
-        if self._report.suggestion is None and self._summary is not None:
+        if self._summary is not None:
             self._report = with_suggestion(self._summary, self._report)
         assert self._report.suggestion is not None
         return self._report.suggestion
@@ -195,18 +190,22 @@ class Curve:
             return None
         return (total / cost - 1) * (rows - k) / (k - 1)
 
+    def _centres_at(self, k: int) -> Rows | None:
+        if k in self._centres or self._summary is None or not self._keeps_columns:
+            return self._centres.get(k)
+        return centres_of(self._summary, self._report.points[k])
+
     def _centres_to_pickle(self) -> dict[int, Rows]:
         """Return the centres at the only or the suggested k, and at the smallest ks that give no row away."""
-        assert self._summary is not None
         points = self._points
         main = next(iter(points)) if len(points) == 1 else self.suggested_k
-        kept = {} if main is None else {main: centres_of(self._summary, points[main])}
+        kept = {} if main is None else {main: self._centres_at(main)}
         discreet = (k for k, point in points.items() if point.fewest_rows >= _FEWEST_TO_HIDE_A_ROW)
         room = _PICKLED_BYTES
         for k in islice(discreet, _PICKLED_KS):
-            centres = kept[k] if k == main else centres_of(self._summary, points[k])
-            room -= nbytes(centres)
+            centres = kept[k] if k == main else self._centres_at(k)
+            room -= 0 if centres is None else nbytes(centres)
             if room < 0:
                 break
             kept[k] = centres
-        return kept
+        return {k: centres for k, centres in kept.items() if centres is not None}

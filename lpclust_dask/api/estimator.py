@@ -28,6 +28,7 @@ from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.model.model import Model
 from lpclust_dask.solve.thread_pool import blocks
+from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources.batches import Layout
 from lpclust_dask.sources.matching import column_labels, column_order, is_mere_numbering
 from lpclust_dask.sources.objects.arrays import is_lazy
@@ -131,7 +132,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if not is_lazy(X):
             return self._on_threads(model.predict, self._rows(X, None, reset=False))
         with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
-            return np.concatenate([clusters for clusters, _ in labelling.label(job, model).held])
+            done = labelling.label(job, Held(model._centres_for(job.dataset.sparse)))
+        return np.concatenate([clusters for clusters, _ in done.held])
 
     def transform(self, X: object) -> Array:
         """Return the l_p distance from each row to every centre."""
@@ -146,7 +148,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         model = self._model()
         X, options = self._checked(X, sample_weight, reset=False)
         with _job(X, model, options) as job:
-            return -float(labelling.label(job, model, hold=False).tally.costs.sum())
+            done = labelling.label(job, Held(model._centres_for(job.dataset.sparse)), hold=False)
+        return -float(done.tally.costs.sum())
 
     @property
     def _n_features_out(self) -> int:

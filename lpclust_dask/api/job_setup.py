@@ -10,12 +10,18 @@ from dataclasses import fields, replace
 from numbers import Real
 
 from lpclust_dask.api.options import Options, given, log
-from lpclust_dask.engine.final_stage import Report, run_final_stage
+from lpclust_dask.engine.final_stage import Request
+from lpclust_dask.engine.local_workers import LocalWorkers
+from lpclust_dask.engine.memory import check_memory
 from lpclust_dask.engine.passes import Job
+from lpclust_dask.engine.solved import Solved
+from lpclust_dask.engine.solving import solve
 from lpclust_dask.engine.summarizing import Checkpoint, summarize, unit_factors
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.diagnostics import zero_rows
+from lpclust_dask.solve.workers import Held, Workers
 from lpclust_dask.sources import Dataset, ReadOptions, plan
+from lpclust_dask.sources.drawing import Draw, checked_share, draw
 from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.sources.lakehouse.opening import is_table_object
 from lpclust_dask.sources.objects.arrays import speaks_arrow
@@ -32,6 +38,7 @@ _NOT_ON_SPARK = {
     **dict.fromkeys(["scheduler", "timeout"], "the frame's own session runs the job"),
     **dict.fromkeys(["format", "delimiter", "decimal", "encoding", "header"], "tell spark.read instead"),
     "piece_bytes": "each partition is a piece, so repartition instead",
+    "sample": "use the frame's own method of that name",
     "checkpoint": "a change to its rows could not be noticed",
 }
 
@@ -42,7 +49,9 @@ class JobSetup:
     Spark is an extra, and a stream or a model needs no Dask, so an engine is imported when a job needs it.
     """
 
-    def __init__(self, options: Mapping[str, object], keep: Sequence[str] = ()) -> None:
+    def __init__(
+        self, options: Mapping[str, object], keep: Sequence[str] = (), may_sample: bool = False
+    ) -> None:
         _refuse_unknown(options)
         self.options = given(**options)
         reading = {name: value for name, value in self.options.items() if name in _READING}
@@ -50,6 +59,8 @@ class JobSetup:
         reading["keep"] = keep
         self.reading = ReadOptions(**reading)
         self.progress = self.options.get("progress", lambda *_: None)
+        self._share = self._checked_share(may_sample)
+        self._draw: Draw | None = None
         self._warnings: set[str] = set()
         self._timeout = self.options.get("timeout", _TIMEOUT)
         if not isinstance(self._timeout, Real) or not 0 < float(self._timeout) < 1e9:
@@ -83,39 +94,70 @@ class JobSetup:
         """Plan the data, connect, and measure the columns if they are to be standardized."""
         dataset, schema = self.plan(data, like)
         check_sizes(spec, dataset.d)
+        self._draw = draw(dataset, self._share, spec.seed)
         for note in dataset.notes:
             log.info("%s", note)
         with self._engine(data, dataset) as job_of:
             if schema.scaling == "standardize" and schema.factors is None:
                 log.info("Standardizing takes one extra pass over the data.")
-                factors = unit_factors(job_of(dataset))
+                factors = unit_factors(self.sampled(job_of(dataset)))
                 dataset = dataset.scaled(factors)
                 schema = replace(schema, factors=factors)
             yield job_of(dataset), schema
 
-    def summarize(self, job: Job, spec: Spec, schema: Schema, solver: str = "auto") -> SummaryState:
-        """Run the main pass."""
+    def sampled(self, job: Job) -> Job:
+        """Return the job on the part of its data that `sample` drew."""
+        return replace(job, dataset=self._draw.of(job.dataset)) if self._draw else job
+
+    def summarize(self, job: Job, spec: Spec, schema: Schema) -> SummaryState:
+        """Run the main pass, and bring its summary to this process."""
+        check_memory(job, spec, None)
+        (summary,) = self._summarized(job, spec, schema, "auto", in_shards=False)
+        return job.workers.fetch(summary)
+
+    def sweep(self, job: Job, spec: Spec, schema: Schema, request: Request) -> Solved:
+        """Run the main pass and the final stage, both on the job's workers."""
+        job = self.sampled(job)
+        check_memory(job, spec, request.ks)
+        shards = self._summarized(job, spec, schema, request.solver, in_shards=True)
+        return self._solved(job.workers, shards, request)
+
+    def solve(self, summary: SummaryState, request: Request) -> Solved:
+        """Run the final stage in this process, which has the summary already."""
+        return self._solved(self._local_workers(), [Held(summary)], request)
+
+    def _summarized(
+        self, job: Job, spec: Spec, schema: Schema, solver: str, in_shards: bool
+    ) -> list[Held[SummaryState]]:
         folder = self.options.get("checkpoint")
         checkpoint = Checkpoint(for_workers(folder), self.reading.storage_options) if folder else None
-        outcome = summarize(job, spec, schema, checkpoint, solver)
+        shards, read = summarize(job, spec, schema, checkpoint, solver, in_shards, self._draw)
         if checkpoint:
-            log.info(
-                "%s", f"Reused {outcome.reused:,} of {len(outcome.stored):,} pieces from the checkpoint."
-            )
-        self.warn_of_rows(outcome.value.dropped, outcome.value.zeros)
-        return outcome.value
+            log.info("%s", f"Reused {read.reused:,} of {read.pieces:,} pieces from the checkpoint.")
+        self.warn_of_rows(read.dropped, read.zeros)
+        return shards
 
-    def solve(
-        self, summary: SummaryState, ks: Sequence[int], solver: str = "auto", suggest: bool = True
-    ) -> Report:
-        """Run the final stage."""
+    def _solved(self, workers: Workers, shards: list[Held[SummaryState]], request: Request) -> Solved:
+        solved = solve(workers, shards, request, self.progress)
+        for warning in solved.report.warnings:
+            self._warn(warning)
+        return solved
+
+    def _checked_share(self, may_sample: bool) -> float:
+        share = checked_share(self.options.get("sample", 1))
+        if share < 1 and not may_sample:
+            raise InputError(
+                "`sample` serves only `lp.elbow` and a fit in `lp.assign`: a summary of a sample cannot "
+                "be saved, since it would later pass for all of the data; leave `sample` out"
+            )
+        if share < 1 and "checkpoint" in self.options:
+            raise InputError("a `checkpoint` would save summaries of a sample; leave it or `sample` out")
+        return share
+
+    def _local_workers(self) -> Workers:
         from lpclust_dask.engine.dask.choice import local_threads
 
-        threads = local_threads(self.options.get("scheduler"))
-        report = run_final_stage(summary, ks, solver, suggest, threads, self.progress)
-        for warning in report.warnings:
-            self._warn(warning)
-        return report
+        return LocalWorkers(local_threads(self.options.get("scheduler")))
 
     def warn_of_rows(self, dropped: int, zeros: int) -> None:
         if dropped:
@@ -137,13 +179,13 @@ class JobSetup:
             from lpclust_dask.engine.spark.frames import checked
             from lpclust_dask.engine.spark.job import SparkJob
 
-            yield lambda dataset: SparkJob(dataset, checked(data), self.progress)
+            yield lambda dataset: SparkJob(dataset, self._local_workers(), checked(data), self.progress)
         else:
             from lpclust_dask.engine.dask.job import DaskJob, sample_of
             from lpclust_dask.engine.dask.scheduler import connect
 
             with connect(self.options.get("scheduler"), self._timeout, sample_of(planned)) as scheduler:
-                yield lambda dataset: DaskJob(dataset, scheduler, self.progress)
+                yield lambda dataset: DaskJob(dataset, scheduler.workers, scheduler, self.progress)
 
     def _plan_spark(self, frame: object, reading: ReadOptions) -> Dataset:
         from lpclust_dask.engine.spark.frames import plan_frame

@@ -65,13 +65,15 @@ def curve_state(state: dict[str, object]) -> dict[str, object]:
         empty = Builder(old.facts.spec, old.facts.schema).summary()
         summary = replace(empty, coreset=_coreset(old.centres._coreset))
         for k, labels in old.labels.items():
-            points[k] = replace(points[k], partition=PartitionChain().add(labels.astype(np.int32)))
+            partition = PartitionChain().add(labels.astype(np.int32))
+            points[k] = replace(points[k], partition=partition, fewest_rows=int(np.bincount(labels).min()))
     return {
         "_summary": summary,
         "_facts": old.facts,
         "_keeps_columns": summary is not None,
         "_report": Report(tuple(points), points, old.cost_of_one, old.linear, old.warnings, old.suggestion),
-        "_pickled_centres": {},
+        "_centres": {},
+        "_projection": None,
     }
 
 
@@ -96,6 +98,7 @@ def stream_state(state: dict[str, object]) -> dict[str, object]:
 
 def _point(old: _OldPoint) -> Point:
     return Point(
+        k=old.k,
         fitted=old.cost,
         cost=old.cost,
         low=old.low,
@@ -104,7 +107,7 @@ def _point(old: _OldPoint) -> Point:
         exact=old.exact,
         sizes=np.array(old.sizes),
         silhouette=old.silhouette,
-        partition=None,
+        fewest_rows=0,
     )
 
 

@@ -29,6 +29,7 @@ class Options(TypedDict, total=False):
     encoding: str | None
     header: bool | None
     piece_bytes: int | None
+    sample: float | None
     storage_options: StorageOptions
     scheduler: object  # a name, an address, a scheduler file, a Client or a cluster
     timeout: float | None

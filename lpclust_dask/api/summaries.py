@@ -33,6 +33,7 @@ _LOW_BIAS = 0.5  # in standard errors: a minimum over noisy estimates reads abou
 def describe(facts: Facts) -> Record:
     """Return the JSON keys that every result shares."""
     spec = facts.spec
+    sample = {"sample": facts.drawn._asdict()} if facts.drawn else {}
     return {
         "n": facts.rows,
         "d": facts.schema.d,
@@ -45,6 +46,7 @@ def describe(facts: Facts) -> Record:
         "dropped": facts.dropped,
         "bytes_read": facts.bytes_read,
         "summary_bytes": facts.nbytes,
+        **sample,
     }
 
 

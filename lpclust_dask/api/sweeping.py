@@ -7,8 +7,12 @@ from lpclust_dask.api.curve import Curve
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Options, given
 from lpclust_dask.api.saved import is_saved, open_summary, refuse_reading, require_settings
+from lpclust_dask.engine.final_stage import Request
+from lpclust_dask.engine.solved import EVERYTHING, Wanted
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import DEFAULT_K_MAX, SOLVERS, checked_ks, summary_spec
+
+_SETTINGS = "p", "eps", "seed", "sketch", "width", "coreset_size"
 
 
 def elbow(
@@ -48,7 +52,8 @@ def elbow(
     **options
         How to read: columns, exclude, weights, missing, normalize, standardize, format, delimiter, decimal,
         encoding, header, piece_bytes and storage_options. Where to run: scheduler, timeout, checkpoint and
-        progress. docs/python.md describes each.
+        progress. With sample=0.02, only that share of the files or row groups is read.
+        docs/python.md describes each.
 
     Returns
     -------
@@ -67,8 +72,21 @@ def elbow(
     >>> lp.elbow([[0, 0], [0, 2], [10, 0], [10, 2]], k=[1, 2, 3]).costs
     {1: 104.0, 2: 4.0, 3: 2.0}
     """
-    setup = JobSetup(options)
     settings = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, coreset_size=coreset_size)
+    return sweep(EVERYTHING, data, k, solver, **settings, **options)
+
+
+def sweep(
+    wanted: Wanted,
+    /,
+    data: object,
+    k: int | Iterable[int] | None = None,
+    solver: str = "auto",
+    **keywords: object,
+) -> Curve:
+    """`elbow`, for a caller that may not want all that a curve can give. The rest stays on the workers."""
+    settings = given(**{name: keywords.pop(name, None) for name in _SETTINGS})
+    setup = JobSetup(keywords, may_sample=True)
     if solver not in SOLVERS:
         raise InputError(f"`solver` must be one of {', '.join(SOLVERS)}; got {solver!r}")
     if is_saved(data):
@@ -76,9 +94,8 @@ def elbow(
         summary = open_summary(data, setup.reading.storage_options)._state
         require_settings(summary.spec, settings)
         ks = checked_ks(range(1, summary.spec.k_max + 1) if k is None else k)
-    else:
-        ks = checked_ks(range(1, DEFAULT_K_MAX + 1) if k is None else k)
-        spec = summary_spec(k_max=max(ks), **settings)
-        with setup.job(data, spec) as (job, schema):
-            summary = setup.summarize(job, spec, schema, solver)
-    return Curve(summary, setup.solve(summary, ks, solver))
+        return Curve(setup.solve(summary, Request(ks, solver)).result(wanted))
+    ks = checked_ks(range(1, DEFAULT_K_MAX + 1) if k is None else k)
+    spec = summary_spec(k_max=max(ks), **settings)
+    with setup.job(data, spec) as (job, schema):
+        return Curve(setup.sweep(job, spec, schema, Request(ks, solver)).result(wanted))

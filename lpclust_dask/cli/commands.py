@@ -5,6 +5,7 @@ Each imports what it needs when it runs, so that `--help` does not wait for NumP
 
 import glob
 from collections.abc import Sequence
+from functools import partial
 
 import click
 
@@ -44,16 +45,19 @@ def lpclust() -> None:
 )
 @click.option("--output", "-o", metavar="FILE", help="Write the curve as .json or .csv.")
 @click.option("--plot", metavar="FILE", help="Draw the curve as .png, .svg or .pdf.")
+@options.sample
 @options.reading
 @options.running
 def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: object) -> None:
     """Print the cost for each k, from data or from .lpc files."""
+    from lpclust_dask.api.sweeping import sweep
     from lpclust_dask.cli import invocation, outputs, tables
+    from lpclust_dask.engine.solved import Wanted
 
     run = invocation.Invocation(flags)
     run.check_output("--output", output, outputs.TABLES, data)
     run.check_output("--plot", plot, outputs.PICTURES, data)
-    curve = run.call(lp.elbow, data)
+    curve = run.call(partial(sweep, Wanted(centres=False, projection=bool(plot))), data)
     result = outputs.curve_record(curve)
     try:
         for url in filter(None, [output, plot]):
@@ -74,6 +78,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
 @click.option("--keep", type=options.Names(), help="Columns to copy beside the labels, such as an id.")
 @click.option("--refine", type=int, help="Lloyd passes over all rows.  [default: 0]")
 @click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier result in the folder.")
+@options.sample
 @options.accuracy(eps=0.05)
 @options.coreset_size
 @options.reading
@@ -84,7 +89,9 @@ def assign(data: Sequence[str], summary: Sequence[str], **flags: object) -> None
 
     run = invocation.Invocation(flags)
     if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
-        run.drop_from_file("k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint")
+        run.drop_from_file(
+            "k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint", "sample"
+        )
         if run.is_from_file("summary"):
             summary = ()
     elif flags["k"] is not None and not run.is_from_file("k"):
@@ -97,6 +104,7 @@ def assign(data: Sequence[str], summary: Sequence[str], **flags: object) -> None
 @options.data
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
 @click.option("--k-max", type=int, help="The largest k that it will be asked for.  [default: 20]")
+@options.unsaved_sample
 @options.accuracy(eps=0.05)
 @options.coreset_size
 @options.sketch

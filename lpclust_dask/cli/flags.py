@@ -7,7 +7,8 @@ SWITCHES = {"allow_repeats", "explain", "header", "json", "normalize", "overwrit
 WITH_VALUES = {
     "centres", "checkpoint", "columns", "config", "coreset_size", "decimal", "delimiter", "encoding", "eps",
     "exclude", "format", "k", "k_max", "keep", "minus", "missing", "output", "p", "piece_bytes", "plot",
-    "refine", "scheduler", "seed", "sketch", "solver", "summary", "timeout", "trees", "weights", "width",
+    "refine", "sample", "scheduler", "seed", "sketch", "solver", "summary", "timeout", "trees", "weights",
+    "width",
 }  # fmt: skip
 COMMANDS = {
     "assign": "assign",

@@ -69,7 +69,7 @@ class Invocation:
         if is_saved(data):
             return {url for source in data for url in matches(source, self.storage_options)}
         options = {name: value for name, value in self._flags.items() if name in Options.__optional_keys__}
-        setup = JobSetup(options | {"storage_options": self.storage_options})
+        setup = JobSetup(options | {"storage_options": self.storage_options}, may_sample=True)
         dataset, _ = setup.plan(list(data))
         return planned_files(dataset)
 

@@ -88,6 +88,12 @@ def _round_numbers(first: int, last: int) -> list[int]:
 
 data = click.argument("data", nargs=-1, required=True)
 sketch = click.option("--sketch", type=click.Choice(SKETCHES), help="The construction.  [default: fold]")
+sample = click.option(
+    "--sample", type=float, metavar="SHARE", help="Fit to this share of the files or row groups."
+)
+unsaved_sample = click.option(
+    "--sample", type=float, hidden=True
+)  # for the library to refuse, with its reason
 coreset_size = click.option("--coreset-size", type=int, help="Rows in the coreset.  [default: from eps]")
 
 

@@ -53,8 +53,9 @@ def print_medoid(result: Record) -> None:
 
 
 def footer(result: Record, seconds: float) -> str:
+    about = "about " if "sample" in result else ""
     return (
-        f"{result['n']:,} rows, {result['d']:,} columns, {size(result['bytes_read'])} read, "
+        f"{about}{result['n']:,} rows, {result['d']:,} columns, {size(result['bytes_read'])} read, "
         f"summary {size(result['summary_bytes'])}, {seconds:.1f} s"
     )
 

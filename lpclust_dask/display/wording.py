@@ -21,7 +21,8 @@ def number(value: float) -> str:
 
 
 def shape(result: Record) -> str:
-    return f"{_counted(result['n'], 'row')}, {_counted(result['d'], 'column')}"
+    counts = f"{_counted(result['n'], 'row')}, {_counted(result['d'], 'column')}"
+    return f"about {counts}, sampled" if "sample" in result else counts
 
 
 def interval(low: float, high: float) -> str:
@@ -100,7 +101,14 @@ def verdict(result: Record) -> str:
         said.append(f"The range may be too short: there are signs of clusters past k={last}. Try a larger k.")
     elif result["look_next"] and result["candidates"][:1] == [last]:
         said.append("The best candidate is the last k, so a larger one may be better still.")
+    if "sample" in result:
+        said.append(f"All of this is estimated from {_sample(result)}, which can miss a rare cluster.")
     return "\n".join(said)
+
+
+def _sample(result: Record) -> str:
+    drawn = result["sample"]
+    return f"a sample of {drawn['units']:,} of the {drawn['all_units']:,} {drawn['unit']}"
 
 
 def _clear_k(result: Record) -> list[str]:

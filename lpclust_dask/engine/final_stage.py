@@ -1,27 +1,33 @@
-"""The final stage: solve, suggest a k, and look for faults. It needs the summary alone."""
+"""The final stage on a coreset that one task holds: solve, suggest a k, and look for faults."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lpclust_dask.engine.blas import limit_pool_thread, one_blas_thread
-from lpclust_dask.engine.passes import OnProgress
-from lpclust_dask.errors import InputError
+from lpclust_dask.arrays import Array
+from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.geometry.distances import nearest
 from lpclust_dask.selection.choice import choose_k
 from lpclust_dask.selection.projection import Projection, project
-from lpclust_dask.selection.suggest import LOOK_AHEAD, Suggestion
+from lpclust_dask.selection.suggest import Suggestion
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve import diagnostics, exact
-from lpclust_dask.solve.curve import Point, prepared, solve
-from lpclust_dask.solve.effort import is_every_k_affordable
-from lpclust_dask.solve.samples import Samples
+from lpclust_dask.solve import diagnostics
+from lpclust_dask.solve.curve import Point, never_rising, prepared, solve
 from lpclust_dask.solve.thread_pool import ThreadPool
-from lpclust_dask.summary.state import SummaryState
+from lpclust_dask.solve.workers import OnShare
+from lpclust_dask.summary.state import Facts, SummaryState
 
 _WORTH_SHOWING = 5e7  # rows x columns x k; a smaller search is over in a second or two
 _WORK_AT_ANY_K = 100  # for progress, beside a unit for each centre
+
+
+class Request(NamedTuple):
+    ks: tuple[int, ...]
+    solver: str = "auto"
+    suggest: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,79 +39,125 @@ class Report:
     warnings: tuple[str, ...]
     suggestion: Suggestion | None  # None until it is asked for
 
+    def without_rows(self) -> "Report":
+        """Return what can be shown, without the labels of the coreset's rows."""
+        return replace(self, points={k: replace(point, partition=None) for k, point in self.points.items()})
 
-def run_final_stage(
+    @property
+    def pictured_k(self) -> int:
+        assert self.suggestion is not None
+        return self.suggestion.k or next(iter(self.suggestion.candidates), self.ks[0])
+
+
+class Solution(NamedTuple):
+    summary: SummaryState  # whose coreset is a sample of the whole, if that was searched in shards
+    facts: Facts  # of the whole
+    report: Report
+
+
+class Searched(NamedTuple):
+    points: dict[int, Point]
+    rows: Array  # of the coreset, as the search saw them
+    order: Array  # each one's place in the coreset
+
+
+class InShards(NamedTuple):
+    """What was found for the larger ks, on a coreset of which the summary holds a sample."""
+
+    points: Mapping[int, Point]
+    facts: Facts
+    coreset_rows: int
+
+
+def solve_whole(
+    pool: ThreadPool, on_share: OnShare, summary: SummaryState, ks: Sequence[int], request: Request
+) -> Solution:
+    """`ks` are those to solve, which include the request's."""
+    searched = search(pool, on_share, summary, ks, request.solver)
+    return conclude(pool, on_share, summary, searched, request, None)
+
+
+def search(
+    pool: ThreadPool, on_share: OnShare, summary: SummaryState, ks: Sequence[int], solver: str
+) -> Searched:
+    samples = prepared(summary, ks[-1], pool)
+    progress = _Progress(ks, on_share, samples.whole.points.size * ks[-1] > _WORTH_SHOWING)
+    points = solve(summary, samples, ks, solver == "exhaustive", progress.count)
+    progress.finish()
+    return Searched(points, samples.whole.points, samples.order)
+
+
+def conclude(
+    pool: ThreadPool,
+    _: OnShare,
     summary: SummaryState,
-    ks: Sequence[int],
-    solver: str,
-    suggest: bool,
-    threads: int,
-    on_progress: OnProgress,
-) -> Report:
-    _check(summary, ks, solver)
-    solved = _ks_to_solve(summary, ks)
-    with one_blas_thread(), ThreadPool(threads, limit_pool_thread) as pool:
-        samples = prepared(summary, solved[-1], pool)
-        progress = _Progress(solved, on_progress, samples.whole.points.size * solved[-1] > _WORTH_SHOWING)
-        points = solve(summary, samples, solved, solver == "exhaustive", progress.count)
-        progress.finish()
-        suggesting = pool.start(lambda: _suggestion(summary, samples, ks, points)) if suggest else None
-        linear = summary.linear_cost()
-        warnings = diagnostics.warnings(summary, {k: points[k] for k in ks}, points[1], linear)
-        suggestion = suggesting.result() if suggesting else None
-    return Report(tuple(ks), points, points[1].cost, linear, warnings, suggestion)
+    searched: Searched,
+    request: Request,
+    in_shards: InShards | None,
+) -> Solution:
+    points, facts, coreset_rows = in_shards or InShards({}, summary.facts, len(summary.coreset))
+    points = never_rising(searched.points | dict(points))
+    searched = searched._replace(points=points)
+    ks = request.ks
+    suggesting = None
+    if request.suggest or in_shards:
+        suggesting = pool.start(lambda: _suggestion(summary, searched, ks, coreset_rows))
+    linear = summary.linear_cost()
+    as_asked = replace(summary, spec=facts.spec)  # so that advice names the user's own settings
+    warnings = diagnostics.warnings(as_asked, {k: points[k] for k in ks}, points[1], linear)
+    suggestion = suggesting.result() if suggesting else None
+    return Solution(summary, facts, Report(ks, points, points[1].cost, linear, warnings, suggestion))
 
 
 def with_suggestion(summary: SummaryState, report: Report) -> Report:
+    if report.suggestion is not None:
+        return report
     with one_blas_thread():
         samples = prepared(summary, max(report.points), ThreadPool())
-        return replace(report, suggestion=_suggestion(summary, samples, report.ks, report.points))
+        searched = Searched(report.points, samples.whole.points, samples.order)
+        return replace(report, suggestion=_suggestion(summary, searched, report.ks, len(summary.coreset)))
 
 
 def _suggestion(
-    summary: SummaryState, samples: Samples, ks: Sequence[int], points: dict[int, Point]
+    summary: SummaryState, searched: Searched, ks: Sequence[int], coreset_rows: int
 ) -> Suggestion:
+    points, rows, order = searched
     costs = {k: point.fitted for k, point in points.items()}
     silhouettes = {k: point.silhouette for k, point in points.items() if point.silhouette is not None}
-    rows = samples.whole.points
-    return choose_k(summary, rows, samples.order, ks, costs, silhouettes, lambda k: points[k].labels())
+    return choose_k(
+        summary,
+        rows,
+        order,
+        coreset_rows,
+        ks,
+        costs,
+        silhouettes,
+        lambda k: points[k].valleys or points[k].labels(),
+    )
 
 
-def projection(summary: SummaryState, report: Report, k: int) -> Projection:
+def projection(summary: SummaryState, report: Report, centres: Array | None) -> Projection:
+    """`centres` are those at the pictured k, and are needed only if it was found in shards."""
     coreset = summary.coreset
+    k = report.pictured_k
+
+    def labels_of(rows: Array) -> Array:
+        if report.points[k].partition is not None:
+            return report.points[k].labels()[rows]
+        assert centres is not None
+        return nearest(coreset.points[rows], centres, summary.spec.p)[0]
+
     rng = np.random.default_rng(summary.spec.seed)
     with one_blas_thread():
         coordinates = summary.sketch.search_coordinates(coreset.points)
-        return project(coordinates, coreset.weights, report.points[k].labels(), k, rng)
-
-
-def _check(summary: SummaryState, ks: Sequence[int], solver: str) -> None:
-    if max(ks) > summary.spec.k_max:
-        raise InputError(
-            f"the summary covers k up to {summary.spec.k_max}, not {max(ks)}; "
-            f"summarize the data with `k_max={max(ks)}`"
-        )
-    if not summary.rows:
-        raise InputError("the data has no rows")
-    if solver == "exhaustive":
-        exact.check_enumerable(summary.coreset)
-
-
-def _ks_to_solve(summary: SummaryState, ks: Sequence[int]) -> list[int]:
-    """Return the ks that were asked for, and those that a suggestion among them looks at."""
-    last = max(ks)
-    columns = min(summary.schema.d, summary.spec.width)
-    if is_every_k_affordable(len(summary.coreset), columns, last + LOOK_AHEAD):
-        return list(range(1, last + LOOK_AHEAD + 1))
-    beyond = range(last + 1, last + LOOK_AHEAD + 1) if last - 1 in ks else ()
-    return sorted({1, *ks, *beyond})
+        return project(coordinates, coreset.weights, labels_of, k, rng)
 
 
 class _Progress:
     """Counts the ks that any thread solves, and reports from the calling thread alone."""
 
-    def __init__(self, ks: Sequence[int], on_progress: OnProgress, is_shown: bool) -> None:
-        self._on_progress = on_progress
+    def __init__(self, ks: Sequence[int], on_share: OnShare, is_shown: bool) -> None:
+        self._on_share = on_share
         self._total = sum(ks) + _WORK_AT_ANY_K * len(ks)
         self._solved: list[int] = []
         self._reporter = threading.current_thread() if is_shown else None
@@ -120,4 +172,4 @@ class _Progress:
 
     def _report(self, done: int) -> None:
         if threading.current_thread() is self._reporter:
-            self._on_progress("Solving", done, self._total, 0)
+            self._on_share(done / self._total)

@@ -1,30 +1,23 @@
-"""The passes of `assign`: fit centres, improve them on all rows, and label every row."""
+"""The passes that measure every row against given centres."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.engine import rereading
-from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.label_files import label_file, write_empty
 from lpclust_dask.engine.label_tally import Labels, Tally, label_batch
 from lpclust_dask.engine.passes import Job, Pass, PieceReader, T, tree
-from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres
-from lpclust_dask.model.fitting import Fit, fit_centres
 from lpclust_dask.model.model import Model
+from lpclust_dask.solve.workers import Held
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.results import part_name
-from lpclust_dask.summary.state import SummaryState
-
-if TYPE_CHECKING:
-    from lpclust_dask.model.refining import ClusterSums, LineSearchStep, MeanStep
 
 
 class Labelled(NamedTuple):
@@ -38,42 +31,13 @@ class Labelled(NamedTuple):
     held: list[tuple[Array, Array]]  # or each piece's clusters and distances, if they are wanted
 
 
-def fit_to_coreset(job: Job, summary: SummaryState, labels: Array) -> Fit:
-    """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
-    sample = summary.coreset
-    rows = sample.points
-    if not summary.sketch.keeps_columns:
-        with one_blas_thread():
-            sample = rereading.affordable(summary, job.dataset.sparse)
-        labels = labels[rereading.places(sample.ids, among=summary.coreset.ids)]
-        # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
-        labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
-        read = partial(rereading.read_rows, np.sort(sample.ids))
-        found = job.run(Pass("Reading the sample", read, rereading.join)).value
-        rows = rereading.in_order(found, sample.ids)
-    return fit_centres(rows, sample.weights, labels, Objective(summary.spec.p), job.dataset.sparse)
-
-
-def refine(job: Job, fit: Fit, sampled_rows: int, passes: int) -> Centres:
-    if not passes:
-        return fit.centres
-    from lpclust_dask.model.refining import ClusterSums, first_step  # scipy.sparse is slow to import
-
-    step = first_step(fit, sampled_rows)
-    for number in range(1, passes + 1):
-        work = Pass(f"Refining {number}/{passes}", partial(_sums, step), ClusterSums.combined)
-        step = step.taken(job.run(work).value)
-    return step.centres
-
-
-def label(job: Job, model: Model, folder: Publication | None = None, hold: bool = True) -> Labelled:
+def label(job: Job, centres: Held[Centres], folder: Publication | None = None, hold: bool = True) -> Labelled:
     """Label every row. The labels go to the folder if there is one, else into memory if `hold`."""
-    centres = model._centres_for(job.dataset.sparse)
     if folder is None:
-        step = partial(_label_in_memory, centres) if hold else partial(_tally, centres, _discard)
-        return job.run(Pass("Labelling", step, _combine)).value
-    step = partial(_label_to_file, centres, folder, _piece_starts(job))
-    done = job.run(Pass("Labelling", step, _combine)).value
+        step = _label_in_memory if hold else partial(_tally, _discard)
+        return job.run(Pass("Labelling", step, _combine), centres).value
+    step = partial(_label_to_file, folder, _piece_starts(job))
+    done = job.run(Pass("Labelling", step, _combine), centres).value
     if done.files:
         return done
     write_empty(folder, part_name(0), job.dataset.kept)
@@ -99,15 +63,11 @@ def _count(reader: PieceReader) -> int:
     return reader.rows
 
 
-def _sums(step: MeanStep | LineSearchStep, reader: PieceReader) -> ClusterSums:
-    return step.sums((batch.rows, batch.row_weights) for batch in reader)
-
-
 def _distances(centres: Centres, reader: PieceReader) -> list[Array]:
     return [centres.distances(batch.rows) for batch in reader]
 
 
-def _tally(centres: Centres, take: Callable[[Labels], None], reader: PieceReader) -> Labelled:
+def _tally(take: Callable[[Labels], None], centres: Centres, reader: PieceReader) -> Labelled:
     """Label a piece, and hand each batch's labels to `take`."""
 
     def tallies() -> Iterator[Tally]:
@@ -121,17 +81,17 @@ def _tally(centres: Centres, take: Callable[[Labels], None], reader: PieceReader
     return Labelled(tally, reader.rows, reader.dropped, reader.zeros, [], [])
 
 
-def _label_to_file(centres: Centres, folder: Publication, starts: Array, reader: PieceReader) -> Labelled:
+def _label_to_file(folder: Publication, starts: Array, centres: Centres, reader: PieceReader) -> Labelled:
     name = part_name(reader.number)
     start = starts[reader.number]
     with label_file(folder, name) as writer:
-        done = _tally(centres, lambda labels: writer.add(labels.moved(start)), reader)
+        done = _tally(lambda labels: writer.add(labels.moved(start)), centres, reader)
     return done._replace(files=[name] if done.rows else [])
 
 
 def _label_in_memory(centres: Centres, reader: PieceReader) -> Labelled:
     batches: list[Labels] = []
-    done = _tally(centres, lambda labels: batches.append(labels._replace(kept=None)), reader)
+    done = _tally(lambda labels: batches.append(labels._replace(kept=None)), centres, reader)
     stored = done.rows + done.dropped
     clusters = np.full(stored, -1, np.int32)
     lengths = np.full(stored, np.nan)

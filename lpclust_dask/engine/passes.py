@@ -1,17 +1,22 @@
 """What a pass over the data is: a map for each piece, and a combine for their results."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.solve.workers import Held, Workers
 from lpclust_dask.sources import Batch, Dataset, Piece
 from lpclust_dask.spec import FAN_IN
 
 T = TypeVar("T")
 OnProgress = Callable[[str, int, int, int], None]  # the stage, pieces done, pieces in all, rows so far
+
+_SEGMENT = np.dtype([("source_id", np.uint64), ("weight", np.float64)])
 
 
 @dataclass
@@ -27,11 +32,16 @@ class PieceReader:
     zeros: int = 0
     reused: bool = False  # the result came from a checkpoint
 
+    def __post_init__(self) -> None:
+        self.segments = np.zeros(len(self.piece.segments), _SEGMENT)
+
     def __iter__(self) -> Iterator[Batch]:
         for batch in self.piece.batches(self.payload):
             self.rows += len(batch.ids)
             self.dropped += batch.dropped
             self.zeros += len(batch.zeros)
+            self.segments["source_id"][batch.segment] = batch.source_id
+            self.segments["weight"][batch.segment] += batch.row_weights.sum()
             if len(batch.ids):
                 yield batch
 
@@ -40,6 +50,7 @@ class PieceReader:
 class Outcome(Generic[T]):
     value: T
     stored: Array  # rows in each piece, dropped ones included
+    segments: Array  # the source_id and the weight of each, as far as it was read
     reused: int
 
     @property
@@ -53,12 +64,15 @@ class Pass(Generic[T]):
     """Results are combined in the order of the pieces, FAN_IN at a time, so no engine changes a bit."""
 
     stage: str  # as progress names it
-    map: Callable[[PieceReader], T]
+    map: Callable[..., T]  # of a PieceReader, after any values that the pass is started with
     combine: Callable[[list[T]], T]
+
+    def given(self, *values: object) -> "Pass[T]":
+        return replace(self, map=partial(self.map, *values))
 
     def leaf(self, reader: PieceReader) -> Outcome[T]:
         value = self.map(reader)
-        return Outcome(value, np.array([reader.rows + reader.dropped]), reader.reused)
+        return Outcome(value, np.array([reader.rows + reader.dropped]), reader.segments, reader.reused)
 
     def branch(self, parts: Sequence[Outcome[T]]) -> Outcome[T]:
         return combined(self.combine, parts)
@@ -67,16 +81,31 @@ class Pass(Generic[T]):
 def combined(combine: Callable[[list[T]], T], parts: Sequence[Outcome[T]]) -> Outcome[T]:
     value = combine([part.value for part in parts])
     stored = np.concatenate([part.stored for part in parts])
-    return Outcome(value, stored, sum(part.reused for part in parts))
+    segments = np.concatenate([part.segments for part in parts])
+    return Outcome(value, stored, segments, sum(part.reused for part in parts))
 
 
-class Job(Protocol):
+@dataclass(frozen=True)
+class Job(ABC):
     """Planned data, and an engine that runs passes over it."""
 
-    @property
-    def dataset(self) -> Dataset: ...
+    dataset: Dataset
+    workers: Workers  # that hold a pass's outcome, and can go on from it
 
-    def run(self, work: Pass[T]) -> Outcome[T]: ...
+    @abstractmethod
+    def start(self, work: Pass[T], *given: object, span: int | None = None) -> list[Held[Outcome[T]]]:
+        """Run a pass, and leave its outcome with the workers. What is `given` to its map may be held.
+
+        With a `span`, which is a power of FAN_IN, the tree may stop at an outcome for each so many pieces.
+        """
+
+    def memory_limits(self) -> list[int] | None:
+        """Return each worker's in bytes, or None if the workers are this process's threads."""
+        return None
+
+    def run(self, work: Pass[T], *given: object) -> Outcome[T]:
+        (outcome,) = self.start(work, *given)
+        return self.workers.fetch(outcome)
 
 
 def tree(parts: Iterable[T], combine: Callable[[list[T]], T]) -> T:

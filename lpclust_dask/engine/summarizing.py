@@ -3,6 +3,9 @@
 import hashlib
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
 
 from lpclust_dask import lpc
 from lpclust_dask._version import __version__
@@ -10,8 +13,11 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine.passes import Job, Outcome, Pass, PieceReader
 from lpclust_dask.errors import InputError
 from lpclust_dask.solve.exact import check_enumerable
+from lpclust_dask.solve.sharded.layout import pieces_a_shard
+from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset
 from lpclust_dask.sources.batches import listed
+from lpclust_dask.sources.drawing import Draw
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.access import StorageOptions, read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
@@ -50,20 +56,64 @@ class Checkpoint:
         write_bytes(url, lpc.dumps(summary), self.storage_options)
 
 
+class Read(NamedTuple):
+    """What the main pass met."""
+
+    pieces: int
+    reused: int
+    sources: int
+    rows: int
+    dropped: int
+    zeros: int
+
+
 def summarize(
     job: Job,
     spec: Spec,
     schema: Schema,
-    checkpoint: Checkpoint | None = None,
-    solver: str = "auto",
-) -> Outcome[SummaryState]:
-    """Return the summary of all rows."""
-    if checkpoint and job.dataset.pieces[0].identity is None:
+    checkpoint: Checkpoint | None,
+    solver: str,
+    in_shards: bool,
+    draw: Draw | None,
+) -> tuple[list[Held[SummaryState]], Read]:
+    """Return the summary of all rows, which the workers hold: whole, or `in_shards` if it is large.
+
+    With a `draw`, the job's data is that sample, and the summary stands for the whole.
+    """
+    dataset = job.dataset
+    if checkpoint and dataset.pieces[0].identity is None:
         raise InputError("`checkpoint` needs data in files, because a change to an array cannot be noticed")
 
-    outcome = job.run(Pass("Summarizing", partial(_read_summary, spec, schema, checkpoint, solver), merge))
-    _refuse_lost_rows(outcome.value, job.dataset)
-    return replace(outcome, value=replace(outcome.value, share=1.0))
+    work = Pass("Summarizing", partial(_read_summary, spec, schema, checkpoint, solver), merge)
+    span = pieces_a_shard(spec, schema.d, len(dataset.pieces)) if in_shards else None
+    outcomes = job.start(work, span=span)
+    workers = job.workers
+    read = workers.fetch(workers.call(_added, workers.map(_read, outcomes)))
+    _refuse_lost_rows(read, dataset)
+    shards = workers.map(_summary, outcomes, len(outcomes) == 1)
+    if draw is None:
+        return shards, read
+    segments = workers.fetch(workers.call(np.concatenate, workers.map(_segments, outcomes)))
+    survey = draw.survey(segments["source_id"], segments["weight"], read.rows)
+    return workers.map(SummaryState.standing_for_all, shards, survey), read
+
+
+def _segments(outcome: Outcome[SummaryState]) -> Array:
+    return outcome.segments
+
+
+def _read(outcome: Outcome[SummaryState]) -> Read:
+    summary = outcome.value
+    sources = len(summary.manifest.source_ids)
+    return Read(len(outcome.stored), outcome.reused, sources, summary.rows, summary.dropped, summary.zeros)
+
+
+def _added(parts: list[Read]) -> Read:
+    return Read(*map(sum, zip(*parts, strict=True)))
+
+
+def _summary(outcome: Outcome[SummaryState], is_whole: bool) -> SummaryState:
+    return replace(outcome.value, share=1.0) if is_whole else outcome.value
 
 
 def unit_factors(job: Job) -> Array:
@@ -81,6 +131,7 @@ def unit_factors(job: Job) -> Array:
 def _read_summary(
     spec: Spec, schema: Schema, checkpoint: Checkpoint | None, solver: str, reader: PieceReader
 ) -> SummaryState:
+    reader.share = spec.rounded_share(reader.share, schema.d)
     url = checkpoint.url(reader, spec, schema) if checkpoint else ""
     summary = checkpoint.get(url) if checkpoint else None
     if summary:
@@ -102,16 +153,16 @@ def _read_summary(
     return summary
 
 
-def _refuse_lost_rows(summary: SummaryState, dataset: Dataset) -> None:
+def _refuse_lost_rows(read: Read, dataset: Dataset) -> None:
     """Data with no rows has an empty summary, but losing all the rows of some is taken for a mistake."""
-    if summary.dropped and not summary.rows:
+    if read.dropped and not read.rows:
         empty = listed(dataset.empty_columns())
         if empty:
             advice = f"no value was found in {empty}; see `exclude`"
         else:
             advice = "leave the empty columns out with `exclude`"
-        raise InputError(f"no rows are left: {summary.dropped:,} had missing values; {advice}")
-    if len(summary.manifest.source_ids) and not summary.rows:
+        raise InputError(f"no rows are left: {read.dropped:,} had missing values; {advice}")
+    if read.sources and not read.rows:
         raise InputError("the data has no rows with a weight above 0")
 
 

@@ -102,7 +102,7 @@ class CandidateSearch:
     def _tiles(self, rows: Array, height: int) -> Array:
         if self._needs_frame or rows.dtype != np.float32:
             framed = np.empty(rows.shape, np.float32)
-            _frame(rows, self._origin, 1 / max(self._unit, _SMALLEST_UNIT), framed)
+            reframe(rows, self._origin, 1 / max(self._unit, _SMALLEST_UNIT), framed)
             rows = framed
         return rows.reshape(-1, min(height, len(rows)), rows.shape[1])
 
@@ -141,7 +141,7 @@ def _own_costs(points: Array, centres: Array, labels: Array, exponent: Exponent,
 
 
 @kernel
-def _frame(rows: Array, origin: Array, factor: float, result: Array) -> None:
+def reframe(rows: Array, origin: Array, factor: float, result: Array) -> None:
     """Shift and scale in float64, and only then round."""
     for i in range(len(rows)):
         for j in range(rows.shape[1]):

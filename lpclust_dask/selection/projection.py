@@ -1,5 +1,6 @@
 """Some of the rows on their first two principal components, for a person to look at."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +20,18 @@ class Projection(NamedTuple):
     share: float  # of these rows' variance that the picture shows
 
 
-def project(points: Array, weights: Array, labels: Array, k: int, rng: np.random.Generator) -> Projection:
+def project(
+    points: Array, weights: Array, labels_of: Callable[[Array], Array], k: int, rng: np.random.Generator
+) -> Projection:
     """Draw rows by their weight, so that the picture is dense where the data is. They may have any scale."""
     drawn = _systematic_sample(weights, rng)
     rows = rng.permutation(np.unique(drawn))  # so that no cluster is painted over the others
     counts = np.bincount(drawn)[rows]
     sample = _centred_and_scaled(points[rows])
     if sample.shape[1] <= 2:
-        return Projection(sample, labels[rows], counts, k, 1.0)
+        return Projection(sample, labels_of(rows), counts, k, 1.0)
     places, share = _principal_components(sample, rng)
-    return Projection(places, labels[rows], counts, k, share)
+    return Projection(places, labels_of(rows), counts, k, share)
 
 
 def _systematic_sample(weights: Array, rng: np.random.Generator) -> Array:

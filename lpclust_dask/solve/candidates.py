@@ -20,6 +20,7 @@ CANDIDATES = 8  # for each row, beside its own centre
 NONE = -1  # in place of a candidate, whose bound is then infinite
 ROWS_A_TASK = 4096
 _ROWS_A_PRODUCT = 1024  # whose table stays in cache
+_LARGEST_TABLE = 2**24  # values, however many centres there are
 _LANES = 32  # a few SIMD registers
 _EXACT = 3  # of the nearest centres; what a drop loses depends on the second
 _LARGEST_KEY = 2**31 - 1
@@ -49,7 +50,7 @@ def nearest_centres(problem: Problem, points: Array, centres: Array, candidates:
         if is_small or not problem.allows_products:
             offered = np.arange(len(centres), dtype=np.int32)[None]
         else:
-            offered = _by_product(points[rows], centres, count)
+            offered = nearest_by_product(points[rows], centres, count)
         _keep_nearest(points[rows], centres, offered, objective.exponent, found[rows], distances[rows])
 
     problem.pool.map(search, blocks(len(points), ROWS_A_TASK))
@@ -57,10 +58,11 @@ def nearest_centres(problem: Problem, points: Array, centres: Array, candidates:
     return Nearest(found[:, 0].copy(), costs, found[:, 1:].copy(), distances[:, 1:].copy())
 
 
-def _by_product(points: Array, centres: Array, count: int) -> Array:
+def nearest_by_product(points: Array, centres: Array, count: int) -> Array:
+    """Return about each point's `count` nearest centres, the nearest first. All are in float32."""
     found = np.empty((len(points), count), np.int32)
     half_squares = np.einsum("ij,ij->i", centres, centres) / 2
-    for rows in blocks(len(points), _ROWS_A_PRODUCT):
+    for rows in blocks(len(points), min(_ROWS_A_PRODUCT, _LARGEST_TABLE // len(centres))):
         _lowest_scores(points[rows] @ centres.T, half_squares, found[rows])
     return found
 

@@ -49,6 +49,10 @@ class Clustering:
     def k(self) -> int:
         return len(self.centres)
 
+    @property
+    def nearest(self) -> Nearest:
+        return Nearest(self.labels, self.costs, self.candidates, self.bounds)
+
     def copy(self) -> Clustering:
         twin = copy.copy(self)
         twin.centres = self.centres.copy()
@@ -60,9 +64,8 @@ class Clustering:
 
     def extended(self, problem: Problem, candidates: int) -> Clustering:
         """Return the clustering of a larger sample. Its new rows join the nearest centres, which stay."""
-        own = self.labels, self.costs, self.candidates, self.bounds
         added = nearest_centres(problem, problem.points[len(self.labels) :], self.centres, candidates)
-        joined = Nearest(*(np.concatenate(pair) for pair in zip(own, added, strict=True)))
+        joined = Nearest(*(np.concatenate(pair) for pair in zip(self.nearest, added, strict=True)))
         return Clustering(problem, self.centres.copy(), joined)
 
     def restated(self, problem: Problem) -> Clustering:

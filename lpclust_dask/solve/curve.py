@@ -16,10 +16,11 @@ from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
 from lpclust_dask.selection.choice import unseen_shares
 from lpclust_dask.selection.silhouette import silhouette
+from lpclust_dask.selection.valleys import Valleys
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve import exact
 from lpclust_dask.solve.clustering import Clustering
-from lpclust_dask.solve.interval import Errors, SamplingError
+from lpclust_dask.solve.interval import Errors, SamplingError, costs_in_groups
 from lpclust_dask.solve.partitions import Partition, PartitionChain
 from lpclust_dask.solve.samples import Samples, prepare
 from lpclust_dask.solve.schedule import Found, Search
@@ -34,6 +35,7 @@ _EXACT_TOLERANCE = 1e-8
 class Point:
     """The best clustering of the coreset that was found for some k, and what it says of all rows."""
 
+    k: int  # that it was found for; it may serve larger ones too
     fitted: float  # its cost on the coreset
     cost: float  # the estimate of the optimum on all rows, and its 90% interval
     low: float
@@ -41,17 +43,15 @@ class Point:
     errors: Errors
     exact: bool
     sizes: Array  # the clusters' weights; cluster 0 is the largest
+    fewest_rows: int  # of the coreset, in any cluster
     silhouette: float | None
-    partition: Partition | None  # None in a pickle
+    partition: Partition | None = None  # where the coreset is at hand, and this was found on all of it
+    valleys: Valleys | None = None  # where it was found in shards, and so they cannot be tested later
 
     def labels(self) -> Array:
         """Return the cluster of each of the coreset's rows."""
         assert self.partition is not None
         return self.partition.labels()
-
-    @property
-    def fewest_rows(self) -> int:
-        return int(np.bincount(self.labels()).min())
 
 
 def centres_of(summary: SummaryState, point: Point) -> Rows:
@@ -83,7 +83,7 @@ def solve(
     exhaustive: bool,
     on_solved: Callable[[int], None],
 ) -> dict[int, Point]:
-    """Return a point for each of `ks`, which rise from 1. The costs never do."""
+    """Return a point for each of `ks`, which rise from 1."""
     rows = len(summary.coreset)
     below = [k for k in ks if k < rows]
     estimator = _Estimator(summary, samples, on_solved)
@@ -97,7 +97,7 @@ def solve(
             points |= found
     if ks[-1] >= rows:
         points |= dict.fromkeys(ks[len(below) :], estimator.of_single_rows())
-    return _never_rising(points)
+    return points
 
 
 class _Estimator:
@@ -110,9 +110,13 @@ class _Estimator:
         coreset = summary.coreset
         variances = coreset.variances
         self._is_lossless = summary.sketch.keeps_columns and not variances.any()
-        self._sampling = (
-            SamplingError(samples, variances, unseen_shares(summary)) if variances.any() else None
-        )
+        self._sampling = None
+        if variances.any():
+            order = samples.order
+            unseen = unseen_shares(summary)
+            self._sampling = SamplingError(samples, variances[order], unseen[order], costs_in_groups(samples))
+        if summary.survey:
+            self._units = summary.survey.units_of(coreset.ids[samples.order])
         self._estimate_costs = summary.sketch.partition_costs(coreset.points, coreset.weights)
 
     def of_run(self, run: Iterable[Found]) -> dict[int, Point]:
@@ -127,7 +131,7 @@ class _Estimator:
         estimate = self._estimate(clustering, labels)
         point = self._point(clustering, unfitted_costs, estimate, labels, partitions.add(labels))
         self._on_solved(k)
-        return k, replace(point, exact=self._is_lossless and k == 1)
+        return k, replace(point, k=k, exact=self._is_lossless and k == 1)
 
     def of_optimum(self, labels: Array) -> Point:
         whole = self._samples.whole
@@ -147,9 +151,8 @@ class _Estimator:
             return self.of_optimum(labels)
         labels = self._largest_first(labels)
         sizes = np.bincount(labels, self._summary.coreset.weights)
-        return Point(
-            0.0, 0.0, 0.0, 0.0, Errors(), self._is_lossless, sizes, 1.0, PartitionChain().add(labels)
-        )
+        partition = PartitionChain().add(labels)
+        return Point(len(sizes), 0.0, 0.0, 0.0, 0.0, Errors(), self._is_lossless, sizes, 1, 1.0, partition)
 
     def _estimate(self, clustering: Clustering, labels: Array) -> Estimate:
         """The search's own cost serves if it saw the data's columns, and sampling outweighs its rounding."""
@@ -167,19 +170,19 @@ class _Estimator:
         labels: Array,
         partition: Partition,
     ) -> Point:
-        if not math.isfinite(estimate.cost):
-            raise InputError(
-                "the cost is too large for float64; divide the values or the weights by a constant"
-            )
+        check_finite(estimate.cost)
         fitted = max(estimate.cost, 0.0)
         sizes = np.bincount(labels, self._summary.coreset.weights)
         errors = Errors(
             sketching=estimate.error, overfit=fitted * (len(sizes) - 1) * self._summary.sketch.overfit
         )
         if self._sampling:
-            optimism, error = self._sampling.measure(clustering, unfitted_costs)
+            optimism, error = self._sampling.gaps(clustering, unfitted_costs).optimism_and_error()
             unit = fitted / clustering.cost if fitted and clustering.cost else self._samples.cost_unit
             errors = errors._replace(sampling=unit * error, optimism=unit * optimism)
+        if survey := self._summary.survey:
+            totals = survey.totals(self._units, clustering.problem.weights, clustering.costs)
+            errors = errors.between_units(fitted * survey.relative_error(totals))
         score = None
         if len(sizes) > 1:
             problem = clustering.problem
@@ -187,14 +190,22 @@ class _Estimator:
                 clustering.costs, clustering.runners_up().costs, problem.weights, problem.objective
             )
         cost, low, high = errors.interval(fitted)
-        return Point(fitted, cost, low, high, errors, self._is_lossless, sizes, score, partition)
+        fewest = int(np.bincount(labels).min())
+        return Point(
+            len(sizes), fitted, cost, low, high, errors, self._is_lossless, sizes, fewest, score, partition
+        )
 
     def _largest_first(self, labels: Array) -> Array:
         order = np.argsort(-np.bincount(labels, self._summary.coreset.weights), kind="stable")
         return np.argsort(order).astype(np.int32)[labels]
 
 
-def _never_rising(points: dict[int, Point]) -> dict[int, Point]:
+def check_finite(cost: float) -> None:
+    if not math.isfinite(cost):
+        raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
+
+
+def never_rising(points: dict[int, Point]) -> dict[int, Point]:
     """A partition into k clusters is one into more too, and no optimum is above that of a smaller k."""
     falling = {}
     last = points[1]

@@ -44,7 +44,7 @@ def warnings(
 
 def summary_warnings(summary: SummaryState) -> list[str]:
     """Return the warnings about the data, which need no curve."""
-    found = [fill_value(summary), zero_rows(summary.zeros), dominant_column(summary)]
+    found = [only_a_sample(summary), fill_value(summary), zero_rows(summary.zeros), dominant_column(summary)]
     return [warning for warning in found if warning]
 
 
@@ -68,7 +68,10 @@ def wide_interval(summary: SummaryState, points: Mapping[int, Point]) -> str | N
     half, k = max((_half_width(point) / (point.cost or 1), k) for k, point in points.items())
     if half <= spec.eps:
         return None
-    if points[k].errors.are_mostly_from_sketching:
+    errors = points[k].errors
+    if errors.surveying > max(errors.sketching, errors.sampling):
+        cause = "reading a sample. Four times the `sample`"
+    elif errors.are_mostly_from_sketching:
         cause = f"sketching the columns. Four times the `width` (now {spec.width})"
     else:
         cause = f"sampling the rows. Four times the `coreset_size` (now {spec.coreset_size})"
@@ -86,6 +89,16 @@ def disagreement(sampled: Estimate, linear: Estimate) -> str | None:
     return (
         f"The coreset puts cost(1) at {sampled.cost:.4g}, but the linear sketch of all rows puts it at "
         f"{linear.cost:.4g} ± {linear.error:.2g}. Run again with another `seed` or a smaller `eps`."
+    )
+
+
+def only_a_sample(summary: SummaryState) -> str | None:
+    if not summary.survey:
+        return None
+    unit, units, all_units, share, _ = summary.survey.drawn
+    return (
+        f"This is a sample: {units:,} of {all_units:,} {unit} were read, which is {100 * share:.3g}% of the "
+        "bytes. Costs and sizes are scaled to the whole, and a rare cluster can be missed."
     )
 
 

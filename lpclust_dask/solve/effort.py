@@ -59,12 +59,39 @@ DROP_NOISE = 0.2  # the spread of the logarithm of a random factor on each centr
 PROMISING = 0.05  # of a mean cluster's cost; a trial that is no more above the best is settled
 WORTH_A_ROUND = 2e-4  # of the cost, on average over the ks
 
+# The search in shards.
+MOST_SHARDED_KS = 64  # each takes several rounds, where one task would reach it from its neighbour
+FEWEST_SHARDED_CENTRES = 128  # with fewer, a region would hold too few clusters
+MOST_CELLS = 384
+ROWS_A_CELL = 64  # of the sample that they are found on
+CELL_GROUPS = 32  # by which that sample is ordered
+FEWEST_REGIONS = 16  # and so tasks in a round; more would leave more rows on a border
+REGION_STEPS = 1  # after a split; the rounds refine further
+REGION_POWER_ITERATIONS = 1
+ALL_OFFERED_UP_TO = 2048  # centres; among more, a row looks in its nearest cells only
+OFFERED_CENTRES = 320  # about so many are in the cells that a row probes, within these limits:
+FEWEST_PROBES = 4
+MOST_PROBES = 8
+MOST_ROUNDS = 8
+WORTH_ANOTHER_ROUND = 0.01  # of the cost, saved by the last swaps
+AUDITED_ROWS = 4096  # compared with every centre, to measure what the probes missed
+
 
 def effort_for(rows: int, columns: int, ks: Sequence[int]) -> Effort:
     work = _work(rows, columns, ks)
     if max(ks) <= FEW_CENTRES:
         work = min(work, BRIEF.work)
     return next(effort for effort in (THOROUGH, MODERATE, BRIEF, NO_SWAPS) if work <= effort.work)
+
+
+def next_k(k: int, wanted: int) -> int:
+    """Return the first of the fewest equal stages by which k can grow to the k that is wanted."""
+    stages = math.ceil(math.log(wanted / k, GROWTH))
+    return max(k + 1, round(k * (wanted / k) ** (1 / stages)))
+
+
+def probes_for(k: int, cells: int) -> int:
+    return min(max(round(OFFERED_CENTRES * cells / k), FEWEST_PROBES), MOST_PROBES)
 
 
 def is_every_k_affordable(rows: int, columns: int, k_max: int) -> bool:

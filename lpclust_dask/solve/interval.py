@@ -4,7 +4,10 @@ Centres that are fitted to a sample cost less on it than the optimum does on all
 On all rows they cost more than the optimum by about as much again.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,10 +33,20 @@ class Errors(NamedTuple):
     overfit: float = 0.0  # what fitting clusters to the sketch's noise may have gained
     sampling: float = 0.0  # one standard error from sampling the rows
     optimism: float = 0.0
+    surveying: float = 0.0  # what reading only some files adds to the standard error of sampling
 
     @property
     def are_mostly_from_sketching(self) -> bool:
         return Z_90 * self.sketching + self.overfit / 2 > Z_90 * self.sampling + self.optimism
+
+    def between_units(self, error: float) -> Errors:
+        """Add the error that the variation between files shows. It includes that of sampling their rows."""
+        extra = (
+            math.sqrt(error - self.sampling) * math.sqrt(error + self.sampling)
+            if error > self.sampling
+            else 0.0
+        )
+        return self._replace(surveying=extra)
 
     def interval(self, fitted: float) -> tuple[float, float, float]:
         """Return the estimate of the optimum and the ends of its 90% interval, from the coreset's cost.
@@ -41,49 +54,74 @@ class Errors(NamedTuple):
         The interval spans from that cost to the centres' on all rows, widened by the random errors.
         Overfit raises its top alone, because clusters that are well apart have none.
         """
-        margin = Z_90 * math.hypot(self.sketching, self.sampling)
+        margin = Z_90 * math.hypot(self.sketching, self.sampling, self.surveying)
         high = fitted + self.overfit + 2 * self.optimism + margin
         return fitted + self.optimism, max(fitted - margin, 0.0), high
+
+
+class Gaps(NamedTuple):
+    """How much more the rows outside a sample would cost than those in it. Each is a cost.
+
+    Leaving each row out of its own cluster shows a part of that gap, without noise. The held-out rows show
+    all of it, with noise.
+    """
+
+    left_out: float = 0.0  # by leaving each row out
+    expected: float = 0.0  # the same, among the rows that could be held out
+    measured: float = 0.0  # among those, by the ones that were
+    noise: float = 0.0  # one standard error of that; 0 if none was held out
+    spread: float = 0.0  # one standard error of the sample's own cost
+
+    @classmethod
+    def combined(cls, parts: Sequence[Gaps]) -> Gaps:
+        left_out, expected, measured, noise, spread = zip(*parts, strict=True)
+        return cls(sum(left_out), sum(expected), sum(measured), math.hypot(*noise), math.hypot(*spread))
+
+    def optimism_and_error(self) -> tuple[float, float]:
+        """Average the two views of the gap by their precision. The error is the cost's, with the optimism."""
+        unit = max(map(abs, self)) or 1.0  # in which no square overflows
+        gap, expected, measured, noise, spread = (value / unit for value in self)
+        gap_error = _DOUBT * gap
+        if expected or measured or noise:
+            doubt = (_DOUBT * expected) ** 2 + max(0.0, (measured - expected) ** 2 - (_SURPRISE * noise) ** 2)
+            trust = doubt / (doubt + noise**2 + _TINY)
+            gap = max(0.0, gap + trust * (measured - expected))
+            gap_error = noise * math.sqrt(trust)
+        return unit * gap / 2, unit * math.hypot(spread, gap_error / 2)
+
+
+def costs_in_groups(samples: Samples) -> Array:
+    """Return each row's cost at the mean of its group."""
+    means = replace(samples.whole, objective=K_MEANS)
+    groups = samples.groups
+    count = int(groups.max()) + 1
+    centres = means.best_centres(groups, np.zeros((count, means.points.shape[1])), np.ones(count, bool))
+    return own_costs(means.points, centres, groups, samples.whole.objective.p)
 
 
 class SamplingError:
     """Measures clusterings of all of the samples' rows, in their units."""
 
-    def __init__(self, samples: Samples, variances: Array, unseen_shares: Array) -> None:
-        """Both arrays are in the coreset's order."""
+    def __init__(self, samples: Samples, variances: Array, unseen_shares: Array, group_costs: Array) -> None:
+        """The arrays are in the samples' order."""
         self._samples = samples
-        self._variances = variances[samples.order]
-        self._unseen_shares = unseen_shares[samples.order]
-        means = replace(samples.whole, objective=K_MEANS)
-        groups = samples.groups
-        count = int(groups.max()) + 1
-        centres = means.best_centres(groups, np.zeros((count, means.points.shape[1])), np.ones(count, bool))
-        costs = own_costs(means.points, centres, groups, samples.whole.objective.p)
-        self._control = self._within_groups(costs / (means.weights @ costs or 1))
+        self._variances = variances
+        self._unseen_shares = unseen_shares
+        self._control = self._within_groups(group_costs / (samples.whole.weights @ group_costs or 1))
 
-    def measure(self, clustering: Clustering, unfitted_costs: Array) -> tuple[float, float]:
-        """Return the optimism, and one standard error of the cost with it.
-
-        Leaving each row out of its own cluster shows a part of the gap between the rows in the sample and
-        those outside, without noise. The held-out rows show all of it, with noise. The two are averaged by
-        their precision. `unfitted_costs` are the rows' before those had any say in the centres.
-        """
+    def gaps(self, clustering: Clustering, unfitted_costs: Array) -> Gaps:
+        """`unfitted_costs` are the rows' before those that were held out had any say in the centres."""
         samples = self._samples
         weights = samples.whole.weights
         excess = weights * self._unseen_shares * _leave_one_out(clustering)
         unit = float(clustering.cost + excess.sum()) or 1.0  # in which no square overflows
-        excess /= unit
-        gap = float(excess.sum())
-        gap_error = _DOUBT * gap
-        if samples.searchable < len(weights):
-            expected = float(excess[samples.held_chances > 0].sum())
-            measured, noise = self._held_out_gap(unfitted_costs / unit)
-            doubt = (_DOUBT * expected) ** 2 + max(0.0, (measured - expected) ** 2 - (_SURPRISE * noise) ** 2)
-            trust = doubt / (doubt + noise**2 + _TINY)
-            gap = max(0.0, gap + trust * (measured - expected))
-            gap_error = noise * math.sqrt(trust)
         variance = self._variances @ (weights * self._within_groups(clustering.costs / unit)) ** 2
-        return unit * gap / 2, unit * math.sqrt(variance + (gap_error / 2) ** 2)
+        gaps = Gaps(left_out=float(excess.sum()), spread=unit * math.sqrt(variance))
+        if samples.searchable == len(weights):
+            return gaps
+        measured, noise = self._held_out_gap(unfitted_costs / unit)
+        expected = float(excess[samples.held_chances > 0].sum())
+        return gaps._replace(expected=expected, measured=unit * measured, noise=unit * noise)
 
     def _held_out_gap(self, costs: Array) -> Estimate:
         """Return what the rows that could be held out would cost more, if they all had been."""

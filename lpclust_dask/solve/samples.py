@@ -6,14 +6,15 @@ search never sees them, so they show how its centres fare on the rows that the c
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.distances import costs_to
-from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.geometry.distances import costs_to, reframe
+from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.solve.effort import FEWEST_ROWS
 from lpclust_dask.solve.problem import Problem
@@ -58,10 +59,25 @@ class Samples:
         return replace(self.whole, points=self.whole.points[:count], weights=weights)
 
 
-class _Frame(NamedTuple):
+class Frame(NamedTuple):
     origin: Array
     unit: float
     dtype: type
+
+    def applied(self, coordinates: Array) -> Array:
+        points: Array = np.empty(coordinates.shape, self.dtype)
+        reframe(coordinates, self.origin, 1 / self.unit, points)
+        return points
+
+    def undone(self, points: Array) -> Array:
+        """Return points in the coordinates that they came from, and in their own precision."""
+        coordinates = np.empty_like(points)
+        reframe(points, -self.origin / self.unit, self.unit, coordinates)
+        return coordinates
+
+
+def relative(weights: Array, heaviest: float) -> Array:
+    return np.maximum(weights / heaviest, _LIGHTEST)
 
 
 def prepare(
@@ -76,7 +92,7 @@ def prepare(
 ) -> Samples:
     """`variances` are the coreset's, and `group_count` is how many groups it was drawn from."""
     heaviest = float(weights.max())
-    weights = np.maximum(weights / heaviest, _LIGHTEST)
+    weights = relative(weights, heaviest)
     coordinates, lows, highs = _varying_columns(coordinates, pool)
     frame = _exact_frame(lows, highs, radius=0)
     if variances.any() or len(weights) > FEWEST_ROWS or coordinates.size > _SMALL_TABLE:
@@ -92,7 +108,7 @@ def prepare(
         groups = np.zeros(len(weights), np.int32)
         importance = weights
 
-    held_chances = _chances_to_hold_out(variances, importance, k_max)
+    held_chances = _chances_to_hold_out(variances, importance, rows_to_hold_out(len(weights), k_max))
     is_held = _drawn_evenly(held_chances, np.lexsort((importance, groups)), rng)
     priorities = np.where(is_held, -1, importance / (1 - rng.random(len(weights))))
     order = np.argsort(-priorities)
@@ -103,6 +119,44 @@ def prepare(
     return Samples(
         whole, order, groups[order], importance[order], priorities[searchable], held_chances[order], cost_unit
     )
+
+
+def in_groups(
+    batches: Sequence[Array],
+    weights: Array,
+    variances: Array,
+    groups: Array,
+    costs: Array,
+    held_rows: float,
+    cost_unit: float,
+    rng: np.random.Generator,
+) -> Samples:
+    """Return rows that are already framed and grouped, for k-means on all that are not held out.
+
+    They are sorted by group, which keeps like rows in cache, so no smaller sample can be taken.
+    """
+    importance, _ = sensitivities(groups, costs, weights, int(groups.max()) + 1)
+    held_chances = _chances_to_hold_out(variances, importance, held_rows)
+    by_group = np.lexsort((importance, groups))
+    is_held = _drawn_evenly(held_chances, by_group, rng)
+    order = by_group[np.argsort(is_held[by_group], kind="stable")]
+    points = np.empty((len(order), batches[0].shape[1]), batches[0].dtype)
+    ends = np.cumsum([len(batch) for batch in batches])
+    for batch, places in zip(batches, np.split(np.argsort(order), ends[:-1]), strict=True):
+        points[places] = batch
+    whole = Problem(points, weights[order], K_MEANS, ThreadPool())
+    priorities = np.zeros(np.count_nonzero(~is_held))
+    return Samples(whole, order, groups[order], importance[order], priorities, held_chances[order], cost_unit)
+
+
+def frame_for(coordinates: Array, weights: Array, radius: float) -> Frame:
+    """Return a frame for k-means on any rows like these, in their own precision or a higher one."""
+    lows = coordinates.min(axis=0).astype(float)
+    highs = coordinates.max(axis=0).astype(float)
+    frame = _exact_frame(lows, highs, radius)
+    if coordinates.dtype == np.float32:
+        return _float32_frame(coordinates, weights, K_MEANS, radius, (highs - lows).max()) or frame
+    return frame
 
 
 def _varying_columns(coordinates: Array, pool: ThreadPool) -> tuple[Array, Array, Array]:
@@ -116,26 +170,26 @@ def _varying_columns(coordinates: Array, pool: ThreadPool) -> tuple[Array, Array
     return np.ascontiguousarray(coordinates[:, varies]), lows[varies], highs[varies]
 
 
-def _exact_frame(lows: Array, highs: Array, radius: float) -> _Frame:
+def _exact_frame(lows: Array, highs: Array, radius: float) -> Frame:
     """A huge value would erase the rest of its column, so only columns that lose no digit are shifted."""
     origin = np.where(2 * (highs - lows) < np.abs(lows), lows, 0)
     widest = float((highs - lows).max())
     unit = max(radius, _SMALLEST_UNIT * widest) if radius else widest
-    return _Frame(origin, unit or 1.0, np.float64)
+    return Frame(origin, unit or 1.0, np.float64)
 
 
 def _float32_frame(
     coordinates: Array, weights: Array, objective: Objective, radius: float, widest: float
-) -> _Frame | None:
+) -> Frame | None:
     """Return a frame about the medians, unless float32 would blur clusters of this radius."""
     origin = np.median(coordinates[:: len(weights) // _MEDIAN_ROWS + 1], axis=0).astype(float)
     spread = objective.distances(np.average(costs_to(coordinates, origin, objective.p), weights=weights))
     if spread < _FLOAT32_RANGE * radius and widest < _FLOAT32_RANGE**2 * radius:
-        return _Frame(origin, radius, np.float32)
+        return Frame(origin, radius, np.float32)
     return None
 
 
-def _framed(coordinates: Array, order: Array, frame: _Frame, pool: ThreadPool) -> Array:
+def _framed(coordinates: Array, order: Array, frame: Frame, pool: ThreadPool) -> Array:
     points: Array = np.empty(coordinates.shape, frame.dtype)
 
     def fill(rows: slice) -> None:
@@ -146,12 +200,15 @@ def _framed(coordinates: Array, order: Array, frame: _Frame, pool: ThreadPool) -
     return points
 
 
-def _chances_to_hold_out(variances: Array, importance: Array, k_max: int) -> Array:
+def rows_to_hold_out(rows: int, k_max: int) -> int:
+    """Return the most of a coreset's rows that are held out."""
+    return 0 if rows < max(_FEWEST_TO_HOLD_OUT, 2 * k_max) else _HELD_ROWS
+
+
+def _chances_to_hold_out(variances: Array, importance: Array, most: float) -> Array:
     """A row that stands for no others tells nothing of them, so its chance is 0."""
-    if len(variances) < max(_FEWEST_TO_HOLD_OUT, 2 * k_max):
-        return np.zeros(len(variances))
     unseen = variances * (importance < _INDISPENSABLE * importance.mean())
-    return unseen * min(_HELD_SHARE, _HELD_ROWS / max(unseen.sum(), 1))
+    return unseen * min(_HELD_SHARE, most / max(unseen.sum(), 1))
 
 
 def _drawn_evenly(chances: Array, order: Array, rng: np.random.Generator) -> Array:

@@ -5,7 +5,6 @@ nearby ks, and the rest of the run is reached from there by dropping centres. Sw
 far as the effort allows. A small problem is the case in which every sample is all of the rows.
 """
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +18,6 @@ from lpclust_dask.solve.effort import (
     BRIEF,
     CLOSE_LOOK,
     FEWEST_ROWS,
-    GROWTH,
     MERGED_GROUPS,
     NEARBY,
     NEARLY,
@@ -29,6 +27,7 @@ from lpclust_dask.solve.effort import (
     SURPRISE,
     effort_for,
     is_one_k_affordable,
+    next_k,
 )
 from lpclust_dask.solve.local_search import refine
 from lpclust_dask.solve.mergers import best_mergers
@@ -76,6 +75,11 @@ class Search:
                 yield from waiting
                 waiting.clear()
 
+    def roughly(self) -> Clustering:
+        """Return a clustering of all rows that has only been grown, to the largest k."""
+        clustering = self._on_sample(self._start, ROWS_TO_GROW * len(self._start))
+        return self._with_rows(self._grown(clustering, self._ks[-1]), len(self._problem))
+
     def _tops(self) -> Iterator[tuple[Clustering, list[int]]]:
         """Grow to the largest k of each run."""
         clustering = self._on_sample(self._start, ROWS_TO_GROW * len(self._start))
@@ -86,8 +90,7 @@ class Search:
     def _grown(self, clustering: Clustering, k: int) -> Clustering:
         while clustering.k < k:
             before = clustering.k
-            stages = math.ceil(math.log(k / before, GROWTH))
-            goal = max(before + 1, round(before * (k / before) ** (1 / stages)))
+            goal = next_k(before, k)
             clustering = grow(self._with_rows(clustering, ROWS_TO_GROW * goal), goal, self._rng)
             if clustering.k <= before:  # the sample has too few distinct rows
                 if clustering.problem is self._problem:

@@ -12,16 +12,19 @@ from lpclust_dask.solve.local_search import refine
 
 
 def grow(clustering: Clustering, k: int, rng: np.random.Generator) -> Clustering:
-    """Split the clusters that gain most, but none that gains far less than those split beside it."""
     while clustering.k < k:
         cuts = bisect(clustering, POWER_ITERATIONS, rng)
-        best = np.argsort(-cuts.gains, kind="stable")[: k - clustering.k]
-        best = best[cuts.gains[best] > WORTH_SPLITTING * cuts.gains[best].mean()]
-        grown = split(clustering, best, cuts.sides)
+        grown = split(clustering, best_splits(cuts.gains, k - clustering.k), cuts.sides)
         if grown.k <= clustering.k:  # the rows of each cluster differ only beyond the precision
             break
         clustering = refine(grown)
     return clustering
+
+
+def best_splits(gains: Array, count: int) -> Array:
+    """Return the clusters that gain most, but none that gains far less than those split beside it."""
+    best = np.argsort(-gains, kind="stable")[:count]
+    return best[gains[best] > WORTH_SPLITTING * gains[best].mean()]
 
 
 def shrink(clustering: Clustering, k: int) -> Clustering:

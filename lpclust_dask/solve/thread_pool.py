@@ -16,10 +16,19 @@ class ThreadPool:
     The caller of `map` is one of the threads, and asks only idle ones for help. So calls may nest.
     """
 
-    def __init__(self, threads: int = 1, initializer: Callable[[], None] | None = None) -> None:
+    def __init__(
+        self,
+        threads: int = 1,
+        initializer: Callable[[], None] | None = None,
+        is_cancelled: Callable[[], bool] = lambda: False,
+    ) -> None:
         self._executor = ThreadPoolExecutor(threads - 1, initializer=initializer) if threads > 1 else None
         self._idle = Semaphore(threads - 1)
         self._is_closed = False
+        self._is_cancelled = is_cancelled
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return ThreadPool, ()  # threads stay behind when a problem goes to another process
 
     def __enter__(self) -> Self:
         return self
@@ -32,7 +41,7 @@ class ThreadPool:
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Other threads start on the first items as they are made, and the caller on the last."""
-        if self._is_closed:
+        if self._is_closed or self._is_cancelled():
             raise CancelledError
         if self._executor is None or (isinstance(items, Sized) and len(items) < 2):
             return [function(item) for item in items]

@@ -48,6 +48,7 @@ class Batch:
 
     rows: Rows
     weights: Array | None  # float64, none negative
+    segment: int  # its place in the piece
     source_id: int  # 64-bit key of the segment; the same wherever and whenever that is read
     ids: Array  # uint64: source_id + position in the segment
     positions: Array  # int64: position in the piece, counting dropped rows
@@ -89,12 +90,12 @@ class Piece:
     def batches(self, payload: object = None) -> Iterator[Batch]:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
         position = 0
-        for batches in self._opened_ahead(payload):
+        for segment, batches in enumerate(self._opened_ahead(payload)):
             starts: dict[int, int] = {}
             for source_id, stored in batches:
                 start = starts.setdefault(source_id, position)
                 for raw in stored.split():
-                    yield self._checked(raw, source_id, position - start, position)
+                    yield self._checked(raw, segment, source_id, position - start, position)
                     position += raw.rows.shape[0]
 
     def count(self, payload: object = None) -> int:
@@ -115,14 +116,14 @@ class Piece:
         while waiting:
             yield waiting.popleft()
 
-    def _checked(self, raw: RawBatch, source_id: int, in_segment: int, in_piece: int) -> Batch:
+    def _checked(self, raw: RawBatch, segment: int, source_id: int, in_segment: int, in_piece: int) -> Batch:
         rows, weights, positions, zeros = self.cleaner.clean(raw)
         dropped = raw.rows.shape[0] - len(positions)
         kept = raw.kept
         if dropped and kept is not None:
             kept = kept.take(positions)
         ids = positions.view(np.uint64) + np.uint64((source_id + in_segment) % 2**64)
-        return Batch(rows, weights, source_id, ids, positions + in_piece, dropped, kept, zeros)
+        return Batch(rows, weights, segment, source_id, ids, positions + in_piece, dropped, kept, zeros)
 
 
 @dataclass(frozen=True)

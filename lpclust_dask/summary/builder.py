@@ -45,7 +45,11 @@ def check_sizes(spec: Spec, d: int) -> None:
             )
 
     check("linear sketch", table, MAX_SKETCH_BYTES, "`width`")
-    check("coreset", coreset, MAX_CORESET_BYTES, "k, `coreset_size` or `width`")
+    if not spec.is_sharded(d):  # or else its limit is the memory that a job has
+        advice = "k, `coreset_size` or `width`"
+        if spec.p == 2 and spec.sketch == "fold":
+            advice += f". With `width={d}` the columns are kept, and only the workers' memory limits it"
+        check("coreset", coreset, MAX_CORESET_BYTES, advice)
 
 
 class Builder:

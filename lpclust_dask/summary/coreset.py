@@ -39,6 +39,9 @@ class Coreset:
     def is_sparse(self) -> bool:
         return not isinstance(self.points, np.ndarray)
 
+    def take(self, rows: Array | slice) -> Coreset:
+        return Coreset(self.points[rows], self.weights[rows], self.variances[rows], self.ids[rows])
+
     def distinct(self) -> Coreset:
         """Return the coreset with equal rows merged, unless they are too few to matter at any k."""
         if self.is_sparse:

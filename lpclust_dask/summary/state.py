@@ -19,6 +19,7 @@ from lpclust_dask.spec import Spec
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
 from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.survey import Drawn, Survey
 
 _MAY_DIFFER = "k_max", "coreset_size"
 
@@ -33,6 +34,7 @@ class Facts(NamedTuple):
     dropped: int
     bytes_read: int
     nbytes: int
+    drawn: Drawn | None = None  # if a sample was read, and so the counts are estimates
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class SummaryState:
     by_id: int = 0  # rows that were inserted under ids of the user's, and so have no source id
     zeros: int = 0  # rows that are all 0, and so could not be normalized
     share: float = 1.0  # of all the data in a job, while the job runs; it is not saved
+    survey: Survey | None = None  # if a sample was read; such a summary is never saved
 
     @property
     def rows(self) -> int:
@@ -81,15 +84,38 @@ class SummaryState:
 
     @property
     def facts(self) -> Facts:
-        return Facts(
-            self.spec, self.schema, self.rows, self.folded.weight, self.dropped, self.bytes_read, self.nbytes
-        )
+        rows = round(self.rows * self._scale)
+        weight = self.folded.weight * self._scale
+        drawn = self.survey.drawn if self.survey else None
+        return Facts(self.spec, self.schema, rows, weight, self.dropped, self.bytes_read, self.nbytes, drawn)
+
+    @property
+    def copies(self) -> Array:
+        """How many rows of the data were merged into each of the coreset's. A user's weights hide that."""
+        weights = self.coreset.weights
+        variances = self.coreset.variances
+        if self.folded.weight != self.rows:
+            return np.ones(len(weights))
+        return weights / np.maximum(weights * variances + 1 - variances, 1)
+
+    @property
+    def _scale(self) -> float:
+        return 1 / self.survey.drawn.share if self.survey else 1.0
+
+    def standing_for_all(self, survey: Survey) -> SummaryState:
+        """Return the summary of a sample as one of all the data, whose rows had that chance to be read."""
+        coreset = self.coreset
+        chance = survey.drawn.share
+        variances = coreset.variances + (1 - coreset.variances) * (1 - chance) / self.copies
+        scaled = replace(coreset, weights=coreset.weights / chance, variances=variances)
+        return replace(self, coreset=scaled, survey=survey)
 
     def linear_cost(self) -> Estimate:
         """Estimate the cost of all rows as one cluster from the linear sketch, without the coreset."""
         if self.rows <= 1 or self.folded.weight <= 0:
             return Estimate(0.0, 0.0)
-        return linear_scheme(self.spec, self.schema.d).cost(self.folded, self.mixed)
+        cost, error = linear_scheme(self.spec, self.schema.d).cost(self.folded, self.mixed)
+        return Estimate(cost * self._scale, error * self._scale)
 
     def draws(self) -> list[Draw]:
         if self.rows <= 1 or self.folded.weight <= 0:
@@ -131,6 +157,7 @@ def merge(parts: Sequence[SummaryState], allow_repeats: bool = False) -> Summary
         by_id=sum(part.by_id for part in parts),
         zeros=sum(part.zeros for part in parts),
         share=share,
+        survey=first.survey,
     )
 
 

@@ -13,6 +13,7 @@ from scenario import POINTS
 
 import lpclust_dask as lp
 from lpclust_dask.api.job_setup import JobSetup
+from lpclust_dask.engine.dask.graph import Boxed
 from lpclust_dask.engine.passes import Pass, tree
 from lpclust_dask.spec import FAN_IN, summary_spec
 
@@ -58,7 +59,7 @@ def test_dask_knows_the_size_of_what_tasks_return():
     for value in summary._state, [(POINTS[:, :1], POINTS)]:
         outcome = run(Pass("Sizing", lambda _, value=value: value, tuple), POINTS)
         expected = summary.nbytes if value is summary._state else POINTS.nbytes * 9 / 8
-        assert sizeof(outcome) == pytest.approx(expected, rel=0.05)
+        assert sizeof(Boxed(outcome)) == pytest.approx(expected, rel=0.05)
 
 
 def test_local_workers_get_their_own_malloc_settings(monkeypatch):

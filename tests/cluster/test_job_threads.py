@@ -21,7 +21,7 @@ def test_a_count_of_threads_overrides_dasks_settings(count):
     root = graph.add(set, [graph.add(meet) for _ in range(3 * count)])
     with dask.config.set(num_workers=3, scheduler="processes"), connect(Threads(count), 1, None) as scheduler:
         assert local_threads(Threads(count)) == count
-        assert len(scheduler.run(graph, root, [], print)) == count
+        assert len(*scheduler.run(graph, [root], [], print)) == count
 
 
 def test_one_thread_starts_none_and_changes_no_bit(rng, monkeypatch):

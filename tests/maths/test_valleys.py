@@ -107,7 +107,7 @@ def test_the_silhouette_is_a_weighted_mean_of_ratios_of_distances():
 def test_the_projection_finds_the_two_main_directions_and_follows_the_weights(rng):
     points = rng.normal(size=(1000, 50)) * np.r_[1, 1, 9, 1, 5, np.ones(45)]
     weights = np.where(np.arange(1000) < 500, 1, 1e-9)
-    shown = project(points, weights, np.arange(1000), 1000, rng)
+    shown = project(points, weights, np.arange(1000).take, 1000, rng)
     assert sorted(shown.labels) == list(range(500))
     variances = np.linalg.eigvalsh(np.cov(points[:500].T))[::-1]
     unit = np.abs(points[:500] - points[:500].mean(axis=0)).max()

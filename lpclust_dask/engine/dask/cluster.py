@@ -1,24 +1,28 @@
 """Run graphs on a dask.distributed cluster, after checking that it can run them."""
 
 import queue
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar, cast
+from weakref import WeakSet
 
 import cloudpickle
 from dask.task_spec import TaskRef
-from dask.typing import Key
 from distributed import Client, Future, KilledWorker, rejoin, secede
 from distributed.comm import CommClosedError
 
 from lpclust_dask.engine.dask.connecting import GRACE_SECONDS, open_client
 from lpclust_dask.engine.dask.graph import Graph
+from lpclust_dask.engine.dask.on_worker import on_threads
 from lpclust_dask.engine.dask.watch import LOST, Watch, in_background
 from lpclust_dask.engine.versions import PLACE, probe
 from lpclust_dask.errors import ClusterError, InputError
+from lpclust_dask.solve.workers import Held, OnShare, arguments_of_each, unheld
 
+T = TypeVar("T")
 Report = TypeVar("Report")  # the result of a watched task
 
 
@@ -29,13 +33,20 @@ def open_cluster(choice: object, timeout: float, in_task: bool, sample: object) 
             with suppress(KeyError, AttributeError):  # it is free already, or not of Dask's own pool
                 secede()
                 stack.callback(rejoin)
-        yield Cluster(client, timeout, sample)
+        cluster = Cluster(client, timeout, sample)
+        stack.callback(cluster.cancel)
+        yield cluster
 
 
 class Cluster:
+    """It runs the passes, and is the final stage's workers too. A handle is a future."""
+
     def __init__(self, client: Client, timeout: float, sample: object) -> None:
         self._client = client
         self._watch = Watch(client, timeout)
+        self._futures: WeakSet[Future] = WeakSet()
+        self._arrivals: queue.SimpleQueue[Future | Callable[[], None]] = queue.SimpleQueue()
+        self._topics: list[str] = []
         self._probe = probe(cloudpickle.dumps(sample))
         if client.status != "running":
             raise ClusterError(LOST)
@@ -48,43 +59,105 @@ class Cluster:
         with _explained():
             return sum(self._watch.wait(self._client.nthreads).values())
 
+    def memory_limits(self) -> list[int]:
+        return [worker["memory_limit"] or 0 for worker in self._watch.survey().values()]
+
     def run(
-        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Report], None]
-    ) -> object:
-        arrivals: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        keys = [task.key for task in (root, *watched)]
-        futures = dict(zip(keys, self._client.get(graph.tasks, keys, sync=False), strict=True))
-        for future in futures.values():
-            future.add_done_callback(arrivals.put)
-        result = None
-        try:
-            while futures:
-                for key, value in self._next(arrivals):
-                    if key == root.key:
-                        result = value
-                    else:
-                        notify(value)
-                    # A result that is still held would be computed again if its worker died.
-                    futures.pop(key).release()
-        finally:
-            if futures and self._client.status == "running":
-                cancelling = in_background(partial(self._client.cancel, list(futures.values())))
-                wait([cancelling], GRACE_SECONDS)
-        return result
+        self,
+        graph: Graph,
+        roots: Sequence[TaskRef],
+        watched: Sequence[TaskRef],
+        notify: Callable[[Report], None],
+    ) -> list[object]:
+        futures = self._submit(graph, [*roots, *watched])
+        for future, value in self._results(futures[len(roots) :]):
+            notify(cast(Report, value))
+            future.release()  # a result that is still held would be computed again if its worker died
+        return list(futures[: len(roots)])
 
-    def _next(self, arrivals: queue.SimpleQueue[Future]) -> list[tuple[Key, Any]]:
-        """Wait for tasks to finish, and return their keys and results."""
+    @property
+    def workers(self) -> "Cluster":
+        return self
 
-        def gather() -> list[tuple[Key, Any]]:
-            arrived = [arrivals.get()]
-            while not arrivals.empty():
-                arrived.append(arrivals.get())
-            keys = [future.key for future in arrived]
-            return list(zip(keys, self._client.gather(arrived), strict=True))
+    @property
+    def are_remote(self) -> bool:
+        return True
 
+    def call(self, function: Callable[..., T], *args: object) -> Held[T]:
+        (held,) = self._calls(function, [args])
+        return held
+
+    def call_on_threads(self, function: Callable[..., T], on_share: OnShare | None, *args: object) -> Held[T]:
+        topic = self._topic_for(on_share) if on_share else None
+        held: Held[T]
+        (held,) = self._calls(on_threads, [(function, topic, *args)], function.__name__)
+        return held
+
+    def map(self, function: Callable[..., T], *args: object) -> list[Held[T]]:
+        return self._calls(function, arguments_of_each(args))
+
+    def fetch(self, held: Held[T]) -> T:
+        if not isinstance(held.handle, Future):
+            return cast(T, held.handle)
+        ((_, value),) = self._results([held.handle])
+        return cast(T, value)
+
+    def cancel(self) -> None:
+        """Let go of all that the job holds, which a traceback might keep for long, and stop its tasks."""
+        client = self._client
+        if client.status != "running":
+            return
+        for topic in self._topics:
+            client.unsubscribe_topic(topic)
+        if futures := list(self._futures):
+            wait([in_background(partial(client.cancel, futures))], GRACE_SECONDS)
+
+    def _calls(
+        self, function: Callable[..., T], calls: Sequence[Sequence[object]], name: str | None = None
+    ) -> list[Held[T]]:
+        graph = Graph()
+        tasks = [graph.add(function, *unheld(args, graph.linked), name=name) for args in calls]
+        return list(map(Held, self._submit(graph, tasks)))
+
+    def _submit(self, graph: Graph, tasks: Sequence[TaskRef]) -> list[Future]:
+        if self._client.status != "running":
+            raise ClusterError(LOST)
+        futures: list[Future] = self._client.get(graph.tasks, [task.key for task in tasks], sync=False)
+        self._futures.update(futures)
+        return futures
+
+    def _topic_for(self, on_share: OnShare) -> str:
+        """Return a topic whose events reach `on_share` on the job's own thread, while that waits."""
+        topic = f"lpclust-{uuid.uuid4().hex}"
+        self._topics.append(topic)
+        self._client.subscribe_topic(topic, lambda event: self._arrivals.put(partial(on_share, event[1])))
+        return topic
+
+    def _results(self, futures: Sequence[Future]) -> Iterator[tuple[Future, object]]:
+        """Yield each future with its result, as the tasks finish."""
+        for future in futures:
+            future.add_done_callback(self._arrivals.put)
+        waiting = len(futures)
+        while waiting:
+            arrived = self._waited(self._next_arrivals)
+            for report in arrived:
+                if not isinstance(report, Future):
+                    report()
+            done = [future for future in arrived if isinstance(future, Future)]
+            for future, boxed in zip(done, self._waited(partial(self._client.gather, done)), strict=True):
+                waiting -= 1
+                yield future, boxed.value
+
+    def _next_arrivals(self) -> list[Future | Callable[[], None]]:
+        arrived = [self._arrivals.get()]
+        while not self._arrivals.empty():
+            arrived.append(self._arrivals.get())
+        return arrived
+
+    def _waited(self, action: Callable[[], T]) -> T:
         with _explained():
             try:
-                return self._watch.wait(gather)
+                return self._watch.wait(action)
             except (InputError, ClusterError, CancelledError, OSError):
                 raise
             except Exception:  # a worker that joined late may be unable even to load a task

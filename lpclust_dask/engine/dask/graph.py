@@ -4,9 +4,12 @@ import socket
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from dataclasses import dataclass
+from pickle import PickleBuffer
 
+import cloudpickle
 from dask.delayed import Delayed, delayed
+from dask.sizeof import sizeof
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
@@ -14,8 +17,28 @@ from lpclust_dask._version import __version__
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.versions import LACK, MISMATCH
 from lpclust_dask.errors import ClusterError
+from lpclust_dask.solve.workers import Held
 
-T = TypeVar("T")
+
+@dataclass(frozen=True, eq=False)
+class Boxed:
+    """Any result or constant, in a class whose size Dask can be told. Tasks see only the value."""
+
+    value: object
+
+
+@sizeof.register(Boxed)
+def _size(boxed: Boxed) -> int:
+    """Dask places and spills results by their size. Pickling finds every array, and copies none."""
+    arrays: list[PickleBuffer] = []
+    rest = cloudpickle.dumps(boxed, protocol=5, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+
+
+def unboxed(value: object) -> object:
+    if isinstance(value, list):
+        return list(map(unboxed, value))
+    return value.value if isinstance(value, Boxed) else value
 
 
 class Graph:
@@ -29,9 +52,9 @@ class Graph:
         self._token = uuid.uuid4().hex
         self._counts: Counter[str] = Counter()
 
-    def add(self, function: Callable[..., object], *args: object) -> TaskRef:
+    def add(self, function: Callable[..., object], *args: object, name: str | None = None) -> TaskRef:
         """Add a call. An argument may be an earlier task's reference, or a list of those."""
-        key = self._key(function.__name__.strip("_"))
+        key = self._key((name or function.__name__).strip("_"))
         linked = map(_as_argument, args)
         self.tasks[key] = Task(key, _call, __version__, function, *linked)
         return TaskRef(key)
@@ -39,8 +62,13 @@ class Graph:
     def constant(self, value: object) -> TaskRef:
         """Add a value once, however many tasks use it."""
         key = self._key("data")
-        self.tasks[key] = DataNode(key, value)
+        self.tasks[key] = DataNode(key, Boxed(value))
         return TaskRef(key)
+
+    def linked(self, arg: object) -> TaskRef:
+        """Return a reference to any argument. One that a cluster holds is not sent again."""
+        value = arg.handle if isinstance(arg, Held) else arg
+        return TaskRef(value.key) if isinstance(value, TaskRef) else self.constant(value)
 
     def adopt(self, payloads: Sequence[object]) -> list[object]:
         """Take in the graph behind any Delayed in the payloads, and return the payloads as arguments."""
@@ -50,11 +78,11 @@ class Graph:
             together = delayed(lazy)
             self.tasks.update(together.__dask_graph__())
             del self.tasks[together.key]  # it would depend on every chunk
-        return list(map(self._linked, payloads))
+        return list(map(self._payload, payloads))
 
-    def _linked(self, payload: object) -> object:
+    def _payload(self, payload: object) -> object:
         if isinstance(payload, list):
-            return list(map(self._linked, payload))
+            return list(map(self._payload, payload))
         if isinstance(payload, Delayed):
             return TaskRef(payload.key)
         return None if payload is None else self.constant(payload)
@@ -66,17 +94,17 @@ class Graph:
 
 def _as_argument(arg: object) -> object:
     """Dask looks for references in a list only if it is one of its own."""
-    if isinstance(arg, list) and arg and isinstance(arg[0], TaskRef):
+    if isinstance(arg, list) and any(isinstance(item, TaskRef) for item in arg):
         return List(*arg)
     return arg
 
 
-def _call(version: str, function: Callable[..., T], *args: object) -> T:
+def _call(version: str, function: Callable[..., object], *args: object) -> Boxed:
     place = f"a worker on {socket.gethostname()}"
     if version != __version__:  # on a worker that joined after the job had checked the others
         raise ClusterError(MISMATCH.format(ours=version, place=place, found=f"has version {__version__}"))
     try:
         with one_blas_thread():
-            return function(*args)
+            return Boxed(function(*map(unboxed, args)))
     except ModuleNotFoundError as error:  # one that is imported only when it is needed
         raise ClusterError(LACK.format(place=place, module=error.name)) from error

@@ -1,16 +1,15 @@
 """A pass as a Dask graph: tasks that read the pieces, and a tree that combines their results."""
 
 from dataclasses import dataclass
-from pickle import PickleBuffer
-
-import cloudpickle
-from dask.sizeof import sizeof
 
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.scheduler import Scheduler
 from lpclust_dask.engine.labelling import label
-from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, PieceReader, T, tree
+from lpclust_dask.engine.passes import Job, OnProgress, Outcome, Pass, PieceReader, T, tree
+from lpclust_dask.engine.solving import solve
 from lpclust_dask.engine.summarizing import summarize
+from lpclust_dask.solve.thread_pool import blocks
+from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset, Piece
 from lpclust_dask.spec import FAN_IN
 
@@ -18,23 +17,29 @@ _TASKS_A_THREAD = 8  # at least; with fewer, threads would idle while the last t
 
 
 @dataclass(frozen=True)
-class DaskJob:
-    dataset: Dataset
+class DaskJob(Job):
     scheduler: Scheduler
     on_progress: OnProgress
 
-    def run(self, work: Pass[T]) -> Outcome[T]:
+    def start(self, work: Pass[T], *given: object, span: int | None = None) -> list[Held[Outcome[T]]]:
         total = len(self.dataset.pieces)
-        span = self._pieces_a_task()
+        shares = _shares(self.dataset)
+        if shares is None:  # so only a merge of all can tell how much each piece should keep
+            shares = [1.0] * total
+            span = None
+        step = min(self._pieces_a_task(), span or FAN_IN**2)
         graph = Graph()
         shared = graph.constant(work)
+        values = [graph.linked(value) for value in given]
         payloads = graph.adopt(self.dataset.payloads)
-        pieces = list(zip(range(total), self.dataset.pieces, _shares(self.dataset), strict=True))
+        pieces = list(zip(range(total), self.dataset.pieces, shares, strict=True))
         leaves = [
-            graph.add(_read, shared, pieces[start : start + span], *payloads[start : start + span])
-            for start in range(0, total, span)
+            graph.add(_read, shared, values, pieces[some], *payloads[some]) for some in blocks(total, step)
         ]
-        root = tree(leaves, lambda group: graph.add(_combine, group, shared))
+        roots = [
+            tree(leaves[some], lambda group: graph.add(_combine, group, shared))
+            for some in blocks(len(leaves), span // step if span else len(leaves))
+        ]
         done = 0
         rows = 0
 
@@ -48,9 +53,10 @@ class DaskJob:
         self.on_progress(work.stage, 0, total, 0)
         # Watching the leaves themselves would keep every one of them in memory.
         counters = [graph.add(_count, leaf) for leaf in leaves]
-        outcome = self.scheduler.run(graph, root, counters, notify)
-        assert isinstance(outcome, Outcome)
-        return outcome
+        return list(map(Held, self.scheduler.run(graph, roots, counters, notify)))
+
+    def memory_limits(self) -> list[int] | None:
+        return self.scheduler.memory_limits()
 
     def _pieces_a_task(self) -> int:
         """A task that reads a whole subtree spares the scheduler and the network, and changes no bit.
@@ -71,21 +77,24 @@ def sample_of(dataset: Dataset) -> object:
     """Return something small whose unpickling imports what the tasks' will."""
     payload = dataset.payloads[0]
     rows = payload[0] if isinstance(payload, tuple) else payload  # which may come with weights
-    return _read, summarize, label, dataset.pieces[0], type(rows)
+    return _read, summarize, solve, label, dataset.pieces[0], type(rows)
 
 
-def _shares(dataset: Dataset) -> list[float]:
-    """Return each piece's part of the data. A Dask chunk of unknown length is planned as one full piece."""
+def _shares(dataset: Dataset) -> list[float] | None:
+    """Return each piece's part of the data, if known. A Dask chunk of unknown length counts as a piece."""
     sizes = [piece.nbytes for piece in dataset.pieces]
     total = sum(sizes)
     full = dataset.pieces[0].cleaner.options.piece_bytes
     guessed = isinstance(dataset.payloads[0], list) and set(sizes) == {full}
     if guessed or not total:
-        return [1.0] * len(sizes)
+        return None
     return [size / total for size in sizes]
 
 
-def _read(work: Pass[T], pieces: list[tuple[int, Piece, float]], *payloads: object) -> Outcome[T]:
+def _read(
+    work: Pass[T], given: list[object], pieces: list[tuple[int, Piece, float]], *payloads: object
+) -> Outcome[T]:
+    work = work.given(*given)
     readers = (
         PieceReader(number, piece, payload, share)
         for (number, piece, share), payload in zip(pieces, payloads, strict=True)
@@ -99,11 +108,3 @@ def _combine(parts: list[Outcome[T]], work: Pass[T]) -> Outcome[T]:
 
 def _count(outcome: Outcome[T]) -> tuple[int, int]:
     return len(outcome.stored), int(outcome.stored.sum())
-
-
-@sizeof.register((Outcome, Pass))
-def _size(value: object) -> int:
-    """Dask places and spills results by their size. Pickling finds every array, and copies none."""
-    arrays: list[PickleBuffer] = []
-    rest = cloudpickle.dumps(value, protocol=5, buffer_callback=arrays.append)
-    return len(rest) + sum(memoryview(array).nbytes for array in arrays)

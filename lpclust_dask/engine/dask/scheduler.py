@@ -4,51 +4,76 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 import dask.local
 import dask.threaded
 from dask.task_spec import TaskRef
 
 from lpclust_dask.engine.dask import choice
-from lpclust_dask.engine.dask.graph import Graph
+from lpclust_dask.engine.dask.graph import Boxed, Graph
+from lpclust_dask.engine.local_workers import LocalWorkers
+from lpclust_dask.solve.workers import Workers
 
 Report = TypeVar("Report")  # the result of a watched task
 
 
 class Scheduler(Protocol):
+    @property
+    def workers(self) -> Workers: ...
+
+    def memory_limits(self) -> list[int] | None:
+        """Return each worker's in bytes, or None if the work is done in this process."""
+
     def remote_threads(self) -> int:
         """Return how many threads of other processes run tasks."""
 
     def run(
-        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Report], None]
-    ) -> object:
-        """Return the root's result, and pass each watched task's result to `notify` as it arrives."""
+        self,
+        graph: Graph,
+        roots: Sequence[TaskRef],
+        watched: Sequence[TaskRef],
+        notify: Callable[[Report], None],
+    ) -> list[object]:
+        """Pass each watched task's result to `notify` as it arrives. Then return the roots' handles."""
 
 
 @dataclass(frozen=True)
 class InProcess:
     threads: int  # 0 runs each task on the caller's own thread
 
+    @property
+    def workers(self) -> Workers:
+        return LocalWorkers(self.threads or 1)
+
+    def memory_limits(self) -> None:
+        return None
+
     def remote_threads(self) -> int:
         return 0
 
     def run(
-        self, graph: Graph, root: TaskRef, watched: Sequence[TaskRef], notify: Callable[[Report], None]
-    ) -> object:
+        self,
+        graph: Graph,
+        roots: Sequence[TaskRef],
+        watched: Sequence[TaskRef],
+        notify: Callable[[Report], None],
+    ) -> list[object]:
         keys = {task.key for task in watched}
 
-        def finished(key: object, result: Report, *_: object) -> None:
+        def finished(key: object, result: Boxed, *_: object) -> None:
             if key in keys:
-                notify(result)
+                notify(cast(Report, result.value))
 
-        wanted = [root.key, *keys]
+        wanted = [task.key for task in (*roots, *watched)]
         callbacks = [(None, None, None, finished, None)]  # the fourth is called after each task
         if not self.threads:
-            return dask.local.get_sync(graph.tasks, wanted, callbacks=callbacks)[0]
-        # Leaving the pool waits for running tasks, so none writes a file after an error or Ctrl-C.
-        with ThreadPoolExecutor(self.threads) as pool:
-            return dask.threaded.get(graph.tasks, wanted, pool=pool, callbacks=callbacks)[0]
+            results = dask.local.get_sync(graph.tasks, wanted, callbacks=callbacks)
+        else:
+            # Leaving the pool waits for running tasks, so none writes a file after an error or Ctrl-C.
+            with ThreadPoolExecutor(self.threads) as pool:
+                results = dask.threaded.get(graph.tasks, wanted, pool=pool, callbacks=callbacks)
+        return [result.value for result in results[: len(roots)]]
 
 
 @contextmanager

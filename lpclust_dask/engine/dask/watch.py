@@ -31,6 +31,7 @@ class _Worker(TypedDict):
 
     status: str
     last_seen: float
+    memory_limit: int | None
     metrics: _Metrics
 
 
@@ -83,16 +84,23 @@ class Watch:
                 _log.warning("Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit)
         return outcome.result()
 
+    def survey(self) -> dict[str, _Worker]:
+        """Return what the scheduler says of its workers now."""
+        return self.wait(self._ask)
+
+    def _ask(self) -> dict[str, _Worker]:
+        """Client.scheduler_info would list only a few workers, and hide a failure behind an old answer."""
+        workers: dict[str, _Worker] = self._client.sync(self._client.scheduler.identity)["workers"]
+        return workers
+
     def _workers(self) -> dict[str, _Worker] | None:
         """Return what the scheduler said of its workers, if it has answered, and ask again."""
-        client = self._client
         last = self._survey
-        if client.status != "running":
+        if self._client.status != "running":
             raise ClusterError(LOST)
         if last and not last.done():
             return None
-        # Client.scheduler_info would list only a few workers, and hide a failure behind an old answer.
-        self._survey = in_background(lambda: client.sync(client.scheduler.identity)["workers"])
+        self._survey = in_background(self._ask)
         return None if last is None or last.exception() else last.result()
 
     def _faults(self, workers: dict[str, _Worker]) -> list[_Fault]:

@@ -11,10 +11,11 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.passes import OnProgress, Outcome, Pass, T, combined, tree
+from lpclust_dask.engine.passes import Job, OnProgress, Outcome, Pass, T, combined, tree
 from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.engine.spark.shipping import COLUMNS, Part, packed, partition_number, sealed, unpacked
-from lpclust_dask.sources import Dataset, Piece
+from lpclust_dask.solve.workers import Held, unheld
+from lpclust_dask.sources import Piece
 from lpclust_dask.spec import FAN_IN
 
 # One stage reduces each subtree of 64 partitions, and the next reduces all of those. Spark's own
@@ -23,12 +24,14 @@ _SPAN = FAN_IN**3
 
 
 @dataclass(frozen=True)
-class SparkJob:
-    dataset: Dataset
+class SparkJob(Job):
+    """Its workers are the driver's threads."""
+
     frame: DataFrame
     on_progress: OnProgress
 
-    def run(self, work: Pass[T]) -> Outcome[T]:
+    def start(self, work: Pass[T], *given: object, span: int | None = None) -> list[Held[Outcome[T]]]:
+        work = work.given(*unheld(given, lambda value: value))
         (piece,) = self.dataset.pieces
         features = frames.select(self.frame, frames.partition(piece).needed)
         part_bytes, parts_a_query = limits.delivery(self.frame)
@@ -46,7 +49,7 @@ class SparkJob:
         else:  # a frame can have no partition
             outcome = work.leaf(frames.reading(piece, 0, []))
         self.on_progress(work.stage, len(outcome.stored), len(outcome.stored), int(outcome.stored.sum()))
-        return outcome
+        return [Held(outcome)]
 
 
 def _read(

@@ -34,6 +34,7 @@ class Reader(ABC):
 
     splits: ClassVar[bool] = True  # whether the format ever lets several tasks share a file
     footer_bytes: ClassVar[int] = 0  # read from the end of a file before anything else
+    parts_are_called: ClassVar[str] = "parts of files"
 
     @classmethod
     @abstractmethod
@@ -55,6 +56,10 @@ class Reader(ABC):
     def can_share(self, file: OpenFile) -> bool:
         """Whether tasks can share this file. If not, `batches` gives every row to the first segment."""
         return can_seek(file)
+
+    def parts(self, file: OpenFile) -> list[tuple[SegmentPosition, int]] | None:
+        """Return the segment and the stored bytes of each of a file's own parts, if the format has such."""
+        return None
 
     @property
     def identity(self) -> str:

@@ -14,7 +14,7 @@ import pyarrow as pa
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
-from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
+from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile, row_group_segments
 from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.source_ids import stable_hash
@@ -103,6 +103,7 @@ class SnapshotReader(Reader):
     live: LiveFile
 
     footer_bytes = FOOTER_BYTES
+    parts_are_called = "row groups"
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> None:
@@ -111,6 +112,9 @@ class SnapshotReader(Reader):
     @property
     def identity(self) -> str:
         return str(stable_hash(repr(self.columns), repr(self.live.partition), self.live.deleted))
+
+    def parts(self, file: OpenFile) -> list[tuple[SegmentPosition, int]]:
+        return row_group_segments(file)
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         deleted = self.live.deleted_rows()

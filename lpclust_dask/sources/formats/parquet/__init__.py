@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from lpclust_dask.sources.batches import Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
-from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile
+from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile, row_group_segments
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables import Extractor, describe
@@ -19,6 +19,7 @@ class ParquetReader(Reader):
     extractor: Extractor
 
     footer_bytes = FOOTER_BYTES
+    parts_are_called = "row groups"
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -31,6 +32,9 @@ class ParquetReader(Reader):
             return None
         extractor = Extractor.inspect(parquet.schema, parquet.heads, options, file.name, bool(parquet.groups))
         return cls(options, extractor.layout, extractor)
+
+    def parts(self, file: OpenFile) -> list[tuple[SegmentPosition, int]]:
+        return row_group_segments(file)
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return sum(group.rows for group in ParquetFile(file, segment).groups)

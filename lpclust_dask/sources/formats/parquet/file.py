@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import accumulate
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -132,20 +133,39 @@ def _open(file: OpenFile, metadata: pq.FileMetaData | None = None, buffer_size: 
     )
 
 
+def row_group_segments(file: OpenFile) -> list[tuple[SegmentPosition, int]]:
+    """Return a segment that holds each row group alone, and about how many of the file's bytes that takes."""
+    metadata = _open(file).metadata
+    sizes = _sizes(metadata)
+    total = sum(sizes)
+    return [
+        (SegmentPosition(middle, total), file.size * size // total)
+        for number, (middle, size) in enumerate(zip(_middles(sizes), sizes, strict=True))
+        if metadata.row_group(number).num_rows > 0
+    ]
+
+
 def _row_groups(metadata: pq.FileMetaData, segment: SegmentPosition) -> list[RowGroup]:
     """Deal out the row groups by their sizes, since some writers record their offsets wrongly."""
-    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
-    sizes = [max(group.total_byte_size, group.num_rows, 1) for group in groups]
+    sizes = _sizes(metadata)
     start, stop = segment.bounds(sum(sizes))
     chosen = []
-    offset = 0
     row = 0
-    for number, (group, size) in enumerate(zip(groups, sizes, strict=True)):
-        if group.num_rows > 0 and start <= offset + size // 2 < stop:
-            chosen.append(RowGroup(number, row, group.num_rows))
-        offset += size
-        row += group.num_rows
+    for number, middle in enumerate(_middles(sizes)):
+        rows = metadata.row_group(number).num_rows
+        if rows > 0 and start <= middle < stop:
+            chosen.append(RowGroup(number, row, rows))
+        row += rows
     return chosen
+
+
+def _sizes(metadata: pq.FileMetaData) -> list[int]:
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return [max(group.total_byte_size, group.num_rows, 1) for group in groups]
+
+
+def _middles(sizes: list[int]) -> list[int]:
+    return [end - size + size // 2 for end, size in zip(accumulate(sizes), sizes, strict=True)]
 
 
 def _read_in_order(group: list[pq.ColumnChunkMetaData]) -> list[Range]:

@@ -1,0 +1,146 @@
+"""Move centres between regions: drop some that are hardly missed, and split as many clusters that gain more.
+
+A cluster that a border cut in two has a centre too many, and so another has one too few. The new half of a
+split cluster takes the number of a dropped one. An empty cluster is dropped first, so swapping refills it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.solve.bisection import Cuts, bisect
+from lpclust_dask.solve.candidates import NONE, add_siblings
+from lpclust_dask.solve.clustering import ROUNDING
+from lpclust_dask.solve.effort import REGION_POWER_ITERATIONS
+from lpclust_dask.solve.sharded.regions import Region
+from lpclust_dask.solve.sharded.rounds import Centres, Members, Part, SharedClustering
+from lpclust_dask.solve.split_merge import losses
+
+
+class _Offer(NamedTuple):
+    """What one region knows of the clusters that have rows in it."""
+
+    cost: float
+    clusters: Array
+    sizes: Array
+    losses: Array
+    heirs: Array  # a cluster that would take some of the rows
+    gains: Array
+
+
+class _Appraisal(NamedTuple):
+    offer: _Offer
+    members: Members
+    bounds: Array
+    sides: Array
+
+
+class _Plan(NamedTuple):
+    k: int
+    dropped: Array
+    split: Array
+    splitters: Array  # the region whose cut each split follows
+    profit: float  # as a share of the cost
+
+
+def swapped(shared: SharedClustering) -> tuple[SharedClustering, float]:
+    """Make the swaps that gain. Also return the share of the cost that they are expected to save."""
+    workers = shared.workers
+    appraisals = workers.map(_appraised, shared.regions, shared.members, shared.centres)
+    plan = workers.call(_planned, workers.map(_offer, appraisals), shared.k)
+    members = workers.map(_swapped, appraisals, list(range(len(appraisals))), plan)
+    return shared.with_members(members), workers.fetch(workers.call(_profit, plan))
+
+
+def _appraised(region: Region, members: Members, centres: Centres) -> _Appraisal:
+    part = Part(region, members, centres)
+    cuts = _or_parted_from_the_rest(part, bisect(part, REGION_POWER_ITERATIONS, region.generator(part.k)))
+    heirs = np.full(part.k, NONE)
+    heirs[part.labels] = part.among_all(part.runners_up().labels)  # any one row speaks for its cluster
+    by_cluster = part.clusters, part.own_sizes, losses(part), heirs, cuts.gains
+    offer = _Offer(part.cost, *(values[part.own_sizes > 0] for values in by_cluster))
+    return _Appraisal(offer, part.members, part.bounds, cuts.sides)
+
+
+def _or_parted_from_the_rest(part: Part, cuts: Cuts) -> Cuts:
+    """Where it gains more, cut between a cluster's rows in this region and those elsewhere."""
+    elsewhere = part.sizes - part.own_sizes
+    is_divided = (part.own_sizes > 0) & (elsewhere > ROUNDING * part.sizes)
+    offsets = part.problem.best_centres(part.labels, part.centres, is_divided) - part.centres
+    factors = np.divide(part.own_sizes * part.sizes, elsewhere, out=np.zeros(part.k), where=is_divided)
+    gains = factors * np.einsum("ij,ij->i", offsets, offsets)
+    is_better = gains > cuts.gains
+    return Cuts(cuts.sides | is_better[part.labels], np.maximum(gains, cuts.gains))
+
+
+def _offer(appraisal: _Appraisal) -> _Offer:
+    return appraisal.offer
+
+
+def _planned(offers: list[_Offer], k: int) -> _Plan:
+    """A cluster's heir is that of its largest part, and its cut the best in any region."""
+    lost = np.zeros(k)
+    largest = np.zeros(k)
+    heirs = np.full(k, NONE)
+    gains = np.zeros(k)
+    splitters = np.zeros(k, int)
+    for number, offer in enumerate(offers):
+        clusters = offer.clusters
+        lost[clusters] += offer.losses
+        is_larger = offer.sizes > largest[clusters]
+        largest[clusters[is_larger]] = offer.sizes[is_larger]
+        heirs[clusters[is_larger]] = offer.heirs[is_larger]
+        is_better = offer.gains > gains[clusters]
+        gains[clusters[is_better]] = offer.gains[is_better]
+        splitters[clusters[is_better]] = number
+    lost = np.maximum(lost, 0)
+    dropped, split = _pairs(np.lexsort((largest, lost)), lost, heirs, gains)
+    cost = sum(offer.cost for offer in offers)
+    profit = float((gains[split] - lost[dropped]).sum())
+    return _Plan(k, dropped, split, splitters[split], profit / cost if cost else 0.0)
+
+
+def _pairs(order: Array, lost: Array, heirs: Array, gains: Array) -> tuple[Array, Array]:
+    """Return clusters to drop, in this order, and one to split for each. No cluster goes with its heir."""
+    pairs: dict[int, int] = {}
+    kept: set[int] = set()
+    by_gain = iter(np.argsort(-gains, kind="stable").tolist())
+    for cluster in order.tolist():
+        if cluster in kept or heirs[cluster] in pairs:
+            continue
+        best = next((other for other in by_gain if other != cluster and other not in pairs), None)
+        if best is None or gains[best] <= lost[cluster]:
+            break
+        pairs[cluster] = best
+        kept |= {best, int(heirs[cluster])}
+    return np.fromiter(pairs, np.int32), np.fromiter(pairs.values(), np.int32)
+
+
+def _profit(plan: _Plan) -> float:
+    return plan.profit
+
+
+def _swapped(appraisal: _Appraisal, region: int, plan: _Plan) -> Members:
+    labels, candidates = appraisal.members
+    is_gone = np.zeros(plan.k + 1, bool)
+    is_gone[plan.dropped] = True
+    is_gone[NONE] = True
+    candidates = np.where(is_gone[candidates], np.int32(NONE), candidates)
+    bounds = np.where(candidates == NONE, np.inf, appraisal.bounds)
+
+    siblings = np.full(plan.k + 1, NONE, np.int32)
+    siblings[plan.split] = plan.dropped
+    siblings[plan.dropped] = plan.split
+    is_split_here = np.zeros(plan.k, bool)
+    is_split_here[plan.split[plan.splitters == region]] = True
+    moved = np.where(appraisal.sides & is_split_here[labels], siblings[labels], labels)
+
+    # A row that has no candidate left stays under the dropped number, until it finds new ones.
+    orphans = np.flatnonzero(is_gone[labels] & (candidates != NONE).any(axis=1))
+    places = bounds[orphans].argmin(axis=1)
+    moved[orphans] = candidates[orphans, places]
+    candidates[orphans, places] = NONE
+    bounds[orphans, places] = np.inf
+    add_siblings(moved, siblings, candidates, bounds)
+    return Members(moved, candidates)

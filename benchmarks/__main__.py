@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 from dask.system import CPU_COUNT
 
-from benchmarks import accuracy, embeddings, peers, scale, spark, speed
+from benchmarks import accuracy, cluster, embeddings, peers, scale, spark, speed
 from benchmarks.measure import Table
 
 GROUPS: dict[str, list[Callable[[Path], Table]]] = {
@@ -21,11 +21,13 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
         peers.sparse,
         peers.dask_ml,
         speed.parquet,
+        speed.many_files,
         speed.large_k,
         speed.startup,
     ],
-    "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream, scale.huge_k],
-    "embeddings": [embeddings.grid, embeddings.ranges, embeddings.labelling],
+    "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
+    "cluster": [cluster.huge_k, cluster.client_traffic, cluster.sizing],
+    "embeddings": [embeddings.grid, embeddings.ranges, embeddings.labelling, embeddings.phrases],
     "spark": [spark.spark],
     "accuracy": [
         accuracy.shapes,

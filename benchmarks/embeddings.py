@@ -1,8 +1,8 @@
 """Large k on real text embeddings, beside faiss and SuperKMeans. The peers are in the `bench` extra.
 
 Each peer is imported only where it is run, and pays one pass for each k to get its cost. The cost of every
-method's centres is measured again on all rows, outside its time. The rows are dictionary.npy, in the folder
-given with --data.
+method's centres is measured again on all rows, outside its time. The rows are dictionary.npy and
+phrases.npy, in the folder given with --data.
 """
 
 import logging
@@ -19,22 +19,24 @@ from benchmarks.peers import Centres, faiss_sweep, kmeans_cost
 from lpclust_dask.arrays import Array
 
 GRID = 10, 30, 100, 300, 1000
+_PRICED_ROWS = 50_000
 
 
-def _rows() -> Array:
+def real_rows(name: str = "dictionary") -> Array:
     folder = click.get_current_context().params["data"]
     if folder is None:
-        raise click.UsageError("give the folder that holds dictionary.npy with --data")
+        raise click.UsageError(f"give the folder that holds {name}.npy with --data")
     logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
-    return np.load(Path(folder) / "dictionary.npy")
+    return np.load(Path(folder) / f"{name}.npy")
 
 
-def super_sweep(rows: Array, ks: Sequence[int]) -> Centres:
+def super_sweep(rows: Array, ks: Sequence[int], hierarchical: bool) -> Centres:
+    """Left to itself, it is hierarchical above 100,000 rows."""
     from superkmeans import SuperKMeans
 
     centres = {}
     for k in ks:
-        model = SuperKMeans(k, rows.shape[1])
+        model = SuperKMeans(k, rows.shape[1], hierarchical=hierarchical)
         centres[k] = model.train(rows)
         model.assign(rows, centres[k])
     return centres
@@ -42,12 +44,13 @@ def super_sweep(rows: Array, ks: Sequence[int]) -> Centres:
 
 def grid(_: Path) -> Table:
     """k = 10, 30, 100, 300 and 1,000."""
-    rows = _rows()
+    rows = real_rows()
     ours, curve = warm(partial(lp.elbow, rows, GRID), 3)
     runs = {
         "lpclust, its centres": (ours, {k: curve.centres(k) for k in GRID}),
         "faiss": timed(partial(faiss_sweep, rows, GRID)),
-        "SuperKMeans": timed(partial(super_sweep, rows, GRID)),
+        "SuperKMeans, hierarchical": timed(partial(super_sweep, rows, GRID, hierarchical=True)),
+        "SuperKMeans, flat": timed(partial(super_sweep, rows, GRID, hierarchical=False)),
     }
     costs = {name: np.array([kmeans_cost(rows, found[k]) for k in GRID]) for name, (_, found) in runs.items()}
     best = np.min(list(costs.values()), axis=0)
@@ -65,7 +68,7 @@ def grid(_: Path) -> Table:
 
 def ranges(_: Path) -> Table:
     """Other sets of ks."""
-    rows = _rows()
+    rows = real_rows()
     for label, ks, repeats in ("10, 30, 100", GRID[:3], 3), ("1..100", range(1, 101), 1):
         ours = warm(partial(lp.elbow, rows, ks), 3)[0]
         theirs = timed(partial(faiss_sweep, rows, ks), repeats)[0]
@@ -81,7 +84,7 @@ def labelling(_: Path) -> Table:
     """`assign` at k = 1,000, with the labels in memory, against a faiss search of the same centres."""
     import faiss
 
-    rows = _rows()
+    rows = real_rows()
     summary = lp.summarize(rows, 1000)
     centres = lp.elbow(summary, 1000).centres(1000)
     index = faiss.IndexFlatL2(rows.shape[1])
@@ -101,3 +104,33 @@ def labelling(_: Path) -> Table:
     )
     for name, seconds in zip(names, [theirs, *ours], strict=True):
         yield {"Labels": name, "Time": f"{seconds:.1f} s", "Against faiss": f"{seconds / theirs:.2f}x"}
+
+
+def phrases(_: Path) -> Table:
+    """One large k, against the fit alone of SuperKMeans. Costs are a row's, on the same 50,000 rows."""
+    import faiss
+    from superkmeans import SuperKMeans
+
+    rows = real_rows("phrases")
+    some = rows[np.random.default_rng(0).choice(len(rows), _PRICED_ROWS, replace=False)]
+    lp.elbow(rows, 3000)  # loads the kernels
+
+    def row(k: int, name: str, seconds: float, centres: Array | None) -> dict[str, object]:
+        cost = "" if centres is None else f"{lp.assign(some, centres=centres).cost / len(some):.4f}"
+        return {"k": f"{k:,}", "Method": name, "Time": f"{seconds:.1f} s", "Cost": cost}
+
+    for k in 10_000, 40_000, 100_000:
+        seconds, curve = timed(partial(lp.elbow, rows, k))
+        yield row(k, "lpclust", seconds, curve.centres(k))
+        for name in ["hierarchical", "flat"] if k == 10_000 else ["hierarchical"]:
+            peer = SuperKMeans(k, rows.shape[1], hierarchical=name == "hierarchical")
+            yield row(k, f"SuperKMeans, {name}", *timed(partial(peer.train, rows)))
+        if k == 40_000:
+            centres = curve.centres(k)
+            index = faiss.IndexFlatL2(rows.shape[1])
+            index.add(centres.astype(np.float32))
+            labelled = rows[: 2**17]
+            yield row(
+                k, "labelling 131,072 rows", timed(partial(lp.assign, labelled, centres=centres))[0], None
+            )
+            yield row(k, "the same by faiss", timed(partial(index.search, labelled, 1))[0], None)

@@ -1,5 +1,6 @@
 """Clocks, memory gauges and servers that the benchmarks share. Every server listens on 127.0.0.1."""
 
+import json
 import os
 import socket
 import subprocess
@@ -45,6 +46,16 @@ def python(*words: object, **environment: str) -> str:
     return subprocess.run(
         command, env=os.environ | environment, check=True, capture_output=True, text=True
     ).stdout
+
+
+def in_new_process(function: str, *args: object) -> dict[str, object]:
+    """Call "module.name" of this package. A process's peak memory never falls, so each needs its own."""
+    module = function.partition(".")[0]
+    return json.loads(
+        python(
+            "-c", f"import json, benchmarks.{module} as {module}; print(json.dumps({function}(*{args!r})))"
+        )
+    )
 
 
 def peak_megabytes() -> float:

@@ -1,6 +1,5 @@
 """How time, memory and traffic grow with rows, pieces and workers."""
 
-import json
 import os
 import pickle
 import time
@@ -10,13 +9,20 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from distributed import get_task_stream
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, cluster, in_turns, peak_megabytes, python, s3_server, timed, warm
+from benchmarks.measure import (
+    Table,
+    cluster,
+    in_new_process,
+    in_turns,
+    peak_megabytes,
+    s3_server,
+    timed,
+    warm,
+)
 from benchmarks.speed import decode
-from lpclust_dask.cli.options import Ks
 
 
 def rows(scratch: Path) -> Table:
@@ -116,7 +122,7 @@ def pieces(scratch: Path) -> Table:
     for count in 1_000, 10_000:
         for part in range(len(list(scratch.iterdir())), count):
             np.save(scratch / f"part-{part}.npy", data.blobs(8192, 8, 12, 5, part))
-        yield {"Pieces": f"{count:,}", **_in_new_process("sweep_pieces", str(scratch))}
+        yield {"Pieces": f"{count:,}", **in_new_process("scale.sweep_pieces", str(scratch))}
 
 
 def sweep_pieces(folder: str) -> dict[str, object]:
@@ -133,40 +139,10 @@ def sweep_pieces(folder: str) -> dict[str, object]:
         }
 
 
-def huge_k(scratch: Path) -> Table:
-    """2,000,000 x 768 float32 in Parquet, with 2,000 planted clusters, on two fresh workers."""
-    data.write_parquet(scratch / "data", 100, 20_000, d=768, k=2000)
-    for ks in "1:20", "10:10000:log":
-        yield {"k": ks, **_in_new_process("sweep_wide_rows", (str(scratch / "data"), ks))}
-
-
-def sweep_wide_rows(arguments: tuple[str, str]) -> dict[str, object]:
-    folder, written_ks = arguments
-    ks = Ks().convert(written_ks, None, None)
-    marks: dict[str, float] = {}
-
-    def mark(stage: str, *_: int) -> None:
-        marks.setdefault(stage, time.perf_counter())
-
-    with cluster(2) as client, get_task_stream(client) as tasks:
-        started = time.perf_counter()
-        curve = lp.elbow(folder, ks, progress=mark)
-        seconds = time.perf_counter() - started
-        peak = max(client.run(peak_megabytes).values())
-    returned = sum(task["nbytes"] for task in tasks.data) / curve.to_dict()["bytes_read"]
-    return {
-        "Time": f"{seconds:.0f} s",
-        "Of which the final stage": f"{started + seconds - marks['Solving']:.0f} s",
-        "Peak of a worker": f"{peak / 1e3:.1f} GB",
-        "Peak of the client": f"{peak_megabytes() / 1e3:.1f} GB",
-        "Tasks return, of the bytes read": f"{returned:.1%}",
-    }
-
-
 def stream(_: Path) -> Table:
     """A Stream at p=1 fed batches of 10,000 x 32 float32, with the time to generate them."""
     for count in 10**6, 10**7, 10**8:
-        yield {"Rows": f"{count:,}", **_in_new_process("feed_stream", count)}
+        yield {"Rows": f"{count:,}", **in_new_process("scale.feed_stream", count)}
 
 
 def feed_stream(count: int) -> dict[str, object]:
@@ -182,9 +158,3 @@ def feed_stream(count: int) -> dict[str, object]:
         "Summary": f"{summary.nbytes / 1e6:.2f} MB",
         "Time": f"{seconds:.1f} s",
     }
-
-
-def _in_new_process(function: str, argument: object) -> dict[str, object]:
-    """A process's peak memory never falls, so each measurement needs its own."""
-    code = f"import json, benchmarks.scale as scale; print(json.dumps(scale.{function}({argument!r})))"
-    return json.loads(python("-c", code))

@@ -4,6 +4,7 @@ import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,11 @@ from benchmarks import data
 from benchmarks.measure import Table, in_turns, python, timed
 
 lpclust = partial(python, "-m", "lpclust_dask")
+_COMMAND_AND_PEAK = """
+import atexit, lpclust_dask.cli
+atexit.register(lambda: print(next(line for line in open("/proc/self/status") if "VmHWM" in line)))
+lpclust_dask.cli.main()
+"""
 
 
 def decode(folder: Path, threads: int = CPU_COUNT) -> None:
@@ -59,6 +65,22 @@ def parquet(scratch: Path) -> Table:
             "Against it": f"{ours / arrow:.2f}x",
             "Polars": f"{polars:.1f} s",
             "Against that": f"{ours / polars:.1f}x",
+        }
+
+
+def many_files(scratch: Path) -> Table:
+    """The peak memory of `lpclust elbow` on threads, on 4 GB of Parquet and on 25 hard links to each file."""
+    folder = scratch / "data"
+    size = data.write_parquet(folder, 30, 2**25 // 768, 768)
+    files = list(folder.iterdir())
+    for copies in 1, 25:
+        for copy, file in product(range(1, copies), files):
+            os.link(file, folder / f"{copy}-{file.name}")
+        seconds, peak = timed(partial(python, "-c", _COMMAND_AND_PEAK, "elbow", folder, "--quiet"))
+        yield {
+            "Size": f"{copies * size / 1e9:.0f} GB",
+            "Time": f"{seconds:.0f} s",
+            "Peak memory": f"{int(peak.split()[-2]) / 1e6:.2f} GB",
         }
 
 

@@ -103,18 +103,11 @@ class Spec:
         ratio = _default_coreset_size(k, self.eps) / _default_coreset_size(self.k_max, self.eps)
         return max(k, round(self.coreset_size * ratio))
 
-    def rounded_share(self, share: float, d: int) -> float:
-        """Return the share that a piece counts as. See `for_share`."""
-        if not self.is_sharded(d):
-            return share
-        octaves = math.log2(max(share, _SMALLEST_SHARE))
-        return 2.0 ** (math.floor(octaves * _STEPS_AN_OCTAVE) / _STEPS_AN_OCTAVE)
-
     def for_share(self, share: float, d: int) -> Spec:
         """Return the sizes for a part of a job's data, which need not fill a whole coreset.
 
         They go by steps, so that a checkpoint outlasts a small change in the rest of the data. Shards are
-        never reduced together, so there a part keeps just its share, and the pieces' shares go by fine steps.
+        never reduced together, so there a part keeps just its share, and a piece's share is `in_fine_steps`.
         """
         if not self.is_sharded(d):
             share = 2.0 ** math.ceil(math.log2(_ROOM * max(share, _SMALLEST_SHARE)))
@@ -165,6 +158,12 @@ def _default_coreset_size(k_max: int, eps: float) -> int:
     growth = max(_FREE_CENTRES, counted) / _FREE_CENTRES
     fewest = max(_FEWEST_ROWS_PER_CENTRE * k_max, _FEWEST_DEFAULT_ROWS)
     return max(fewest, _size(_CORESET_ROWS * growth, eps))
+
+
+def in_fine_steps(share: float) -> float:
+    """Round a share down, by 4% at most."""
+    octaves = math.log2(max(share, _SMALLEST_SHARE))
+    return 2.0 ** (math.floor(octaves * _STEPS_AN_OCTAVE) / _STEPS_AN_OCTAVE)
 
 
 def most_rows_in_a_task(d: int) -> int:

@@ -74,7 +74,7 @@ def assign(
     overwrite : bool, default False
         Replace an earlier result in `output`.
     p, eps, seed, width, coreset_size, **options
-        As for `elbow`, with the same defaults.
+        As for `elbow`, with the same defaults. With `sample`, the fit reads that share; all rows get labels.
 
     Returns
     -------

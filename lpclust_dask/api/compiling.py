@@ -15,11 +15,18 @@ from lpclust_dask import lpc
 from lpclust_dask.api import Summary, assign, elbow, median_sketch, medoid, summarize
 from lpclust_dask.api.options import Keywords
 from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.engine.final_stage import Request
+from lpclust_dask.engine.local_workers import LocalWorkers, ignore_share
+from lpclust_dask.engine.solving import solve_in_shards
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
+from lpclust_dask.solve.effort import FEWEST_SHARDED_CENTRES
+from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources.formats.parquet import levels
+from lpclust_dask.sources.tables.transposing import by_rows
 
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
 _SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
+_TABLE_SIDE = 512
 _PRODUCT_K = 10  # enough centres for a matrix product to find the candidates
 
 
@@ -30,7 +37,11 @@ def warm_up(p: float) -> None:
     try:
         for rows in _samples():
             _run_every_job(rows, p)
+        if p == 2:
+            _search_in_shards()
         levels.are_regular((memoryview(b""), memoryview(b"")), 0, 0, 1, 1)  # for Parquet
+        for dtype in np.float32, np.float64:
+            by_rows(np.zeros((_TABLE_SIDE, _TABLE_SIDE), dtype, order="F"))  # for tables
         InvertedIndex(csr_array(np.eye(2)), p).nearest(csr_array(np.eye(2)))  # for wide sparse rows
     finally:
         log.setLevel(level)
@@ -58,6 +69,15 @@ def _run_every_job(rows: Rows, p: float) -> None:
     medoid(rows, p, **_SMALL)
     median_sketch(rows, p, 0.5, scheduler="threads").cost()
     elbow(rows, _PRODUCT_K, p, **_SMALL)
+
+
+def _search_in_shards() -> None:
+    """A job would take this way only with a far larger coreset."""
+    k = FEWEST_SHARDED_CENTRES
+    for dtype in np.float32, np.float64:
+        rows = np.random.default_rng(0).standard_normal((40 * k, 4)).astype(dtype)
+        summary = summarize(rows, k, coreset_size=20 * k, scheduler="threads")._state
+        solve_in_shards(LocalWorkers(1), [Held(summary)], [1], [k], Request((k,)), ignore_share)
 
 
 def _read_only(array: Array) -> Array:

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -31,12 +33,30 @@ class PieceReader:
     dropped: int = 0
     zeros: int = 0
     reused: bool = False  # the result came from a checkpoint
+    following: "PieceReader | None" = None  # in the same task; it is opened while this one is read
 
     def __post_init__(self) -> None:
         self.segments = np.zeros(len(self.piece.segments), _SEGMENT)
+        self._batches = self.piece.batches(self.payload)
+
+    def open_ahead(self) -> None:
+        """Read the first batch on another thread, so that a store's latency passes meanwhile."""
+        rest = self._batches
+        pool = ThreadPoolExecutor(1)
+        first = pool.submit(list, islice(rest, 1))
+        pool.shutdown(wait=False)
+
+        def batches() -> Iterator[Batch]:
+            yield from first.result()
+            yield from rest
+
+        self._batches = batches()
 
     def __iter__(self) -> Iterator[Batch]:
-        for batch in self.piece.batches(self.payload):
+        for batch in self._batches:
+            if self.following:
+                self.following.open_ahead()
+                self.following = None
             self.rows += len(batch.ids)
             self.dropped += batch.dropped
             self.zeros += len(batch.zeros)

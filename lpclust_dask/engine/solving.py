@@ -15,7 +15,7 @@ from lpclust_dask.engine.solved import Solved
 from lpclust_dask.errors import InputError
 from lpclust_dask.selection.suggest import LOOK_AHEAD
 from lpclust_dask.solve import exact
-from lpclust_dask.solve.effort import ROWS_A_CELL, is_every_k_affordable
+from lpclust_dask.solve.effort import ROWS_A_CELL, fewest_rounds, is_every_k_affordable
 from lpclust_dask.solve.samples import rows_to_hold_out
 from lpclust_dask.solve.sharded import layout
 from lpclust_dask.solve.sharded.cells import Cells, find_cells
@@ -42,7 +42,7 @@ def solve(
     workers: Workers, shards: list[Held[SummaryState]], request: Request, on_progress: OnProgress
 ) -> Solved:
     """The summary is the union of the `shards`. This empties that list, so that they can be freed."""
-    described: list[_Shard] = workers.fetch(workers.call(list, workers.map(_described, shards, request)))
+    described = _describe(workers, shards, request)
     facts = described[0].facts
     if not any(shard.facts.rows for shard in described):
         raise InputError("the data has no rows")
@@ -54,15 +54,20 @@ def solve(
 
     if large_ks := layout.ks_in_shards(facts.spec, facts.schema.d, rows, ks):
         small_ks = ks[: -len(large_ks)]
-        return _in_shards(workers, shards, described, small_ks, large_ks, request, on_share)
-    whole = merged(workers, shards)
+        return solve_in_shards(workers, shards, small_ks, large_ks, request, on_share)
+    whole = _merged(workers, shards)
     shards.clear()
     return Solved.of(workers, workers.call_on_threads(solve_whole, on_share, whole, ks, request), {})
 
 
-def merged(workers: Workers, shards: list[Held[SummaryState]]) -> Held[SummaryState]:
+def _merged(workers: Workers, shards: list[Held[SummaryState]]) -> Held[SummaryState]:
     """Finish the tree that stopped at the shards."""
     return tree(shards, lambda group: workers.call(merge, group))
+
+
+def _describe(workers: Workers, shards: list[Held[SummaryState]], request: Request) -> list[_Shard]:
+    """Also refuse a request that they cannot answer."""
+    return workers.fetch(workers.call(list, workers.map(_described, shards, request)))
 
 
 def _described(shard: SummaryState, request: Request) -> _Shard:
@@ -90,10 +95,9 @@ def _ks_to_solve(facts: Facts, coreset_rows: int, ks: Sequence[int]) -> list[int
     return sorted({1, *ks, *beyond})
 
 
-def _in_shards(
+def solve_in_shards(
     workers: Workers,
     shards: list[Held[SummaryState]],
-    described: list[_Shard],
     small_ks: list[int],
     large_ks: list[int],
     request: Request,
@@ -101,6 +105,7 @@ def _in_shards(
 ) -> Solved:
     """Meanwhile one task solves the small ks, on as large a sample as they would have had alone."""
     on_share(0)
+    described = _describe(workers, shards, request)
     spec = described[0].facts.spec
     d = described[0].facts.schema.d
     counts = [shard.coreset_rows for shard in described]
@@ -122,7 +127,10 @@ def _in_shards(
         on_share(_DEALING_SHARE + (1 - _DEALING_SHARE) * share)
 
     survey = workers.call(_survey, sample)
-    found = {one.point.k: one for one in search_regions(workers, regions, cells, survey, large_ks, on_search)}
+    found = {
+        one.point.k: one
+        for one in search_regions(workers, regions, cells, survey, large_ks, fewest_rounds(d), on_search)
+    }
     facts = workers.call(_facts, sample, spec, sum(shard.coreset_bytes for shard in described))
     in_shards = workers.call(InShards, {k: one.point for k, one in found.items()}, facts, rows)
     solution = workers.call_on_threads(conclude, None, sample, searched, request, in_shards)

@@ -18,7 +18,8 @@ from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset
 from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.drawing import Draw
-from lpclust_dask.spec import Spec
+from lpclust_dask.sources.planning import FileSegment
+from lpclust_dask.spec import Spec, in_fine_steps
 from lpclust_dask.store.access import StorageOptions, read_bytes, write_bytes
 from lpclust_dask.summary.builder import Builder
 from lpclust_dask.summary.moments import Moments
@@ -131,7 +132,10 @@ def unit_factors(job: Job) -> Array:
 def _read_summary(
     spec: Spec, schema: Schema, checkpoint: Checkpoint | None, solver: str, reader: PieceReader
 ) -> SummaryState:
-    reader.share = spec.rounded_share(reader.share, schema.d)
+    if spec.is_sharded(schema.d):
+        reader.share = _exact_share(reader)
+    if checkpoint:  # which may have the next piece
+        reader.following = None
     url = checkpoint.url(reader, spec, schema) if checkpoint else ""
     summary = checkpoint.get(url) if checkpoint else None
     if summary:
@@ -151,6 +155,15 @@ def _read_summary(
     if solver == "exhaustive":  # refuse now, and not after all of the data has been read
         check_enumerable(summary.coreset)
     return summary
+
+
+def _exact_share(reader: PieceReader) -> float:
+    """A piece of a shard keeps no more than its share, so that must be of the bytes that it really holds."""
+    piece = reader.piece
+    held = sum(one.held_bytes() if isinstance(one, FileSegment) else one.nbytes for one in piece.segments)
+    if reader.share == 1 or not piece.nbytes:
+        return reader.share
+    return in_fine_steps(reader.share * held / piece.nbytes)
 
 
 def _refuse_lost_rows(read: Read, dataset: Dataset) -> None:

@@ -161,10 +161,11 @@ class Fold:
         return coordinates
 
     def partition_costs(self, coordinates: Array, weights: Array) -> PartitionCosts:
-        return partial(self._estimates, coordinates, self.expand(coordinates), weights)
+        loudest = _loudest(coordinates, weights) if self.p == 2 and not self.keeps_columns else None
+        return partial(self._estimates, coordinates, self.expand(coordinates), loudest, weights)
 
     def _estimates(
-        self, coordinates: Array, terms: Array, weights: Array, partitions: Array
+        self, coordinates: Array, terms: Array, loudest: Array | None, weights: Array, partitions: Array
     ) -> list[Estimate]:
         if self.keeps_columns and len(coordinates) > FEW_ROWS and (partitions >= 0).all():
             return self._exact_costs(coordinates, weights, partitions)
@@ -172,8 +173,9 @@ class Fold:
         costs, errors = self.combine(term_costs)
         if self.p < 2:
             errors *= _SKEW
-        elif not self.keeps_columns:
-            errors = np.maximum(errors, _SKEW * _loud_collisions(coordinates, weights, partitions))
+        elif loudest is not None:
+            collisions = _loud_collisions(loudest, coordinates.shape[1], weights, partitions)
+            errors = np.maximum(errors, _SKEW * collisions)
         return [Estimate(float(cost), float(error)) for cost, error in zip(costs, errors, strict=True)]
 
     def _exact_costs(self, rows: Array, weights: Array, partitions: Array) -> list[Estimate]:
@@ -216,23 +218,30 @@ class Fold:
         return total * unit, np.sqrt(variance) * unit
 
 
-def _loud_collisions(coordinates: Array, weights: Array, partitions: Array) -> Array:
+def _loudest(coordinates: Array, weights: Array) -> Array:
+    """Return the coordinates that vary most."""
+    return np.take(coordinates, _loudness(coordinates, weights).argsort()[-_LOUD_COORDINATES:], axis=1)
+
+
+def _loudness(coordinates: Array, weights: Array) -> Array:
+    return column_costs(coordinates, weights, np.zeros((1, len(coordinates)), np.int32), 2)[0]
+
+
+def _loud_collisions(loud: Array, width: int, weights: Array, partitions: Array) -> Array:
     """Return the standard error that the loudest columns add to a CountSketch, for each partition.
 
     Two columns share a coordinate with probability 1/width, which moves the cost by twice their product.
     Few loud columns seldom meet in the pairs that `Forest.combine` sees, so all their pairs are tried.
     """
-    loudness = column_costs(coordinates, weights, np.zeros((1, len(coordinates)), np.int32), 2)[0]
-    loud = np.take(coordinates, loudness.argsort()[-_LOUD_COORDINATES:], axis=1)
     finder = CentreFinder(loud, weights, 2)
-    unit = loudness.max() or 1.0
+    unit = _loudness(loud, weights).max() or 1.0
     errors = []
     for labels in partitions:
         scales = np.sqrt(weights * (labels >= 0)) / np.sqrt(unit)
         centres = finder.centres(labels, labels.max() + 1)
         residuals = (loud - centres[labels]) * scales[:, None]
         errors.append(np.linalg.norm(np.triu(residuals.T @ residuals, 1)))
-    return 2 * unit * np.array(errors) / np.sqrt(coordinates.shape[1])
+    return 2 * unit * np.array(errors) / np.sqrt(width)
 
 
 @kernel

@@ -68,10 +68,12 @@ CELL_GROUPS = 32  # by which that sample is ordered
 FEWEST_REGIONS = 16  # and so tasks in a round; more would leave more rows on a border
 REGION_STEPS = 1  # after a split; the rounds refine further
 REGION_POWER_ITERATIONS = 1
-ALL_OFFERED_UP_TO = 2048  # centres; among more, a row looks in its nearest cells only
+ALL_OFFERED_UP_TO = 2**19  # values in the centres; among more, a row looks in its nearest cells only
 OFFERED_CENTRES = 320  # about so many are in the cells that a row probes, within these limits:
 FEWEST_PROBES = 4
 MOST_PROBES = 8
+CROWDING = 2  # a row is offered at most so many times the centres that even cells would give it
+ROUND_COLUMNS = 200  # narrower rows get more than one round, since theirs are quicker and gain more
 MOST_ROUNDS = 8
 WORTH_ANOTHER_ROUND = 0.01  # of the cost, saved by the last swaps
 AUDITED_ROWS = 4096  # compared with every centre, to measure what the probes missed
@@ -90,8 +92,16 @@ def next_k(k: int, wanted: int) -> int:
     return max(k + 1, round(k * (wanted / k) ** (1 / stages)))
 
 
+def are_all_offered(k: int, columns: int) -> bool:
+    return k * (columns + _ROW_OVERHEAD) <= ALL_OFFERED_UP_TO
+
+
 def probes_for(k: int, cells: int) -> int:
     return min(max(round(OFFERED_CENTRES * cells / k), FEWEST_PROBES), MOST_PROBES)
+
+
+def fewest_rounds(columns: int) -> int:
+    return max(1, ROUND_COLUMNS // (columns + _ROW_OVERHEAD))
 
 
 def is_every_k_affordable(rows: int, columns: int, k_max: int) -> bool:

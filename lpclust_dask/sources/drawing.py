@@ -13,7 +13,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.dataset import MAX_SEGMENTS, Dataset, pack
-from lpclust_dask.sources.formats.reader import opened
+from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.planning import FileSegment
 from lpclust_dask.store.access import is_local
 from lpclust_dask.store.tree import concurrently
@@ -107,7 +107,7 @@ def _too_few(units: Sequence[_Unit], name: str, share: float) -> str:
     ways = ["leave `sample` out"]
     if effective > FEWEST_UNITS:
         ways.insert(0, f"use `sample={math.ceil(1000 * FEWEST_UNITS / effective) / 1000:g}` or more")
-    if name != "row groups":
+    if name == Reader.parts_are_called:
         ways.insert(-1, "cut uncompressed files finer with a smaller `piece_bytes`")
     return (
         f"`sample={share:g}` is too little of the data's {len(units):,} {name}{uneven}: an interval needs "

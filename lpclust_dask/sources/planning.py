@@ -144,6 +144,17 @@ class FileSegment:
         with opened(self.file, self.reader.options) as file:
             return self.reader.count(file, self.position)
 
+    def held_bytes(self) -> int:
+        """Return about how many bytes it will read. A row group goes whole to one range that it spans."""
+        if self.position.count == 1:
+            return self.nbytes
+        with opened(self.file, self.reader.options) as file:
+            parts = self.reader.parts(file)
+        if not parts:
+            return self.nbytes
+        start, stop = self.position.bounds(parts[0][0].count)
+        return sum(nbytes for part, nbytes in parts if start <= part.index < stop)
+
 
 def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
     if any(choice.is_zarr(url, options) for url in urls):

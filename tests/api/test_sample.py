@@ -95,7 +95,9 @@ def test_one_large_file_is_sampled_by_its_parts(rows, tmp_path):
 @pytest.mark.parametrize("options", [{}, {"standardize": True}, {"refine": 1}])
 def test_assign_fits_to_the_sample_and_labels_every_row(folder, rows, options):
     stages = {}
-    result = lp.assign(folder, 3, sample=0.1, progress=lambda stage, *counts: stages.update({stage: counts[2]}), **options)
+    result = lp.assign(
+        folder, 3, sample=0.1, progress=lambda stage, *counts: stages.update({stage: counts[2]}), **options
+    )
     assert len(result.labels) == result.n == len(rows) == stages.pop("Labelling")
     assert stages.pop("Refining 1/1", len(rows)) == len(rows)
     assert set(stages.values()) == {len(rows) // 10}
@@ -135,7 +137,9 @@ def test_one_file_that_outweighs_the_rest_is_refused(rows, tmp_path):
     pq.write_table(table(rows), tmp_path / "huge.parquet")
     for number in range(60):
         pq.write_table(table(rows[number : number + 1]), tmp_path / f"{number}.parquet")
-    with pytest.raises(lp.InputError, match="61 row groups, which are so uneven in size that they count as 1:"):
+    with pytest.raises(
+        lp.InputError, match="61 row groups, which are so uneven in size that they count as 1:"
+    ):
         lp.elbow(tmp_path, sample=0.5)
 
 
@@ -155,10 +159,15 @@ def test_what_cannot_take_a_sample_says_why(folder, rows, tmp_path):
 
 def test_the_commands(folder, tmp_path):
     def run(*words):
-        return CliRunner().invoke(cli.lpclust, [words[0], str(folder), "--sample", "0.2", *map(str, words[1:])])
+        return CliRunner().invoke(
+            cli.lpclust, [words[0], str(folder), "--sample", "0.2", *map(str, words[1:])]
+        )
 
     assert "a sample of 20 of the 100 files" in run("elbow").stdout
-    assert json.loads(run("assign", "--k", 3, "-o", tmp_path / "out", "--json").stdout)["n"] == FILES * ROWS_A_FILE
+    assert (
+        json.loads(run("assign", "--k", 3, "-o", tmp_path / "out", "--json").stdout)["n"]
+        == FILES * ROWS_A_FILE
+    )
     refused = run("sketch", "-o", tmp_path / "some.lpc")
     assert refused.exit_code == 2 and "cannot be saved" in refused.stderr
     assert not (tmp_path / "some.lpc").exists()

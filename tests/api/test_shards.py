@@ -1,13 +1,17 @@
 """The two-level search, on a coreset that stays in shards."""
 
 import pickle
+from functools import partial
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from exact import partition_cost
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from pyarrow import feather
 from scipy.sparse import csr_array
 from shards import USUAL, planted, set_numbers_a_task
 
@@ -16,7 +20,7 @@ from lpclust_dask.engine.dask.choice import Threads
 from lpclust_dask.geometry.distances import nearest
 from lpclust_dask.solve.candidates import CANDIDATES
 from lpclust_dask.solve.sharded.cells import CentresByCell
-from lpclust_dask.spec import summary_spec
+from lpclust_dask.spec import in_fine_steps, summary_spec
 
 PIECES = {"piece_bytes": 50_000}
 
@@ -56,21 +60,33 @@ def test_it_comes_close_to_the_search_in_one_task(rng, small_tasks, shape):
 
 
 def test_the_cost_is_that_of_the_nearest_centres_though_rows_saw_only_some(rng, small_tasks):
-    rows = rng.normal(size=(20_000, 48)).astype("f4")
+    rows = rng.normal(size=(20_000, 128)).astype("f4")
     curve = lp.elbow(rows, 4000)
     found = point(curve, 4000)
     assert small_tasks and found["low"] < found["high"]
     assert found["cost"] == pytest.approx(true_cost(rows, curve.centres(4000)), rel=0.003)
 
 
-def test_the_interval_of_a_sampled_coreset_reaches_its_centres_cost(rng, small_tasks):
+def test_the_interval_of_a_sampled_coreset_reaches_its_centres_cost(rng, small_tasks, monkeypatch):
+    monkeypatch.setattr("lpclust_dask.spec._FREE_NUMBERS", 0)  # or each shard would keep all of its rows
     rows = rng.normal(size=(200_000, 12)).astype("f4")
     curve = lp.elbow(rows, 500, coreset_size=20_000, **PIECES)
     found, own = point(curve, 500), true_cost(rows, curve.centres(500))
-    assert small_tasks and found["cost"] < own
+    assert small_tasks and found["cost"] < 0.99 * own
     assert found["high"] == pytest.approx(own, rel=0.025)
     assert sum(found["sizes"]) == pytest.approx(len(rows))
-    assert curve.to_dict()["summary_bytes"] > 19_000 * 12 * 4
+    assert 18_000 * 72 < curve.to_dict()["summary_bytes"] < 30_000 * 72
+
+
+@pytest.mark.parametrize("write", [pq.write_table, partial(feather.write_feather, chunksize=10**6)])
+def test_a_row_group_that_spans_many_pieces_keeps_its_share(rng, small_tasks, tmp_path, monkeypatch, write):
+    monkeypatch.setattr("lpclust_dask.spec._FREE_NUMBERS", 0)
+    for name in "ab":
+        write(
+            pa.table(dict(zip("abcdefghijkl", rng.normal(size=(12, 30_000)), strict=True))), tmp_path / name
+        )
+    summary = lp.summarize(tmp_path, 300, piece_bytes=200_000).to_dict()
+    assert summary["coreset_rows"] > 0.9 * summary["coreset_size"]
 
 
 def test_threads_change_no_bit(rng, small_tasks):
@@ -136,7 +152,9 @@ def test_a_saved_summary_is_cut_into_shards(rng, small_tasks, tmp_path):
     assert small_tasks and curve.costs[300] == pytest.approx(partition_cost(rows, labels, 2), rel=1e-4)
 
 
-@pytest.mark.parametrize(("form", "options"), [(np.asarray, {"standardize": True}), (csr_array, {"refine": 1})])
+@pytest.mark.parametrize(
+    ("form", "options"), [(np.asarray, {"standardize": True}), (csr_array, {"refine": 1})]
+)
 def test_assign_labels_by_centres_from_shards(rng, small_tasks, form, options):
     rows, labels = planted(rng, 300)
     result = lp.assign(form(rows), 300, **options, **PIECES)
@@ -165,14 +183,16 @@ def test_k_goes_to_100_000_for_means_alone(rng):
 def test_a_job_that_cannot_fit_this_machine_is_refused_before_reading(small_tasks, monkeypatch):
     monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 10**8)
     unread = np.broadcast_to(np.float32("nan"), (2_000_000, 64))
-    with pytest.raises(lp.InputError, match=r"640,000 rows of 64 numbers, and needs at least 0\.3 GB.* has 0\.1 GB"):
+    with pytest.raises(
+        lp.InputError, match=r"640,000 rows of 64 numbers, and needs at least 0\.3 GB.* has 0\.1 GB"
+    ):
         lp.elbow(unread, 20_000)
 
 
 @given(st.lists(st.floats(1e-6, 1), min_size=1, max_size=40))
 def test_the_pieces_of_a_large_coreset_fill_it_without_a_second_sampling(sizes):
     spec = summary_spec(k_max=100_000)
-    kept = [spec.for_share(spec.rounded_share(size / sum(sizes), 768), 768).coreset_size for size in sizes]
+    kept = [spec.for_share(in_fine_steps(size / sum(sizes)), 768).coreset_size for size in sizes]
     assert 0.95 * spec.coreset_size < sum(kept) <= spec.coreset_size + 512 * len(sizes)
 
 

@@ -25,7 +25,7 @@ ADDRESS = f"tcp://{HOSTS['scheduler']}:8786"
 SMALL_TASKS = f"from lpclust_dask import spec; spec._NUMBERS_A_TASK = {NUMBERS_A_TASK}"
 IMPATIENT = {  # Dask's own would wait for minutes on a host that has gone silent
     "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "10s",
-    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "5s",
+    "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s",
     "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
 }
 
@@ -45,7 +45,9 @@ class Network(ExitStack):
         self.ip("scheduler", "link add eth0 type bridge")
         for host, address in HOSTS.items():
             if host != "scheduler":
-                self.ip("scheduler", f"link add to-{host} type veth peer name eth0 netns {self._prefix}{host}")
+                self.ip(
+                    "scheduler", f"link add to-{host} type veth peer name eth0 netns {self._prefix}{host}"
+                )
                 self.ip("scheduler", f"link set to-{host} master eth0 up")
             self.ip(host, f"address add {address}/24 dev eth0")
             self.ip(host, "link set eth0 up")
@@ -59,11 +61,15 @@ class Network(ExitStack):
 
     def python(self, host, code, *words, **streams):
         command = ["ip", "netns", "exec", self._prefix + host, sys.executable, "-c", f"{SMALL_TASKS}\n{code}"]
-        return self.enter_context(process([*command, *words], env=os.environ | IMPATIENT, text=True, **streams))
+        return self.enter_context(
+            process([*command, *words], env=os.environ | IMPATIENT, text=True, **streams)
+        )
 
     def dask(self, host, *words):
         own = "--host", HOSTS[host], "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-        self.python(host, "from dask.__main__ import main; main()", *words, *own, stdout=DEVNULL, stderr=DEVNULL)
+        self.python(
+            host, "from dask.__main__ import main; main()", *words, *own, stdout=DEVNULL, stderr=DEVNULL
+        )
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +84,9 @@ def network():
         network.dask("scheduler", "scheduler", "--port", 8786)
         for host in "first", "second":
             network.dask(host, "worker", ADDRESS, "--no-nanny", "--nthreads", 1, "--death-timeout", PATIENCE)
-        waiting = f"from distributed import Client; Client({ADDRESS!r}, timeout={PATIENCE}).wait_for_workers(2)"
+        waiting = (
+            f"from distributed import Client; Client({ADDRESS!r}, timeout={PATIENCE}).wait_for_workers(2)"
+        )
         assert network.python("client", waiting).wait(PATIENCE) == 0
         yield network
 

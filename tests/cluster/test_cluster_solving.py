@@ -55,10 +55,11 @@ def assert_same(curve, other):
 
 
 def test_the_client_neither_solves_nor_gets_the_coreset(cluster, fetched, monkeypatch):
-    expected = lp.elbow(POINTS, KS, scheduler="threads")
+    rows = POINTS.repeat(20, axis=1)
+    expected = lp.elbow(rows, KS, scheduler="threads")
     monkeypatch.setattr(final_stage, "prepared", lambda *_: pytest.fail("the client solved"))
-    curve = lp.elbow(POINTS, KS, scheduler=cluster.address)
-    assert sum(fetched) < expected.to_dict()["summary_bytes"] / 5
+    curve = lp.elbow(rows, KS, scheduler=cluster.address)
+    assert sum(fetched) < expected.to_dict()["summary_bytes"] / 20
     cluster.wait_until_idle()
     assert_same(curve, expected)
     assert_same(pickle.loads(pickle.dumps(curve)), expected)
@@ -93,7 +94,9 @@ def test_assign_fetches_its_centres_once_every_row_is_labelled(cluster, monkeypa
 def test_assign_from_a_summary_that_the_client_has(cluster, options):
     rows = POINTS[:1000].repeat(20, axis=1)
     summary = lp.summarize(rows, **options)
-    ours, theirs = (lp.assign(rows, CLUSTERS, summary=summary, scheduler=on) for on in (cluster.address, "threads"))
+    ours, theirs = (
+        lp.assign(rows, CLUSTERS, summary=summary, scheduler=on) for on in (cluster.address, "threads")
+    )
     assert ours.to_dict() == theirs.to_dict()
 
 
@@ -126,7 +129,9 @@ def test_a_worker_dies_in_the_middle_of_the_search(sharding, folder):
             sharding.kill_worker(killed[0])
 
     try:
-        curve = lp.elbow(folder, [200, 400], scheduler=sharding.address, piece_bytes=100_000, progress=progress)
+        curve = lp.elbow(
+            folder, [200, 400], scheduler=sharding.address, piece_bytes=100_000, progress=progress
+        )
     finally:
         sharding.add_workers(len(killed))
     assert killed
@@ -155,7 +160,9 @@ def test_ctrl_c_stops_a_task_that_is_solving(cluster, rng):
     with pytest.raises(KeyboardInterrupt):
         lp.elbow(rng.normal(size=(40_000, 16)), range(1, 1500), scheduler=cluster.client, progress=interrupt)
     cluster.wait_until_idle()
-    (last,) = (share for topic, share in cluster.client.run_on_scheduler(reported).items() if topic not in before)
+    (last,) = (
+        share for topic, share in cluster.client.run_on_scheduler(reported).items() if topic not in before
+    )
     assert 0 < last < 1
 
 

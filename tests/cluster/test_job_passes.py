@@ -1,6 +1,7 @@
 """What a pass sees of its pieces, and how they are grouped into tasks."""
 
 import os
+import pickle
 
 import dask.dataframe as dd
 import numpy as np
@@ -13,7 +14,7 @@ from scenario import POINTS
 
 import lpclust_dask as lp
 from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.engine.dask.graph import Boxed
+from lpclust_dask.engine.dask.boxed import Boxed
 from lpclust_dask.engine.passes import Pass, tree
 from lpclust_dask.spec import FAN_IN, summary_spec
 
@@ -60,6 +61,14 @@ def test_dask_knows_the_size_of_what_tasks_return():
         outcome = run(Pass("Sizing", lambda _, value=value: value, tuple), POINTS)
         expected = summary.nbytes if value is summary._state else POINTS.nbytes * 9 / 8
         assert sizeof(Boxed(outcome)) == pytest.approx(expected, rel=0.05)
+
+
+def test_an_array_that_arrives_misaligned_is_aligned():
+    buffers = []
+    rest = pickle.dumps(Boxed({"rows": POINTS}), 5, buffer_callback=buffers.append)
+    shifted = [memoryview(bytearray(b" " + bytes(buffer)))[1:] for buffer in buffers]
+    rows = pickle.loads(rest, buffers=shifted).value["rows"]
+    assert shifted and rows.flags.aligned and (rows == POINTS).all()
 
 
 def test_local_workers_get_their_own_malloc_settings(monkeypatch):

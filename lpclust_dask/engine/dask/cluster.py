@@ -51,11 +51,11 @@ class Cluster:
         if client.status != "running":
             raise ClusterError(LOST)
         with _explained():
-            if not self.remote_threads():
+            if not self.thread_count():
                 self._await_worker(timeout)
             self._check_installations()
 
-    def remote_threads(self) -> int:
+    def thread_count(self) -> int:
         with _explained():
             return sum(self._watch.wait(self._client.nthreads).values())
 

@@ -4,41 +4,17 @@ import socket
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pickle import PickleBuffer
 
-import cloudpickle
 from dask.delayed import Delayed, delayed
-from dask.sizeof import sizeof
 from dask.task_spec import DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from lpclust_dask._version import __version__
 from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.engine.dask.boxed import Boxed, unboxed
 from lpclust_dask.engine.versions import LACK, MISMATCH
 from lpclust_dask.errors import ClusterError
 from lpclust_dask.solve.workers import Held
-
-
-@dataclass(frozen=True, eq=False)
-class Boxed:
-    """Any result or constant, in a class whose size Dask can be told. Tasks see only the value."""
-
-    value: object
-
-
-@sizeof.register(Boxed)
-def _size(boxed: Boxed) -> int:
-    """Dask places and spills results by their size. Pickling finds every array, and copies none."""
-    arrays: list[PickleBuffer] = []
-    rest = cloudpickle.dumps(boxed, protocol=5, buffer_callback=arrays.append)
-    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
-
-
-def unboxed(value: object) -> object:
-    if isinstance(value, list):
-        return list(map(unboxed, value))
-    return value.value if isinstance(value, Boxed) else value
 
 
 class Graph:

@@ -1,6 +1,7 @@
 """A pass as a Dask graph: tasks that read the pieces, and a tree that combines their results."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.scheduler import Scheduler
@@ -11,9 +12,12 @@ from lpclust_dask.engine.summarizing import summarize
 from lpclust_dask.solve.thread_pool import blocks
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset, Piece
+from lpclust_dask.sources.planning import FileSegment
 from lpclust_dask.spec import FAN_IN
+from lpclust_dask.store.access import is_local
 
 _TASKS_A_THREAD = 8  # at least; with fewer, threads would idle while the last tasks end
+_TASKS_A_THREAD_ON_A_STORE = 4  # since each task starts by waiting for it
 
 
 @dataclass(frozen=True)
@@ -59,14 +63,16 @@ class DaskJob(Job):
         return self.scheduler.memory_limits()
 
     def _pieces_a_task(self) -> int:
-        """A task that reads a whole subtree spares the scheduler and the network, and changes no bit.
+        """A task that reads a whole subtree spares the scheduler, the network and memory, and changes no bit.
 
         Pieces with payloads stay apart, since one worker would have to hold them all at once.
         """
-        threads = self.scheduler.remote_threads()
+        threads = self.scheduler.thread_count()
         if not threads or any(payload is not None for payload in self.dataset.payloads):
             return 1
-        most = len(self.dataset.pieces) // (_TASKS_A_THREAD * threads)
+        pieces = self.dataset.pieces
+        tasks = _TASKS_A_THREAD_ON_A_STORE if _is_on_a_store(pieces[0]) else _TASKS_A_THREAD
+        most = len(pieces) // (tasks * threads)
         for span in FAN_IN**2, FAN_IN:
             if span <= most:
                 return span
@@ -95,11 +101,18 @@ def _read(
     work: Pass[T], given: list[object], pieces: list[tuple[int, Piece, float]], *payloads: object
 ) -> Outcome[T]:
     work = work.given(*given)
-    readers = (
+    readers = [
         PieceReader(number, piece, payload, share)
         for (number, piece, share), payload in zip(pieces, payloads, strict=True)
-    )
+    ]
+    for reader, following in pairwise(readers):
+        reader.following = following if _is_on_a_store(following.piece) else None
     return tree(map(work.leaf, readers), work.branch)
+
+
+def _is_on_a_store(piece: Piece) -> bool:
+    first = piece.segments[0]
+    return isinstance(first, FileSegment) and not is_local(first.file.url)
 
 
 def _combine(parts: list[Outcome[T]], work: Pass[T]) -> Outcome[T]:

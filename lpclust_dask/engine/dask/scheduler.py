@@ -11,7 +11,8 @@ import dask.threaded
 from dask.task_spec import TaskRef
 
 from lpclust_dask.engine.dask import choice
-from lpclust_dask.engine.dask.graph import Boxed, Graph
+from lpclust_dask.engine.dask.boxed import Boxed
+from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.local_workers import LocalWorkers
 from lpclust_dask.solve.workers import Workers
 
@@ -25,8 +26,8 @@ class Scheduler(Protocol):
     def memory_limits(self) -> list[int] | None:
         """Return each worker's in bytes, or None if the work is done in this process."""
 
-    def remote_threads(self) -> int:
-        """Return how many threads of other processes run tasks."""
+    def thread_count(self) -> int:
+        """Return how many threads run tasks."""
 
     def run(
         self,
@@ -49,8 +50,8 @@ class InProcess:
     def memory_limits(self) -> None:
         return None
 
-    def remote_threads(self) -> int:
-        return 0
+    def thread_count(self) -> int:
+        return self.threads or 1
 
     def run(
         self,

@@ -17,7 +17,7 @@ from lpclust_dask.geometry.centres import members_of
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.solve.candidates import CANDIDATES, NONE, nearest_by_product
-from lpclust_dask.solve.effort import CELL_GROUPS
+from lpclust_dask.solve.effort import CELL_GROUPS, CROWDING
 from lpclust_dask.solve.samples import Frame, frame_for, prepare, relative
 from lpclust_dask.solve.schedule import Search
 from lpclust_dask.solve.thread_pool import ThreadPool, blocks
@@ -100,6 +100,21 @@ class CentresByCell(NamedTuple):
         """`homes` has each centre's cell, or NONE to leave it out."""
         members, starts, _ = members_of(homes, np.ones(len(homes)), np.ones(cell_count, bool))
         return cls(members.astype(np.int32), starts)
+
+    def affordable(self, probed: Array) -> Array:
+        """Return each row's cells, with NONE for those but the first that would offer it too many centres.
+
+        In many dimensions a crowded cell can lie near the middle of the data, and so near every row.
+        """
+        counts = np.diff(self.starts)
+        most = CROWDING * probed.shape[1] * counts.mean()
+        kept = probed.copy()
+        offered = np.zeros(len(probed))
+        for cells in kept.T[1:]:
+            is_affordable = offered + counts[cells] <= most
+            offered += counts[cells] * is_affordable
+            cells[~is_affordable] = NONE
+        return kept
 
     def candidates(self, centres: Array, points: Array, labels: Array, probed: Array) -> Array:
         """Return each point's nearest centres but its own, among those in its row of `probed` cells."""

@@ -12,7 +12,7 @@ from lpclust_dask.selection.silhouette import silhouette
 from lpclust_dask.selection.valleys import Valleys, ValleyTest
 from lpclust_dask.solve.candidates import nearest_centres
 from lpclust_dask.solve.curve import Point, check_finite
-from lpclust_dask.solve.effort import ALL_OFFERED_UP_TO, AUDITED_ROWS
+from lpclust_dask.solve.effort import AUDITED_ROWS, are_all_offered
 from lpclust_dask.solve.interval import Errors, Gaps, SamplingError
 from lpclust_dask.solve.sharded.cells import Cells
 from lpclust_dask.solve.sharded.regions import Region
@@ -100,7 +100,7 @@ def _audit(region: Region, part: Part, centres: Centres, count: int) -> tuple[fl
 
     The search offered each row only some centres. So a few rows, drawn by their cost, are compared with all.
     """
-    if len(centres.sizes) <= ALL_OFFERED_UP_TO or not part.cost:
+    if are_all_offered(*centres.values.shape) or not part.cost:
         return 0.0, 0.0
     masses = part.problem.weights * part.costs
     rows = region.generator(len(centres.sizes)).choice(len(masses), count, p=masses / masses.sum())

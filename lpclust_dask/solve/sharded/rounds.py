@@ -14,7 +14,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.solve.candidates import CANDIDATES, NONE, Nearest
 from lpclust_dask.solve.clustering import Clustering
-from lpclust_dask.solve.effort import ALL_OFFERED_UP_TO, probes_for
+from lpclust_dask.solve.effort import are_all_offered, probes_for
 from lpclust_dask.solve.local_search import refine
 from lpclust_dask.solve.sharded.cells import Cells, CentresByCell
 from lpclust_dask.solve.sharded.regions import Region
@@ -108,7 +108,7 @@ def without_candidates(labels: Array) -> Members:
 
 
 def _by_cell(centres: Centres, cells: Cells) -> CentresByCell:
-    if len(centres.sizes) <= ALL_OFFERED_UP_TO:
+    if are_all_offered(*centres.values.shape):
         return CentresByCell.of(np.zeros(len(centres.sizes), np.int32), 1)
     return CentresByCell.of(cells.nearest(centres.values, 1)[:, 0].copy(), len(cells))
 
@@ -118,7 +118,8 @@ def _with_candidates(region: Region, members: Members, centres: Centres, by_cell
     cell_count = len(by_cell.starts) - 1
     probed = np.zeros((len(labels), 1), np.int32)
     if cell_count > 1:
-        probed = region.cells[: len(labels), : probes_for(len(centres.sizes), cell_count)]
+        probes = probes_for(len(centres.sizes), cell_count)
+        probed = by_cell.affordable(region.cells[: len(labels), :probes])
     return Members(labels, by_cell.candidates(centres.values, region.searchable.points, labels, probed))
 
 

@@ -37,6 +37,7 @@ def search(
     cells: Held[Cells],
     survey: Held[Survey | None],
     ks: Sequence[int],
+    fewest_rounds: int,
     on_share: OnShare,
 ) -> Iterator[Found]:
     """Yield what is found for each of the rising `ks`."""
@@ -54,7 +55,7 @@ def search(
         for number in range(1, MOST_ROUNDS + 1):
             shared, profit = swapped(shared.refined())
             report(1 - (1 - _GROWING_SHARE) / (1 + number))
-            if profit < WORTH_ANOTHER_ROUND:
+            if number == MOST_ROUNDS or (number >= fewest_rounds and profit < WORTH_ANOTHER_ROUND):
                 break
             shared = shared.with_new_candidates(cells)
         point, centres = measured(shared, cells, survey, k)

@@ -22,6 +22,8 @@ from lpclust_dask.store.files import OpenFile
 class ArrowReader(Reader):
     extractor: Extractor
 
+    parts_are_called = "record batches"
+
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
         return head.startswith(BINARY_STARTS["arrow"])
@@ -37,6 +39,10 @@ class ArrowReader(Reader):
 
     def can_share(self, file: OpenFile) -> bool:
         return IpcFile(file).has_index
+
+    def parts(self, file: OpenFile) -> list[tuple[SegmentPosition, int]] | None:
+        count = IpcFile(file).count_batches()
+        return [(SegmentPosition(index, count), file.size // count) for index in range(count)] or None
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         ipc = IpcFile(file)
@@ -54,6 +60,10 @@ class IpcFile:
         self._file = file
         self.has_index = file.read(0, 6) == b"ARROW1"
         self.schema = self._open([]).schema
+
+    def count_batches(self) -> int:
+        """Return 0 for a stream, which does not say."""
+        return self._open([]).num_record_batches if self.has_index else 0
 
     def tables(self, names: list[str], segment: SegmentPosition = WHOLE_FILE) -> Iterator[pa.RecordBatch]:
         wanted = set(names)

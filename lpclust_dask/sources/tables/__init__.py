@@ -23,6 +23,7 @@ from lpclust_dask.sources.tables.buffers import (
     wrong_type,
 )
 from lpclust_dask.sources.tables.kinds import kind_of, needs_values
+from lpclust_dask.sources.tables.transposing import by_rows
 from lpclust_dask.sources.tables.vectors import declared_width, first_width, is_spark_vector, to_rows
 
 __all__ = [
@@ -39,7 +40,6 @@ __all__ = [
 ]
 
 MIN_BATCH_ROWS = 256  # for tables of very many columns, where each column of a batch has a fixed cost
-_STRIP = 32
 _VALUES_OF_KEPT_COLUMNS = 128  # no more than the least width, beyond which rows are found again by their ids
 SAMPLE_VALUES = 32
 SAMPLE_ROWS = 10_000  # searched for a column's first value, unless its name says that it is a vector
@@ -139,11 +139,7 @@ def scalars(table: pa.RecordBatch, place: Place) -> Array:
         table = pa.RecordBatch.from_arrays(
             [cast(column, kind) for column in table.columns], table.schema.names
         )
-    columns = np.asarray(table.to_tensor(null_to_nan=True, row_major=False))
-    rows = np.empty(columns.shape, columns.dtype)
-    for left in range(0, rows.shape[1], _STRIP):  # three times as fast as Arrow's own transposing
-        rows[:, left : left + _STRIP] = columns[:, left : left + _STRIP]
-    return rows
+    return by_rows(np.asarray(table.to_tensor(null_to_nan=True, row_major=False)))
 
 
 def _kept(table: pa.RecordBatch, schema: pa.Schema, place: Place) -> pa.Table:

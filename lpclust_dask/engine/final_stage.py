@@ -14,7 +14,7 @@ from lpclust_dask.selection.choice import choose_k
 from lpclust_dask.selection.projection import Projection, project
 from lpclust_dask.selection.suggest import Suggestion
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve import diagnostics
+from lpclust_dask.solve import diagnostics, exact
 from lpclust_dask.solve.curve import Point, never_rising, prepared, solve
 from lpclust_dask.solve.thread_pool import ThreadPool
 from lpclust_dask.solve.workers import OnShare
@@ -80,6 +80,8 @@ def solve_whole(
 def search(
     pool: ThreadPool, on_share: OnShare, summary: SummaryState, ks: Sequence[int], solver: str
 ) -> Searched:
+    if solver == "exhaustive":
+        exact.check_enumerable(summary.coreset)
     samples = prepared(summary, ks[-1], pool)
     progress = _Progress(ks, on_share, samples.whole.points.size * ks[-1] > _WORTH_SHOWING)
     points = solve(summary, samples, ks, solver == "exhaustive", progress.count)

@@ -14,7 +14,6 @@ from lpclust_dask.engine.passes import OnProgress, tree
 from lpclust_dask.engine.solved import Solved
 from lpclust_dask.errors import InputError
 from lpclust_dask.selection.suggest import LOOK_AHEAD
-from lpclust_dask.solve import exact
 from lpclust_dask.solve.effort import ROWS_A_CELL, fewest_rounds, is_every_k_affordable
 from lpclust_dask.solve.samples import rows_to_hold_out
 from lpclust_dask.solve.sharded import layout
@@ -76,8 +75,6 @@ def _described(shard: SummaryState, request: Request) -> _Shard:
         raise InputError(
             f"the summary covers k up to {shard.spec.k_max}, not {k}; summarize the data with `k_max={k}`"
         )
-    if request.solver == "exhaustive":
-        exact.check_enumerable(shard.coreset)
     return _Shard(shard.facts, len(shard.coreset), _coreset_bytes(shard.coreset))
 
 

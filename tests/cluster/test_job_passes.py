@@ -10,11 +10,13 @@ import pytest
 from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
-from scenario import POINTS
+from scenario import PIECES, POINTS, ROWS_A_PIECE
+from servers import wait_until
 
 import lpclust_dask as lp
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.engine.dask.boxed import Boxed
+from lpclust_dask.engine.dask.choice import Threads
 from lpclust_dask.engine.passes import Pass, tree
 from lpclust_dask.spec import FAN_IN, summary_spec
 
@@ -53,6 +55,25 @@ def test_a_task_reads_several_pieces_where_there_are_many(cluster, tmp_path, pie
     assert outcome.value == run(nesting, tmp_path, scheduler="threads", piece_bytes=200).value
     assert len(seen) - 1 == -(-pieces // span)
     assert seen[-1] == (pieces, pieces, 3 * pieces)
+
+
+def test_a_task_opens_its_next_piece_while_it_reads_one(stored):
+    for number in range(PIECES, 16):
+        stored.write(number, POINTS[:ROWS_A_PIECE])
+    files = [stored.file(number) for number in range(16)]
+
+    def read(reader):
+        next(iter(reader))
+        if reader.number % FAN_IN < FAN_IN - 1:
+            name = f"part-{reader.number + 1}.parquet"
+            wait_until(lambda: any(path.endswith(name) for _, path, _ in stored.proxy.requests), name)
+        return 1
+
+    options = {"storage_options": stored.storage_options, "piece_bytes": 24_000, "scheduler": Threads(1)}
+    assert run(Pass("Reading", read, sum), files, **options).value == 16
+    stored.s3.pipe_file(files[5], b"PAR1" + bytes(20_000))
+    with pytest.raises(lp.InputError, match=r"part-5\.parquet is damaged"):
+        lp.summarize(files, **options)
 
 
 def test_dask_knows_the_size_of_what_tasks_return():

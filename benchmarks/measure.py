@@ -14,6 +14,8 @@ from typing import TypeAlias, TypeVar
 
 from distributed import Client, LocalCluster
 
+from lpclust_dask.records import Record
+
 Table: TypeAlias = Iterator[dict[str, object]]
 _Result = TypeVar("_Result")
 
@@ -48,7 +50,7 @@ def python(*words: object, **environment: str) -> str:
     ).stdout
 
 
-def in_new_process(function: str, *args: object) -> dict[str, object]:
+def in_new_process(function: str, *args: object) -> Record:
     """Call "module.name" of this package. A process's peak memory never falls, so each needs its own."""
     module = function.partition(".")[0]
     return json.loads(

@@ -14,7 +14,7 @@ from lpclust_dask.engine.passes import OnProgress, tree
 from lpclust_dask.engine.solved import Solved
 from lpclust_dask.errors import InputError
 from lpclust_dask.selection.suggest import LOOK_AHEAD
-from lpclust_dask.solve.effort import ROWS_A_CELL, fewest_rounds, is_every_k_affordable
+from lpclust_dask.solve.effort import ROWS_A_CELL, is_every_k_affordable
 from lpclust_dask.solve.samples import rows_to_hold_out
 from lpclust_dask.solve.sharded import layout
 from lpclust_dask.solve.sharded.cells import Cells, find_cells
@@ -125,8 +125,7 @@ def solve_in_shards(
 
     survey = workers.call(_survey, sample)
     found = {
-        one.point.k: one
-        for one in search_regions(workers, regions, cells, survey, large_ks, fewest_rounds(d), on_search)
+        one.point.k: one for one in search_regions(workers, regions, cells, survey, large_ks, d, on_search)
     }
     facts = workers.call(_facts, sample, spec, sum(shard.coreset_bytes for shard in described))
     in_shards = workers.call(InShards, {k: one.point for k, one in found.items()}, facts, rows)

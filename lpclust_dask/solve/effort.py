@@ -68,12 +68,13 @@ CELL_GROUPS = 32  # by which that sample is ordered
 FEWEST_REGIONS = 16  # and so tasks in a round; more would leave more rows on a border
 REGION_STEPS = 1  # after a split; the rounds refine further
 REGION_POWER_ITERATIONS = 1
-ALL_OFFERED_UP_TO = 2**19  # values in the centres; among more, a row looks in its nearest cells only
+ALL_OFFERED_UP_TO = 2**20  # values in the centres; among more, a row looks in its nearest cells only
 OFFERED_CENTRES = 320  # about so many are in the cells that a row probes, within these limits:
 FEWEST_PROBES = 4
 MOST_PROBES = 8
 CROWDING = 2  # a row is offered at most so many times the centres that even cells would give it
 ROUND_COLUMNS = 200  # narrower rows get more than one round, since theirs are quicker and gain more
+TWO_ROUNDS_UP_TO = 4096  # centres; with their many rows each, the search would err more than the sample
 MOST_ROUNDS = 8
 WORTH_ANOTHER_ROUND = 0.01  # of the cost, saved by the last swaps
 AUDITED_ROWS = 4096  # compared with every centre, to measure what the probes missed
@@ -100,8 +101,8 @@ def probes_for(k: int, cells: int) -> int:
     return min(max(round(OFFERED_CENTRES * cells / k), FEWEST_PROBES), MOST_PROBES)
 
 
-def fewest_rounds(columns: int) -> int:
-    return max(1, ROUND_COLUMNS // (columns + _ROW_OVERHEAD))
+def fewest_rounds(k: int, columns: int) -> int:
+    return max(2 if k <= TWO_ROUNDS_UP_TO else 1, ROUND_COLUMNS // (columns + _ROW_OVERHEAD))
 
 
 def is_every_k_affordable(rows: int, columns: int, k_max: int) -> bool:

@@ -60,7 +60,7 @@ def test_it_comes_close_to_the_search_in_one_task(rng, small_tasks, shape):
 
 
 def test_the_cost_is_that_of_the_nearest_centres_though_rows_saw_only_some(rng, small_tasks):
-    rows = rng.normal(size=(20_000, 128)).astype("f4")
+    rows = rng.normal(size=(12_000, 256)).astype("f4")
     curve = lp.elbow(rows, 4000)
     found = point(curve, 4000)
     assert small_tasks and found["low"] < found["high"]

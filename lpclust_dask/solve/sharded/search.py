@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.solve.curve import Point
-from lpclust_dask.solve.effort import MOST_ROUNDS, WORTH_ANOTHER_ROUND
+from lpclust_dask.solve.effort import MOST_ROUNDS, WORTH_ANOTHER_ROUND, fewest_rounds
 from lpclust_dask.solve.sharded.cells import Cells
 from lpclust_dask.solve.sharded.growth import Growth
 from lpclust_dask.solve.sharded.measuring import measured
@@ -37,7 +37,7 @@ def search(
     cells: Held[Cells],
     survey: Held[Survey | None],
     ks: Sequence[int],
-    fewest_rounds: int,
+    columns: int,
     on_share: OnShare,
 ) -> Iterator[Found]:
     """Yield what is found for each of the rising `ks`."""
@@ -55,7 +55,8 @@ def search(
         for number in range(1, MOST_ROUNDS + 1):
             shared, profit = swapped(shared.refined())
             report(1 - (1 - _GROWING_SHARE) / (1 + number))
-            if number == MOST_ROUNDS or (number >= fewest_rounds and profit < WORTH_ANOTHER_ROUND):
+            is_settled = number >= fewest_rounds(k, columns) and profit < WORTH_ANOTHER_ROUND
+            if is_settled or number == MOST_ROUNDS:
                 break
             shared = shared.with_new_candidates(cells)
         point, centres = measured(shared, cells, survey, k)

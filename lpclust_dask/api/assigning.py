@@ -23,6 +23,7 @@ from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.model import files
 from lpclust_dask.model.model import Model
+from lpclust_dask.solve.curve import check_finite
 from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.spec import summary_spec, whole
 from lpclust_dask.store import results
@@ -147,8 +148,7 @@ def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
     weight = float(done.tally.sizes.sum())
     if curve and not done.rows:
         raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
-    if not np.isfinite(cost):
-        raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
+    check_finite(cost)
     clusters = describe_clusters(done.tally, model._centres_for(job.dataset.sparse), model._schema)
     cost_per_row = cost / weight if curve and weight else model._cost_per_row
     return Assignment(

@@ -17,7 +17,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
 from lpclust_dask.records import Record
-from lpclust_dask.solve.interval import Z_90
+from lpclust_dask.sketch.interface import Z_90
 from lpclust_dask.spec import median_spec, whole
 from lpclust_dask.store.access import Location, StorageOptions, write_bytes
 from lpclust_dask.summary.builder import Builder, check_sizes

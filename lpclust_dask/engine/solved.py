@@ -75,8 +75,11 @@ class Solved:
             summary, _, report = workers.fetch(self.solution)
             return Result(self.facts, self.keeps_columns, report, summary, centres, None)
 
-        solution = workers.call(_with_suggestion, self.solution)
-        report = workers.fetch(workers.call(_outline, solution)).report
+        solution = self.solution
+        report = self.report
+        if report.suggestion is None:
+            solution = workers.call(_with_suggestion, solution)
+            report = workers.fetch(workers.call(_outline, solution)).report
         picture = None
         if wanted.projection:
             picture = workers.fetch(workers.call(_projection, solution, sharded.get(report.pictured_k)))

@@ -8,6 +8,8 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.sketch.row_fold import FoldedRows
 
+Z_90 = 1.645  # standard errors on either side of a 90% interval
+
 
 class Estimate(NamedTuple):
     cost: float

@@ -8,9 +8,8 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import column_costs
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
-from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.sketch.interface import Z_90, Estimate
 from lpclust_dask.solve.curve import Point
-from lpclust_dask.solve.interval import Z_90
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.state import SummaryState
 

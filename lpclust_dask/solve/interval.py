@@ -16,11 +16,10 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.distances import own_costs
 from lpclust_dask.geometry.objective import K_MEANS
-from lpclust_dask.sketch.interface import Estimate
+from lpclust_dask.sketch.interface import Z_90, Estimate
 from lpclust_dask.solve.clustering import ROUNDING, Clustering
 from lpclust_dask.solve.samples import Samples
 
-Z_90 = 1.645
 _DOUBT = 0.5  # the error of the leave-one-out estimate, as a share of it
 _SURPRISE = 2  # standard errors; a measurement further off than this outweighs that estimate
 _TINY = 1e-300

@@ -20,6 +20,7 @@ from lpclust_dask.store.tree import concurrently
 from lpclust_dask.summary.survey import Drawn, Survey, effective_count
 
 FEWEST_UNITS = 10  # from fewer, the variation between them cannot be told
+_UNEVEN = 0.8  # units that count for less than this share of their number are called so
 _RANDOM_STREAM = 7  # sets this draw apart from others of the same seed
 
 _Unit = list[FileSegment]
@@ -101,9 +102,9 @@ def _are_enough(units: Sequence[_Unit], share: float) -> bool:
 
 def _too_few(units: Sequence[_Unit], name: str, share: float) -> str:
     effective = effective_count(_sizes(units)) if units else 0
-    uneven = f", which are so uneven in size that they count as {effective:,.0f}" * (
-        effective < 0.8 * len(units)
-    )
+    uneven = ""
+    if effective < _UNEVEN * len(units):
+        uneven = f", which are so uneven in size that they count as {effective:,.0f}"
     ways = ["leave `sample` out"]
     if effective > FEWEST_UNITS:
         ways.insert(0, f"use `sample={math.ceil(1000 * FEWEST_UNITS / effective) / 1000:g}` or more")

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-
-_Z_90 = 1.645
+from lpclust_dask.sketch.interface import Z_90
 
 
 class Drawn(NamedTuple):
@@ -53,7 +52,7 @@ class Survey(NamedTuple):
         freedom = max(effective_count(self.unit_bytes) - 1, 1)
         unread = 1 - self.drawn.units / self.drawn.all_units
         variance = unread * (1 + 1 / freedom) * float(residuals @ residuals)
-        return math.sqrt(variance) * (1 + (_Z_90**2 + 1) / (4 * freedom))
+        return math.sqrt(variance) * (1 + (Z_90**2 + 1) / (4 * freedom))
 
 
 def effective_count(sizes: Array) -> float:

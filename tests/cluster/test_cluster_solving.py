@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -180,3 +181,13 @@ def test_a_job_that_cannot_fit_the_workers_is_refused_before_reading(cluster, mo
     unread = np.broadcast_to(np.float32("nan"), (2_000_000, 256))
     with pytest.raises(lp.ClusterError, match=words):
         lp.elbow(unread, 20_000, p, scheduler=cluster.address)
+
+
+def test_the_profiler_is_stopped_only_where_it_can_deadlock_a_worker(cluster):
+    with get_task_stream(cluster.client) as stream:
+        lp.elbow(POINTS, KS, scheduler=cluster.client)
+    used = list({task["worker"] for task in stream.data})
+    is_running = cluster.client.run(
+        lambda dask_worker: dask_worker.periodic_callbacks["profile"].is_running(), workers=used
+    )
+    assert set(is_running.values()) == {sys.version_info >= (3, 12)}

@@ -186,7 +186,7 @@ def test_a_job_that_cannot_fit_the_workers_is_refused_before_reading(cluster, mo
 def test_the_profiler_is_stopped_only_where_it_can_deadlock_a_worker(cluster):
     with get_task_stream(cluster.client) as stream:
         lp.elbow(POINTS, KS, scheduler=cluster.client)
-    used = list({task["worker"] for task in stream.data})
+    used = list({task["worker"] for task in stream.data if task["key"][0].startswith("read")})
     is_running = cluster.client.run(
         lambda dask_worker: dask_worker.periodic_callbacks["profile"].is_running(), workers=used
     )

@@ -14,6 +14,7 @@ from lpclust_dask.engine.passes import OnProgress, tree
 from lpclust_dask.engine.solved import Solved
 from lpclust_dask.errors import InputError
 from lpclust_dask.selection.suggest import LOOK_AHEAD
+from lpclust_dask.solve.curve import Point
 from lpclust_dask.solve.effort import ROWS_A_CELL, is_every_k_affordable
 from lpclust_dask.solve.samples import rows_to_hold_out
 from lpclust_dask.solve.sharded import layout
@@ -124,11 +125,9 @@ def solve_in_shards(
         on_share(_DEALING_SHARE + (1 - _DEALING_SHARE) * share)
 
     survey = workers.call(_survey, sample)
-    found = {
-        one.point.k: one for one in search_regions(workers, regions, cells, survey, large_ks, d, on_search)
-    }
+    found = search_regions(workers, regions, cells, survey, large_ks, d, on_search)
     facts = workers.call(_facts, sample, spec, sum(shard.coreset_bytes for shard in described))
-    in_shards = workers.call(InShards, {k: one.point for k, one in found.items()}, facts, rows)
+    in_shards = workers.call(_in_shards, [one.point for one in found.values()], facts, rows)
     solution = workers.call_on_threads(conclude, None, sample, searched, request, in_shards)
     solved = Solved.of(workers, solution, {k: one.centres for k, one in found.items()})
     on_share(1)
@@ -165,6 +164,10 @@ def _coresets(
 
 def _some_rows(shard: SummaryState, rows: slice) -> Coreset:
     return shard.coreset.take(rows)
+
+
+def _in_shards(points: list[Point], facts: Facts, coreset_rows: int) -> InShards:
+    return InShards({point.k: point for point in points}, facts, coreset_rows)
 
 
 def _facts(sample: SummaryState, spec: Spec, coreset_bytes: int) -> Facts:

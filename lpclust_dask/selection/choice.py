@@ -27,7 +27,7 @@ def choose_k(
     `labels` is asked for a few such ks. It gives the rows' labels, or else the valleys that were found there.
     """
     if coreset_rows <= max(costs) and is_a_scale(points):  # a cluster for each value is no finding
-        costs = {k: cost for k, cost in costs.items() if k < len(points)}
+        costs = {k: cost for k, cost in costs.items() if k < coreset_rows}
     weights = summary.coreset.weights[order]
     test = ValleyTest(points, weights, summary.copies[order], Objective(summary.spec.p), summary.spec.seed)
 

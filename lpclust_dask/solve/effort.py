@@ -76,6 +76,7 @@ CROWDING = 2  # a row is offered at most so many times the centres that even cel
 ROUND_COLUMNS = 200  # narrower rows get more than one round, since theirs are quicker and gain more
 TWO_ROUNDS_UP_TO = 4096  # centres; with their many rows each, the search would err more than the sample
 MOST_ROUNDS = 8
+ROUNDS_ON_THE_SAME_CANDIDATES = 2  # unless swaps have moved much; finding them is most of a round's work
 WORTH_ANOTHER_ROUND = 0.01  # of the cost, saved by the last swaps
 AUDITED_ROWS = 4096  # compared with every centre, to measure what the probes missed
 

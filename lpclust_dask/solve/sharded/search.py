@@ -8,12 +8,17 @@ The process that leads it sees a few numbers for each cluster, and no row or cen
 depend on the data and the settings alone, so neither the number of workers nor the loss of one changes a bit.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.solve.curve import Point
-from lpclust_dask.solve.effort import MOST_ROUNDS, WORTH_ANOTHER_ROUND, fewest_rounds
+from lpclust_dask.solve.effort import (
+    MOST_ROUNDS,
+    ROUNDS_ON_THE_SAME_CANDIDATES,
+    WORTH_ANOTHER_ROUND,
+    fewest_rounds,
+)
 from lpclust_dask.solve.sharded.cells import Cells
 from lpclust_dask.solve.sharded.growth import Growth
 from lpclust_dask.solve.sharded.measuring import measured
@@ -27,7 +32,7 @@ _GROWING_SHARE = 0.4  # of the work for a k, as progress counts it
 
 
 class Found(NamedTuple):
-    point: Point
+    point: Held[Point]
     centres: Held[Array]
 
 
@@ -39,8 +44,9 @@ def search(
     ks: Sequence[int],
     columns: int,
     on_share: OnShare,
-) -> Iterator[Found]:
-    """Yield what is found for each of the rising `ks`."""
+) -> dict[int, Found]:
+    """Return what is found for each of the rising `ks`. One k is measured while the next one grows."""
+    found = {}
     growth = Growth(workers, regions, cells)
     for done, k in enumerate(ks):
 
@@ -55,9 +61,10 @@ def search(
         for number in range(1, MOST_ROUNDS + 1):
             shared, profit = swapped(shared.refined())
             report(1 - (1 - _GROWING_SHARE) / (1 + number))
-            is_settled = number >= fewest_rounds(k, columns) and profit < WORTH_ANOTHER_ROUND
-            if is_settled or number == MOST_ROUNDS:
+            has_moved = profit >= WORTH_ANOTHER_ROUND
+            if number == MOST_ROUNDS or (number >= fewest_rounds(k, columns) and not has_moved):
                 break
-            shared = shared.with_new_candidates(cells)
-        point, centres = measured(shared, cells, survey, k)
-        yield Found(workers.fetch(point), centres)
+            if has_moved or number % ROUNDS_ON_THE_SAME_CANDIDATES == 0:
+                shared = shared.with_new_candidates(cells)
+        found[k] = Found(*measured(shared, cells, survey, k))
+    return found

@@ -1,5 +1,6 @@
 """Run the named benchmarks, or whole groups of them, and print each result as a Markdown table."""
 
+import compileall
 import inspect
 import platform
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 import click
 from dask.system import CPU_COUNT
 
+import lpclust_dask
 from benchmarks import accuracy, cluster, embeddings, peers, scale, spark, speed
 from benchmarks.measure import Table
 
@@ -48,6 +50,7 @@ BY_NAME = GROUPS | {run.__name__: [run] for group in GROUPS.values() for run in 
 @click.option("--data", type=click.Path(exists=True, file_okay=False), help="The folder of real embeddings.")
 def main(names: tuple[str, ...], data: str | None) -> None:
     print(f"{CPU_COUNT} cores, {platform.machine()}, Python {platform.python_version()}")
+    compileall.compile_dir(lpclust_dask.__path__[0], quiet=2)  # as pip does, but not for an editable install
     runs = [run for name in names for run in BY_NAME[name]]
     for run in runs:
         print(f"\n## {run.__name__}: {inspect.getdoc(run)}\n")

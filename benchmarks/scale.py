@@ -129,7 +129,7 @@ def sweep_pieces(folder: str) -> dict[str, object]:
     with cluster(2) as client, mock.patch.object(client, "get", wraps=client.get) as get:
         seconds, _ = timed(partial(lp.elbow, folder, piece_bytes=300_000))
         peak = peak_megabytes()
-        graph = get.call_args.args[0]
+        graph = max((call.args[0] for call in get.call_args_list), key=len)  # the pass over the data
         return {
             "Tasks": f"{len(graph):,}",
             "Pickled graph": f"{len(pickle.dumps(graph)) / 1e6:.1f} MB",

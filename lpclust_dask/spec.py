@@ -53,6 +53,9 @@ _FEWEST_ROWS_PER_CENTRE = 8
 _WIDTHS = {"fold": 6.4, "paper": 20.48}  # numbers kept for a row
 
 SKETCHES = tuple(_WIDTHS)
+LP = "lp"
+COSINE = "cosine"
+METRICS = (LP, COSINE)
 SOLVERS = ("auto", "exhaustive")
 
 
@@ -71,8 +74,7 @@ class Spec:
     linear_trees: int
 
     def __post_init__(self) -> None:
-        if not 1 <= _real("p", self.p) <= 2:
-            raise InputError(f"`p` must be between 1 (k-medians) and 2 (k-means); got {self.p:g}")
+        checked_p(self.p)
         _check_eps(self.eps)
         _check_sketch(self.sketch)
         whole("seed", self.seed, 0, MAX_SEED)
@@ -227,6 +229,13 @@ def _real(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise InputError(f"`{name}` must be a number; got {value!r}")
     return float(value)
+
+
+def checked_p(value: object) -> float:
+    p = _real("p", value)
+    if not 1 <= p <= 2:
+        raise InputError(f"`p` must be between 1 (k-medians) and 2 (k-means); got {p:g}")
+    return p
 
 
 def _check_eps(eps: float) -> float:

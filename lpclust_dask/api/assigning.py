@@ -15,6 +15,7 @@ from lpclust_dask.api.inputs import planned_files
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Keywords, Options, given, log
 from lpclust_dask.api.saved import is_saved
+from lpclust_dask.arrays import Array
 from lpclust_dask.engine import labelling
 from lpclust_dask.engine.cluster_records import describe_clusters
 from lpclust_dask.engine.label_tally import own_columns
@@ -23,7 +24,9 @@ from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
 from lpclust_dask.model import files
 from lpclust_dask.model.model import Model
+from lpclust_dask.model.numbering import movements
 from lpclust_dask.solve.curve import check_finite
+from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.spec import summary_spec, whole
 from lpclust_dask.store import results
@@ -39,12 +42,14 @@ def assign(
     output: str | os.PathLike[str] | None = None,
     *,
     centres: object = None,
+    init: object = None,
     k_max: int | None = None,
     summary: object = None,
     keep: Sequence[str] = (),
     refine: int = 0,
     overwrite: bool = False,
     p: float | None = None,
+    metric: str | None = None,
     eps: float | None = None,
     seed: int | None = None,
     width: int | None = None,
@@ -58,12 +63,15 @@ def assign(
     data
         As for `elbow`, but not summaries.
     k : int or "auto", default None
-        "auto" takes the suggested k. Give either `k` or `centres`.
+        "auto" takes the suggested k. Give `k`, `centres` or `init`.
     output : path or URL of a folder, default None
         Write centres.npy, clusters.json and labels/*.parquet there. Without it the labels are returned: in
         memory, or as a lazy frame on Spark.
     centres : Model, Assignment, an earlier output folder, or an array, default None
         Label the rows by these, in one pass, and fit nothing.
+    init : as for `centres`, default None
+        Start the fit from these, under their settings. Each cluster keeps its number, and a larger `k` adds
+        the next ones.
     k_max : int, default 20, or a summary's
         The largest k that "auto" may choose.
     summary : Summary, or .lpc files, default None
@@ -74,7 +82,7 @@ def assign(
         Lloyd passes over all rows, after the fit to the summary.
     overwrite : bool, default False
         Replace an earlier result in `output`.
-    p, eps, seed, width, coreset_size, **options
+    p, metric, eps, seed, width, coreset_size, **options
         As for `elbow`, with the same defaults. With `sample`, the fit reads that share; all rows get labels.
 
     Returns
@@ -107,22 +115,27 @@ def assign(
         lazy.check(data, output)
     source: Fitted | Given
     settings = given(eps=eps, seed=seed, width=width, coreset_size=coreset_size)
+    asked = given(p=p, metric=metric)
     if setup.options.get("sample", 1) != 1 and (centres is not None or summary is not None):
         raise InputError("`sample` is for the pass that `centres` or `summary` spares; leave it out")
     if centres is None:
-        source = Fitted.of(setup, k, k_max, summary, refine, settings | given(p=p))
+        source = Fitted.of(setup, data, k, k_max, summary, init, refine, asked, settings)
+    elif init is not None:
+        raise InputError("give `centres` to label by them, or `init` to fit again from them, but not both")
     elif summary is not None or refine:
         raise InputError("given centres are used as they are; leave `summary` and `refine` out")
     else:
         _warn_of_unused(setup, settings | given(k_max=k_max))
-        source = Given.of(setup, data, centres, k, p)
+        source = Given.of(setup, data, centres, k, asked)
     storage = setup.reading.storage_options
     folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
 
     with folder.drafting() if folder else nullcontext():
         with setup.job(data, source.spec, like=source.like) as (job, schema):
             if folder and folder.replaces:
-                read = planned_files(job.dataset).union(source.files if isinstance(source, Given) else ())
+                read = planned_files(job.dataset).union(
+                    source.centres.files if isinstance(source, Given) else ()
+                )
                 refuse_replacing(folder.replaces, read, storage)
             if on_spark:
                 lazy.check_size(job, source.centre_bytes(job.dataset))
@@ -150,6 +163,11 @@ def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
         raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
     check_finite(cost)
     clusters = describe_clusters(done.tally, model._centres_for(job.dataset.sparse), model._schema)
+    moved = None
+    if chosen.start:
+        moved = tuple(None if np.isnan(one) else one for one in movements(model, chosen.start).tolist())
+        clusters = tuple(cluster | {"moved": one} for cluster, one in zip(clusters, moved, strict=True))
+        _warn_of_empty(done.tally.sizes)
     cost_per_row = cost / weight if curve and weight else model._cost_per_row
     return Assignment(
         k=model.k,
@@ -166,8 +184,17 @@ def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
         distances=np.concatenate([distances for _, distances in done.held]) if done.held else None,
         clusters=clusters,
         curve=curve,
+        metric=model.metric,
+        moved=moved,
         _model=Model._of(model._centres, model._objective, model._schema, cost_per_row),
     )
+
+
+def _warn_of_empty(sizes: Array) -> None:
+    if empty := list(map(str, np.flatnonzero(sizes == 0))):
+        log.warning(
+            "These clusters have no rows here, and keep their numbers and centres: %s.", listed(empty)
+        )
 
 
 def _warn_of_unused(setup: JobSetup, settings: Keywords) -> None:

@@ -10,11 +10,24 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.display import cluster_table
 from lpclust_dask.model.model import Model
 from lpclust_dask.records import Record
+from lpclust_dask.spec import LP
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_NUMBERS = "k", "p", "n", "dropped", "cost", "estimate", "low", "high", "cost_per_row", "fitted_cost_per_row"
+_FIGURES = (
+    "k",
+    "p",
+    "metric",
+    "n",
+    "dropped",
+    "cost",
+    "estimate",
+    "low",
+    "high",
+    "cost_per_row",
+    "fitted_cost_per_row",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,6 +54,10 @@ class Assignment:
         Each one's size, cost, exemplars and features.
     curve : Curve or None
         Behind the choice of centres. None if they were given.
+    metric : str
+        "lp", or "cosine", under which a distance is 1 - cos.
+    moved : tuple or None
+        After a fit from `init`, the distance from each centre to its start, or None for an added one.
     """
 
     k: int
@@ -57,12 +74,14 @@ class Assignment:
     distances: Array | None = None
     clusters: tuple[Record, ...] = ()
     curve: Curve | None = None
+    metric: str = LP
+    moved: tuple[float | None, ...] | None = None
     _model: Model | None = field(default=None, kw_only=True)
 
     @property
     def model(self) -> Model:
         """The centres with their columns and scaling, to label other rows by."""
-        return self._model or Model(self.centres, self.p)
+        return self._model or Model(self.centres, self.p, metric=self.metric)
 
     @property
     def cost_per_row(self) -> float | None:
@@ -76,8 +95,8 @@ class Assignment:
 
     def to_dict(self) -> Record:
         """Return what `lpclust assign --json` prints."""
-        numbers = {name: getattr(self, name) for name in _NUMBERS}
-        return numbers | {"d": self.centres.shape[1], "sizes": [*self.sizes], "clusters": [*self.clusters]}
+        figures = {name: getattr(self, name) for name in _FIGURES}
+        return figures | {"d": self.centres.shape[1], "sizes": [*self.sizes], "clusters": [*self.clusters]}
 
     def __repr__(self) -> str:
         return cluster_table.as_text(self.to_dict())

@@ -8,13 +8,14 @@ import numpy as np
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Keywords
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.sources import Batch
 from lpclust_dask.sources.in_memory import as_table_of_rows, batches_of, is_in_memory
 from lpclust_dask.summary.schema import Schema
 
 
 def checked_batches(
-    rows: object, options: Keywords, like: Schema | None
+    rows: object, options: Keywords, like: Schema | None, objective: Objective = K_MEANS
 ) -> tuple[list[Batch], Schema | None]:
     """Return all of the rows at once, so that a bad one is found before any is used."""
     if not is_in_memory(rows):
@@ -26,6 +27,8 @@ def checked_batches(
         return [], like
     if isinstance(options.get("weights"), Real | np.bool_):
         options = options | {"weights": np.full(table.shape[0], options["weights"])}
-    dataset, schema = JobSetup(options).plan(table, like)
+    setup = JobSetup(options)
+    setup.read_for(objective)
+    dataset, schema = setup.plan(table, like)
     schema = replace(schema, piece_bytes=like.piece_bytes if like else None)
     return list(batches_of(dataset)), schema

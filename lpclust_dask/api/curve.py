@@ -107,13 +107,15 @@ class Curve:
                 f"a pickled curve holds no rows, and this one cannot give the centres at k={k}; "
                 "save the summary instead, or use `lp.assign`"
             )
-        return dense_if_small(self._facts.schema.unscaled(centres.astype(float, copy=False)))
+        centres = self._objective.projected(centres.astype(float, copy=False))  # shards give float32
+        return dense_if_small(self._facts.schema.unscaled(centres))
 
     def to_dict(self) -> Record:
         """Return what `lpclust elbow --json` prints."""
         report = self._report
         suggestion = self._suggestion
         return describe(self._facts) | {
+            "metric": report.metric,
             "suggested_k": suggestion.k,
             "runners_up": list(suggestion.runners_up),
             "range_too_short": suggestion.range_too_short,
@@ -158,6 +160,10 @@ class Curve:
         return picture[picture.index("<svg") :] + wording.as_html(self.to_dict())
 
     @property
+    def _objective(self) -> Objective:
+        return Objective(self._facts.spec.p, self._report.metric)
+
+    @property
     def _points(self) -> dict[int, Point]:
         return {k: self._report.points[k] for k in self._report.ks}
 
@@ -185,7 +191,7 @@ class Curve:
         """The index splits a sum of squares, so it is defined for means alone."""
         rows = self._facts.rows
         total = self._report.cost_of_one
-        is_defined = Objective(self._facts.spec.p).centres_are_means and 1 < k < rows
+        is_defined = self._objective.centres_are_means and 1 < k < rows
         if not is_defined or cost <= 1e-200 * total:
             return None
         return (total / cost - 1) * (rows - k) / (k - 1)
@@ -193,7 +199,7 @@ class Curve:
     def _centres_at(self, k: int) -> Rows | None:
         if k in self._centres or self._summary is None or not self._keeps_columns:
             return self._centres.get(k)
-        return centres_of(self._summary, self._report.points[k])
+        return centres_of(self._summary, self._objective, self._report.points[k])
 
     def _centres_to_pickle(self) -> dict[int, Rows]:
         """Return the centres at the only or the suggested k, and at the smallest ks that give no row away."""

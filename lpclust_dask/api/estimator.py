@@ -17,8 +17,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from lpclust_dask.api.assigning import assign
-from lpclust_dask.api.centre_sources import Given
+from lpclust_dask.api.centre_sources import Given, checked_k
 from lpclust_dask.api.job_setup import JobSetup
+from lpclust_dask.api.online import OnlineFit, Settings
 from lpclust_dask.api.options import Keywords
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.engine import labelling
@@ -26,12 +27,14 @@ from lpclust_dask.engine.blas import limit_pool_thread, one_blas_thread
 from lpclust_dask.engine.dask import choice
 from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.model import Model
 from lpclust_dask.solve.thread_pool import blocks
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources.batches import Layout
 from lpclust_dask.sources.matching import column_labels, column_order, is_mere_numbering
 from lpclust_dask.sources.objects.arrays import is_lazy
+from lpclust_dask.spec import LP, MAX_K, whole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +62,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         The largest k that "auto" may choose.
     random_state : int, RandomState or None, default None
         None is seed 0, so that a fit can be repeated.
+    metric : "lp" or "cosine", default "lp"
+        Under "cosine" a row costs 1 - cos, and the centres have length 1.
     eps : float, default 0.05
         The relative error of the summary that the centres are fitted to.
     refine : int, default 0
@@ -87,6 +92,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     # An estimator that was pickled by release 0.2.0 has none of these.
     n_jobs: int | None = None
+    metric: str = LP
+    _metric: str = LP
+    _sizes: Array | None = None
+    _online: OnlineFit | None = None
     _names: tuple[str, ...] = ()
     _weights_column: str | None = None
 
@@ -97,6 +106,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         k_max: int = 20,
         random_state: int | np.random.RandomState | None = None,
         *,
+        metric: str = LP,
         eps: float = 0.05,
         refine: int = 0,
         n_jobs: int | None = None,
@@ -105,6 +115,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.p = p
         self.k_max = k_max
         self.random_state = random_state
+        self.metric = metric
         self.eps = eps
         self.refine = refine
         self.n_jobs = n_jobs
@@ -114,16 +125,43 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self._weights_column = sample_weight if isinstance(sample_weight, str) else None
         X, options = self._checked(X, sample_weight, reset=True)
         options |= {"k_max": self.k_max, "p": self.p, "eps": self.eps, "refine": self.refine}
-        try:
-            found = assign(X, self.n_clusters, seed=self._seed(), **options)
-        except InputError as error:
-            raise InputError(_in_our_names(str(error))) from None
+        with _in_our_names():
+            found = assign(X, self.n_clusters, metric=self.metric, seed=self._seed(), **options)
         self.cluster_centers_ = found.centres
         self.labels_ = found.labels
         self.inertia_ = found.cost
         self.n_clusters_, self.n_features_in_ = found.centres.shape
         self.curve_ = found.curve
         self._p = found.p
+        self._metric = found.metric
+        self._sizes = np.array(found.sizes)
+        self._online = None
+        return self
+
+    def partial_fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
+        """Add a batch that is in memory, and fit the centres to a summary of all batches so far.
+
+        Their order matters little, and the clusters keep their numbers. `labels_` and `inertia_` are then
+        this batch's. After `fit`, its centres stand in for its rows. `refine` has no effect here.
+        """
+        if is_lazy(X):
+            raise InputError("`partial_fit` takes a batch that is in memory; give a Dask collection to `fit`")
+        is_first = not hasattr(self, "cluster_centers_")
+        if is_first:
+            self._weights_column = sample_weight if isinstance(sample_weight, str) else None
+        rows, weights = self._in_memory(X, sample_weight, reset=is_first)
+        with _in_our_names():
+            online = self._online_fit(rows, is_first)
+            model = online.update(rows, weights, self._threads())
+            found = assign(rows, centres=model, weights=weights, scheduler=choice.Threads(self._threads()))
+        self.cluster_centers_ = found.centres
+        self.labels_ = found.labels
+        self.inertia_ = found.cost
+        self.n_clusters_ = found.k
+        self.curve_ = online.curve
+        self._p = found.p
+        self._metric = found.metric
+        self._online = online
         return self
 
     def predict(self, X: object) -> Array:
@@ -136,7 +174,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         return np.concatenate([clusters for clusters, _ in done.held])
 
     def transform(self, X: object) -> Array:
-        """Return the l_p distance from each row to every centre."""
+        """Return the l_p distance, or 1 - cos, from each row to every centre."""
         model = self._model()
         if not is_lazy(X):
             return self._on_threads(model.transform, self._rows(X, None, reset=False))
@@ -164,10 +202,39 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         """Users of scikit-learn may edit `cluster_centers_`, so they are looked at in each call."""
         check_is_fitted(self, "cluster_centers_")
         model = _last_models.get(self)
-        if model is None or model.p != self._p or not _are_equal(model._centres, self.cluster_centers_):
-            model = Model(self.cluster_centers_, self._p)
+        objective = Objective(self._p, self._metric)
+        if (
+            model is None
+            or model._objective != objective
+            or not _are_equal(model._centres, self.cluster_centers_)
+        ):
+            model = Model(self.cluster_centers_, self._p, metric=self._metric)
             _last_models[self] = model
         return model
+
+    def _online_fit(self, rows: Rows, is_first: bool) -> OnlineFit:
+        k = checked_k(self.n_clusters)
+        k_max = k or whole("k_max", self.k_max, 2, MAX_K)
+        settings = Settings(k, k_max, Objective.checked(self.p, self.metric), self.eps)
+        if is_first:
+            return OnlineFit(settings, self._seed(), rows)
+        model = self._model()
+        if self._online:
+            are_unchanged = settings == self._online.settings
+        else:
+            are_unchanged = settings.objective == model._objective and model.k <= k_max
+        if not are_unchanged:
+            raise InputError(
+                "the parameters have changed since the last fit; call `fit`, or use a new estimator"
+            )
+        if self._online:
+            return self._online
+        online = OnlineFit(settings, self._seed(), rows)
+        sizes = (
+            np.bincount(np.asarray(self.labels_), minlength=model.k) if self._sizes is None else self._sizes
+        )
+        online.take_over(model, sizes)
+        return online
 
     def _threads(self) -> int:
         if self.n_jobs is None:
@@ -190,16 +257,21 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if is_lazy(X):  # scikit-learn would compute it whole
             return X, self._lazy_options(X, weights, reset)
         here = choice.Threads(self._threads())
+        rows, row_weights = self._in_memory(X, weights, reset)
+        return rows, {"weights": row_weights, "scheduler": here}
+
+    def _in_memory(self, X: object, weights: object, reset: bool) -> tuple[Rows, Array | None]:
+        """Return the rows and their weights."""
         row_weights = _column(X, weights) if isinstance(weights, str) else weights
         rows = self._rows(X, weights, reset)
         if row_weights is None:
-            return rows, {"scheduler": here}
+            return rows, None
         if isinstance(row_weights, Real):
             row_weights = np.full(rows.shape[0], row_weights)
         row_weights = np.asarray(row_weights)
         if reset and not row_weights.any():
             raise InputError("`sample_weight` must hold a weight above zero")
-        return rows, {"weights": row_weights, "scheduler": here}
+        return rows, row_weights
 
     def _lazy_options(self, X: object, weights: object, reset: bool) -> Keywords:
         here = choice.Threads(self._threads())
@@ -249,15 +321,20 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 @contextmanager
 def _job(data: object, model: Model, options: Keywords) -> Iterator[Job]:
     setup = JobSetup(options)
-    source = Given.of(setup, data, model, None, None)
+    source = Given.of(setup, data, model, None, {})
     with setup.job(data, source.spec, like=source.like) as (job, _):
         yield job
 
 
-def _in_our_names(message: str) -> str:
-    for theirs, ours in _OUR_NAMES.items():
-        message = message.replace(theirs, ours)
-    return message
+@contextmanager
+def _in_our_names() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        for theirs, ours in _OUR_NAMES.items():
+            message = message.replace(theirs, ours)
+        raise InputError(message) from None
 
 
 def _are_equal(ours: Rows, theirs: object) -> bool:

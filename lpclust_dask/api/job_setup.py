@@ -18,6 +18,8 @@ from lpclust_dask.engine.solved import Solved
 from lpclust_dask.engine.solving import solve
 from lpclust_dask.engine.summarizing import Checkpoint, summarize, unit_factors
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres
 from lpclust_dask.solve.diagnostics import zero_rows
 from lpclust_dask.solve.workers import Held, Workers
 from lpclust_dask.sources import Dataset, ReadOptions, plan
@@ -74,6 +76,16 @@ class JobSetup:
             return "normalize"
         return "standardize" if self.options.get("standardize") else "none"
 
+    def read_for(self, objective: Objective) -> None:
+        """Cosine needs rows of length 1, which a row of zeros cannot be given."""
+        if not objective.is_cosine:
+            return
+        if self.options.get("standardize"):
+            raise InputError('`metric="cosine"` cannot be used with `standardize`; leave one of them out')
+        if not self.options.get("normalize", True):
+            raise InputError('`metric="cosine"` scales each row to length 1; leave `normalize=False` out')
+        self.reading = replace(self.reading, normalize=True, zeros_are_missing=True)
+
     def plan(self, data: object, like: Schema | None = None) -> tuple[Dataset, Schema]:
         """Plan the data. With `like`, read and scale it as that summary's data was."""
         reading = self.reading if like is None else self._reading_like(like, data)
@@ -115,16 +127,18 @@ class JobSetup:
         (summary,) = self._summarized(job, spec, schema, "auto", in_shards=False)
         return job.workers.fetch(summary)
 
-    def sweep(self, job: Job, spec: Spec, schema: Schema, request: Request) -> Solved:
+    def sweep(
+        self, job: Job, spec: Spec, schema: Schema, request: Request, start: Held[Centres] | None = None
+    ) -> Solved:
         """Run the main pass and the final stage, both on the job's workers."""
         job = self.sampled(job)
         check_memory(job, spec, request.ks)
         shards = self._summarized(job, spec, schema, request.solver, in_shards=True)
-        return self._solved(job.workers, shards, request)
+        return self._solved(job.workers, shards, request, start)
 
-    def solve(self, summary: SummaryState, request: Request) -> Solved:
+    def solve(self, summary: SummaryState, request: Request, start: Held[Centres] | None = None) -> Solved:
         """Run the final stage in this process, which has the summary already."""
-        return self._solved(self._local_workers(), [Held(summary)], request)
+        return self._solved(self._local_workers(), [Held(summary)], request, start)
 
     def _summarized(
         self, job: Job, spec: Spec, schema: Schema, solver: str, in_shards: bool
@@ -137,8 +151,14 @@ class JobSetup:
         self.warn_of_rows(read.dropped, read.zeros)
         return shards
 
-    def _solved(self, workers: Workers, shards: list[Held[SummaryState]], request: Request) -> Solved:
-        solved = solve(workers, shards, request, self.progress)
+    def _solved(
+        self,
+        workers: Workers,
+        shards: list[Held[SummaryState]],
+        request: Request,
+        start: Held[Centres] | None,
+    ) -> Solved:
+        solved = solve(workers, shards, request, self.progress, start)
         for warning in solved.report.warnings:
             self._warn(warning)
         return solved

@@ -8,6 +8,7 @@ from lpclust_dask import lpc
 from lpclust_dask.api.options import RUNNING, Keywords
 from lpclust_dask.api.summaries import MedianSketch, Summary, merged_state
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.spec import FAN_IN, Spec
 from lpclust_dask.store.access import Location, StorageOptions, read_bytes, shown
 from lpclust_dask.store.listing import matches
@@ -59,6 +60,21 @@ def require_settings(spec: Spec, asked: Keywords) -> None:
         own = spec.linear_trees if name == "trees" else getattr(spec, name)
         if value != own:
             raise InputError(f"the summary was made with {name}={own}, not {value}; leave `{name}` out")
+
+
+def require_directions(summary: SummaryState, objective: Objective) -> None:
+    """Under cosine, a summary's rows must all have length 1."""
+    if not objective.is_cosine:
+        return
+    if summary.schema.scaling != "normalize":
+        raise InputError(
+            '`metric="cosine"` needs a summary of rows of length 1; summarize the data with `normalize=True`'
+        )
+    if summary.zeros:
+        raise InputError(
+            f"the summary holds rows of zeros ({summary.zeros:,}), which have no direction for cosine; "
+            'summarize the data without them, or give the data itself with `missing="drop"`'
+        )
 
 
 def refuse_reading(options: Keywords) -> None:

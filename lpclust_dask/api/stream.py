@@ -11,6 +11,7 @@ from lpclust_dask.api.summaries import Summary
 from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.geometry.sparse import stack
 from lpclust_dask.solve.diagnostics import zero_rows
 from lpclust_dask.sources.source_ids import values_source_id
@@ -60,6 +61,8 @@ class Stream:
     {1: 104.0, 2: 4.0}
     """
 
+    _objective = K_MEANS  # that the rows are read for
+
     def __init__(
         self,
         k_max: int = DEFAULT_K_MAX,
@@ -105,7 +108,9 @@ class Stream:
         InputError
             If the rows cannot be used, or have other columns than earlier ones. Nothing is added then.
         """
-        batches, schema = checked_batches(rows, self._options | given(weights=weights), self._schema)
+        batches, schema = checked_batches(
+            rows, self._options | given(weights=weights), self._schema, self._objective
+        )
         if self._builder is None and schema is not None:
             check_sizes(self._spec, schema.d)
             self._builder = Builder(self._spec, schema)
@@ -146,6 +151,12 @@ class Stream:
             state, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes_read
         )
         return Summary._of(state)
+
+    def _under(self, objective: Objective) -> "Stream":
+        """Read the rows as this objective needs them."""
+        self._objective = objective
+        self._options["normalize"] = objective.is_cosine
+        return self
 
     def _flush(self) -> None:
         """Each source id hashes the one before it, so two streams share ids only while they share all rows.

@@ -6,11 +6,18 @@ from typing import Unpack
 from lpclust_dask.api.curve import Curve
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Options, given
-from lpclust_dask.api.saved import is_saved, open_summary, refuse_reading, require_settings
+from lpclust_dask.api.saved import (
+    is_saved,
+    open_summary,
+    refuse_reading,
+    require_directions,
+    require_settings,
+)
 from lpclust_dask.engine.final_stage import Request
 from lpclust_dask.engine.solved import EVERYTHING, Wanted
 from lpclust_dask.errors import InputError
-from lpclust_dask.spec import DEFAULT_K_MAX, SOLVERS, checked_ks, summary_spec
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.spec import DEFAULT_K_MAX, LP, SOLVERS, checked_ks, summary_spec
 
 _SETTINGS = "p", "eps", "seed", "sketch", "width", "coreset_size"
 
@@ -23,6 +30,7 @@ def elbow(
     seed: int | None = None,
     sketch: str | None = None,
     *,
+    metric: str | None = None,
     solver: str = "auto",
     width: int | None = None,
     coreset_size: int | None = None,
@@ -45,6 +53,8 @@ def elbow(
     seed : int, default 0
     sketch : "fold" or "paper", default "fold"
         How wide rows are sketched.
+    metric : "lp" or "cosine", default "lp"
+        Under "cosine" a row costs 1 - cos, and the centres have length 1. A normalized summary serves.
     solver : "auto" or "exhaustive", default "auto"
         "exhaustive" tries every partition, of at most 16 distinct rows.
     width, coreset_size : int, default from eps
@@ -73,7 +83,7 @@ def elbow(
     {1: 104.0, 2: 4.0, 3: 2.0}
     """
     settings = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, coreset_size=coreset_size)
-    return sweep(EVERYTHING, data, k, solver, **settings, **options)
+    return sweep(EVERYTHING, data, k, solver, metric, **settings, **options)
 
 
 def sweep(
@@ -82,6 +92,7 @@ def sweep(
     data: object,
     k: int | Iterable[int] | None = None,
     solver: str = "auto",
+    metric: str | None = None,
     **keywords: object,
 ) -> Curve:
     """`elbow`, for a caller that may not want all that a curve can give. The rest stays on the workers."""
@@ -89,13 +100,16 @@ def sweep(
     setup = JobSetup(keywords, may_sample=True)
     if solver not in SOLVERS:
         raise InputError(f"`solver` must be one of {', '.join(SOLVERS)}; got {solver!r}")
+    metric = LP if metric is None else metric
     if is_saved(data):
         refuse_reading(setup.options)
         summary = open_summary(data, setup.reading.storage_options)._state
         require_settings(summary.spec, settings)
+        require_directions(summary, Objective.checked(summary.spec.p, metric))
         ks = checked_ks(range(1, summary.spec.k_max + 1) if k is None else k)
-        return Curve(setup.solve(summary, Request(ks, solver)).result(wanted))
+        return Curve(setup.solve(summary, Request(ks, solver, metric=metric)).result(wanted))
     ks = checked_ks(range(1, DEFAULT_K_MAX + 1) if k is None else k)
     spec = summary_spec(k_max=max(ks), **settings)
+    setup.read_for(Objective.checked(spec.p, metric))
     with setup.job(data, spec) as (job, schema):
-        return Curve(setup.sweep(job, spec, schema, Request(ks, solver)).result(wanted))
+        return Curve(setup.sweep(job, spec, schema, Request(ks, solver, metric=metric)).result(wanted))

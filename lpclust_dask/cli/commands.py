@@ -37,6 +37,7 @@ def lpclust() -> None:
     type=options.Ks(),
     help="1:20 (both ends), 5, 2,4,8, 10:200:10 (a step) or 10:10000:log.  [default: 1:20, or a summary's]",
 )
+@options.metric
 @options.accuracy(eps=0.05)
 @options.coreset_size
 @options.sketch
@@ -71,6 +72,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
 @click.option("--k", type=options.KOrAuto(), help="The number of clusters, or auto for the suggested one.")
 @click.option("--k-max", type=int, help="The largest k that auto may choose.  [default: 20, or a summary's]")
 @click.option("--centres", metavar="FOLDER", help="Label by an earlier result's centres, in place of --k.")
+@click.option("--init", metavar="FOLDER", help="Fit again from an earlier result, and keep its numbers.")
 @click.option(
     "--output", "-o", metavar="FOLDER", required=True, help="For centres.npy, clusters.json and labels/."
 )
@@ -79,6 +81,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
 @click.option("--refine", type=int, help="Lloyd passes over all rows.  [default: 0]")
 @click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier result in the folder.")
 @options.sample
+@options.metric
 @options.accuracy(eps=0.05)
 @options.coreset_size
 @options.reading
@@ -90,10 +93,12 @@ def assign(data: Sequence[str], summary: Sequence[str], **flags: object) -> None
     run = invocation.Invocation(flags)
     if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
         run.drop_from_file(
-            "k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint", "sample"
+            "init", "k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint", "sample"
         )
         if run.is_from_file("summary"):
             summary = ()
+    elif flags["init"] and not run.is_from_file("init"):  # its k was for a fresh fit
+        run.drop_from_file("centres", "k", "k_max")
     elif flags["k"] is not None and not run.is_from_file("k"):
         run.drop_from_file("centres")
     result = run.call(lp.assign, data, summary=list(summary) or None).to_dict()

@@ -6,9 +6,9 @@ import re
 SWITCHES = {"allow_repeats", "explain", "header", "json", "normalize", "overwrite", "quiet", "standardize"}
 WITH_VALUES = {
     "centres", "checkpoint", "columns", "config", "coreset_size", "decimal", "delimiter", "encoding", "eps",
-    "exclude", "format", "k", "k_max", "keep", "minus", "missing", "output", "p", "piece_bytes", "plot",
-    "refine", "sample", "scheduler", "seed", "sketch", "solver", "summary", "timeout", "trees", "weights",
-    "width",
+    "exclude", "format", "init", "k", "k_max", "keep", "metric", "minus", "missing", "output", "p",
+    "piece_bytes", "plot", "refine", "sample", "scheduler", "seed", "sketch", "solver", "summary", "timeout",
+    "trees", "weights", "width",
 }  # fmt: skip
 COMMANDS = {
     "assign": "assign",

@@ -7,7 +7,7 @@ import click
 
 from lpclust_dask.cli.config import apply_config
 from lpclust_dask.errors import InputError
-from lpclust_dask.spec import MAX_K, SKETCHES, whole
+from lpclust_dask.spec import MAX_K, METRICS, SKETCHES, whole
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -88,6 +88,9 @@ def _round_numbers(first: int, last: int) -> list[int]:
 
 data = click.argument("data", nargs=-1, required=True)
 sketch = click.option("--sketch", type=click.Choice(SKETCHES), help="The construction.  [default: fold]")
+metric = click.option(
+    "--metric", type=click.Choice(METRICS), help="Under cosine a row costs 1 - cos.  [default: lp]"
+)
 sample = click.option(
     "--sample", type=float, metavar="SHARE", help="Fit to this share of the files or row groups."
 )

@@ -7,8 +7,8 @@ from rich.cells import cell_len
 from lpclust_dask.display.wording import interval, number
 from lpclust_dask.records import Record
 
-_HEADINGS = "cluster", "size", "share", "cost a row", "centre (the rest)", "most central"
-_NUMERIC = 4  # leading columns
+_NUMERIC_HEADINGS = "cluster", "size", "share", "cost a row"
+_TEXT_HEADINGS = "centre (the rest)", "most central"
 _LARGEST = 20  # clusters that a long table shows
 _SMALLEST = 5
 _FEATURES = 3
@@ -37,7 +37,8 @@ def table(result: Record) -> tuple[list[list[str]], str]:
     """Return a row of headings and a row for each cluster, largest first; and a note on what is left out."""
     clusters = sorted(result["clusters"], key=lambda one: -one["size"])
     total = sum(result["sizes"])
-    headings = list(_HEADINGS)
+    moved = ["moved"] if any("moved" in one for one in clusters) else []
+    headings = [*_NUMERIC_HEADINGS, *moved, *_TEXT_HEADINGS]
     if len(clusters) <= _LARGEST + _SMALLEST + 1:
         return [headings] + [_cells(one, total) for one in clusters], ""
     largest = [_cells(one, total) for one in clusters[:_LARGEST]]
@@ -71,7 +72,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 
     def padded(cell: str, column: int) -> str:
         gap = " " * (widths[column] - cell_len(cell))
-        return gap + cell if column < _NUMERIC else cell + gap
+        return gap + cell if column < len(widths) - len(_TEXT_HEADINGS) else cell + gap
 
     return ["  ".join(padded(cell, column) for column, cell in enumerate(row)).rstrip() for row in rows]
 
@@ -79,7 +80,7 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 def _html_row(tag: str, cells: list[str]) -> str:
     tagged = []
     for column, cell in enumerate(cells):
-        side = "right" if column < _NUMERIC else "left"
+        side = "right" if column < len(cells) - len(_TEXT_HEADINGS) else "left"
         tagged.append(f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>')
     return f"<tr>{''.join(tagged)}</tr>"
 
@@ -95,7 +96,10 @@ def _cells(cluster: Record, total: float) -> list[str]:
         features.pop()
     cost = number(cluster["cost"] / size) if size else ""
     central = _exemplar(cluster["exemplars"][0]) if cluster["exemplars"] else ""
-    return [str(cluster["cluster"]), number(size), percent, cost, ", ".join(features), central]
+    figures = [str(cluster["cluster"]), number(size), percent, cost]
+    if "moved" in cluster:
+        figures.append("new" if cluster["moved"] is None else number(cluster["moved"]))
+    return [*figures, ", ".join(features), central]
 
 
 def _percent(share: float) -> str:

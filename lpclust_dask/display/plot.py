@@ -36,7 +36,7 @@ def draw(result: Record, ax: Axes) -> Axes:
     costs = _series(result, "cost")
     lows = _series(result, "low")
     highs = _series(result, "high")
-    line = _draw_line(ks, costs, ax, label=Objective(result["p"]).name)
+    line = _draw_line(ks, costs, ax, label=Objective(result["p"], result["metric"]).name)
     ax.fill_between(ks, lows, highs, color=line.get_color(), alpha=0.25, linewidth=0, label="90% interval")
     _mark_choices(result, "cost", ax)
     least = min((cost for cost in costs if cost > 0), default=0)

@@ -10,14 +10,18 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.geometry.distances import nearest
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres
 from lpclust_dask.selection.choice import choose_k
 from lpclust_dask.selection.projection import Projection, project
 from lpclust_dask.selection.suggest import Suggestion
+from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve import diagnostics, exact
-from lpclust_dask.solve.curve import Point, never_rising, prepared, solve
+from lpclust_dask.solve import diagnostics, exact, pricing
+from lpclust_dask.solve.curve import Point, never_rising, prepared, refit, solve
 from lpclust_dask.solve.thread_pool import ThreadPool
 from lpclust_dask.solve.workers import OnShare
+from lpclust_dask.spec import LP
 from lpclust_dask.summary.state import Facts, SummaryState
 
 _WORTH_SHOWING = 5e7  # rows x columns x k; a smaller search is over in a second or two
@@ -28,6 +32,7 @@ class Request(NamedTuple):
     ks: tuple[int, ...]
     solver: str = "auto"
     suggest: bool = True
+    metric: str = LP
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,7 @@ class Report:
     linear: Estimate  # cost(1) again, from the linear sketch
     warnings: tuple[str, ...]
     suggestion: Suggestion | None  # None until it is asked for
+    metric: str = LP
 
     def without_rows(self) -> "Report":
         """Return what can be shown, without the labels of the coreset's rows."""
@@ -53,6 +59,10 @@ class Solution(NamedTuple):
     summary: SummaryState  # whose coreset is a sample of the whole, if that was searched in shards
     facts: Facts  # of the whole
     report: Report
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.facts.spec.p, self.report.metric)
 
 
 class Searched(NamedTuple):
@@ -73,18 +83,43 @@ def solve_whole(
     pool: ThreadPool, on_share: OnShare, summary: SummaryState, ks: Sequence[int], request: Request
 ) -> Solution:
     """`ks` are those to solve, which include the request's."""
-    searched = search(pool, on_share, summary, ks, request.solver)
+    searched = search(pool, on_share, summary, ks, request)
     return conclude(pool, on_share, summary, searched, request, None)
 
 
+def refit_whole(
+    pool: ThreadPool, on_share: OnShare, summary: SummaryState, start: Centres, request: Request
+) -> Solution:
+    """Reach the request's one k from given centres."""
+    (k,) = request.ks
+    samples = prepared(summary, start.objective, k, pool)
+    points = solve(summary, samples, [1], False, lambda _: None)
+    if k > 1:
+        points[k] = refit(summary, samples, _nearest_of(start, summary), start.k, k)
+    searched = Searched(points, samples.whole.points, samples.order)
+    return conclude(pool, on_share, summary, searched, request, None)
+
+
+def _nearest_of(centres: Centres, summary: SummaryState) -> Array:
+    """Return each coreset row's nearest centre. If the rows were sketched, so are the centres."""
+    points = summary.coreset.points
+    if summary.sketch.keeps_columns:
+        return centres.nearest(points)[0]
+    d = summary.schema.d
+    sketched = row_sketch(summary.spec, d).apply(centres.matrix(d))
+    both = pricing.search_coordinates(summary, centres.objective, np.vstack([points, sketched]))
+    return nearest(both[: len(points)], both[len(points) :], centres.objective.p)[0]
+
+
 def search(
-    pool: ThreadPool, on_share: OnShare, summary: SummaryState, ks: Sequence[int], solver: str
+    pool: ThreadPool, on_share: OnShare, summary: SummaryState, ks: Sequence[int], request: Request
 ) -> Searched:
-    if solver == "exhaustive":
+    is_exhaustive = request.solver == "exhaustive"
+    if is_exhaustive:
         exact.check_enumerable(summary.coreset)
-    samples = prepared(summary, ks[-1], pool)
+    samples = prepared(summary, Objective(summary.spec.p, request.metric), ks[-1], pool)
     progress = _Progress(ks, on_share, samples.whole.points.size * ks[-1] > _WORTH_SHOWING)
-    points = solve(summary, samples, ks, solver == "exhaustive", progress.count)
+    points = solve(summary, samples, ks, is_exhaustive, progress.count)
     progress.finish()
     return Searched(points, samples.whole.points, samples.order)
 
@@ -104,18 +139,20 @@ def conclude(
     suggesting = None
     if request.suggest or in_shards:
         suggesting = pool.start(lambda: _suggestion(summary, searched, ks, coreset_rows))
-    linear = summary.linear_cost()
+    linear = pricing.linear_cost(summary, Objective(summary.spec.p, request.metric))
     as_asked = replace(summary, spec=facts.spec)  # so that advice names the user's own settings
     warnings = diagnostics.warnings(as_asked, {k: points[k] for k in ks}, points[1], linear)
     suggestion = suggesting.result() if suggesting else None
-    return Solution(summary, facts, Report(ks, points, points[1].cost, linear, warnings, suggestion))
+    report = Report(ks, points, points[1].cost, linear, warnings, suggestion, request.metric)
+    return Solution(summary, facts, report)
 
 
 def with_suggestion(summary: SummaryState, report: Report) -> Report:
     if report.suggestion is not None:
         return report
     with one_blas_thread():
-        samples = prepared(summary, max(report.points), ThreadPool())
+        objective = Objective(summary.spec.p, report.metric)
+        samples = prepared(summary, objective, max(report.points), ThreadPool())
         searched = Searched(report.points, samples.whole.points, samples.order)
         return replace(report, suggestion=_suggestion(summary, searched, report.ks, len(summary.coreset)))
 

@@ -11,7 +11,7 @@ from lpclust_dask.engine import rereading
 from lpclust_dask.engine.final_stage import Solution
 from lpclust_dask.engine.passes import Job, Outcome, Pass, PieceReader
 from lpclust_dask.engine.solved import Solved
-from lpclust_dask.geometry.objective import K_MEANS, Objective
+from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.fitting import Fit, fit_centres
@@ -59,7 +59,7 @@ def _fit_to_coreset(job: Job, solved: Solved, k: int) -> Held[_Fitted]:
     """Return the centres of a partition of the coreset, reading its rows again if they were sketched."""
     sparse = job.dataset.sparse
     if centres := solved.centres_from_shards(k):
-        return solved.workers.call(_as_fitted, centres)
+        return solved.workers.call(_as_fitted, centres, Objective(solved.facts.spec.p, solved.report.metric))
     if solved.keeps_columns:
         return solved.workers.call(_fit_to_rows, solved.solution, k, sparse)
     wanted = solved.workers.call(_rows_to_read, solved.solution, k, sparse)
@@ -68,15 +68,16 @@ def _fit_to_coreset(job: Job, solved: Solved, k: int) -> Held[_Fitted]:
     return job.workers.call(_fit_to_found, wanted, found, sparse)
 
 
-def _as_fitted(means: Array) -> _Fitted:
+def _as_fitted(centres: Array, objective: Objective) -> _Fitted:
     """A step for means needs neither spreads nor the coreset's size."""
-    return _Fitted(Fit(Centres.given(means, K_MEANS, sparse_data=False), np.empty(0)), len(means))
+    projected = objective.projected(centres.astype(np.float64))  # again, to full precision
+    return _Fitted(Fit(Centres.given(projected, objective, sparse_data=False), np.empty(0)), len(centres))
 
 
 def _fit_to_rows(solution: Solution, k: int, sparse: bool) -> _Fitted:
     coreset = solution.summary.coreset
     labels = solution.report.points[k].labels()
-    fit = fit_centres(coreset.points, coreset.weights, labels, Objective(solution.facts.spec.p), sparse)
+    fit = fit_centres(coreset.points, coreset.weights, labels, solution.objective, sparse)
     return _Fitted(fit, len(coreset))
 
 
@@ -86,7 +87,7 @@ def _rows_to_read(solution: Solution, k: int, sparse: bool) -> _Wanted:
     labels = solution.report.points[k].labels()[rereading.places(sample.ids, among=coreset.ids)]
     # A cluster that a smaller sample misses altogether is dropped, and the rest are numbered again.
     labels = np.unique(labels, return_inverse=True)[1].astype(np.int32)
-    return _Wanted(sample.ids, sample.weights, labels, Objective(solution.facts.spec.p), len(coreset))
+    return _Wanted(sample.ids, sample.weights, labels, solution.objective, len(coreset))
 
 
 def _sorted_ids(wanted: _Wanted) -> Array:

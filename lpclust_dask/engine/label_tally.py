@@ -24,7 +24,7 @@ class Labels(NamedTuple):
 
     rows: Array  # their positions
     clusters: Array
-    distances: Array  # the l_p norm to the centre
+    distances: Array  # the l_p norm to the centre, or 1 - cos
     kept: pa.Table | None
 
     @staticmethod
@@ -71,7 +71,7 @@ class Tally(NamedTuple):
 
 def label_batch(centres: Centres, batch: Batch) -> tuple[Labels, Tally]:
     clusters, costs = centres.nearest(batch.rows)
-    labels = Labels(batch.positions, clusters, centres.objective.distances(costs), batch.kept)
+    labels = Labels(batch.positions, clusters, centres.objective.reported_distances(costs), batch.kept)
     weights = batch.row_weights
     sizes = np.bincount(clusters, weights, centres.k)
     cluster_costs = np.bincount(clusters, weights * costs, centres.k)

@@ -107,5 +107,8 @@ def _projection(solution: Solution, centres: Array | None) -> Projection:
 
 
 def _centres(pool: ThreadPool, _: OnShare, solution: Solution, ks: list[int]) -> dict[int, Rows]:
-    summary, _facts, report = solution
-    return dict(zip(ks, pool.map(lambda k: centres_of(summary, report.points[k]), ks), strict=True))
+    summary = solution.summary
+    points = [solution.report.points[k] for k in ks]
+    return dict(
+        zip(ks, pool.map(lambda point: centres_of(summary, solution.objective, point), points), strict=True)
+    )

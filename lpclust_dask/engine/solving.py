@@ -8,17 +8,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from lpclust_dask.arrays import nbytes
-from lpclust_dask.engine.final_stage import InShards, Request, conclude, search, solve_whole
+from lpclust_dask.arrays import Array, nbytes
+from lpclust_dask.engine.final_stage import InShards, Request, conclude, refit_whole, search, solve_whole
 from lpclust_dask.engine.passes import OnProgress, tree
 from lpclust_dask.engine.solved import Solved
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres, as_dense
 from lpclust_dask.selection.suggest import LOOK_AHEAD
 from lpclust_dask.solve.curve import Point
 from lpclust_dask.solve.effort import ROWS_A_CELL, is_every_k_affordable
 from lpclust_dask.solve.samples import rows_to_hold_out
 from lpclust_dask.solve.sharded import layout
 from lpclust_dask.solve.sharded.cells import Cells, find_cells
+from lpclust_dask.solve.sharded.refit import refit as refit_regions
 from lpclust_dask.solve.sharded.regions import deal
 from lpclust_dask.solve.sharded.search import search as search_regions
 from lpclust_dask.solve.thread_pool import blocks
@@ -39,25 +42,38 @@ class _Shard(NamedTuple):
 
 
 def solve(
-    workers: Workers, shards: list[Held[SummaryState]], request: Request, on_progress: OnProgress
+    workers: Workers,
+    shards: list[Held[SummaryState]],
+    request: Request,
+    on_progress: OnProgress,
+    start: Held[Centres] | None = None,
 ) -> Solved:
-    """The summary is the union of the `shards`. This empties that list, so that they can be freed."""
+    """The summary is the union of the `shards`. This empties that list, so that they can be freed.
+
+    With a `start`, the request's one k is reached from those centres.
+    """
     described = _describe(workers, shards, request)
     facts = described[0].facts
     if not any(shard.facts.rows for shard in described):
         raise InputError("the data has no rows")
     rows = sum(shard.coreset_rows for shard in described)
     ks = _ks_to_solve(facts, min(rows, facts.spec.coreset_size), request.ks)
+    if start:
+        ks = sorted({1, *request.ks})
 
     def on_share(share: float) -> None:
         on_progress("Solving", math.floor(share * _PROGRESS_STEPS), _PROGRESS_STEPS, 0)
 
     if large_ks := layout.ks_in_shards(facts.spec, facts.schema.d, rows, ks):
         small_ks = ks[: -len(large_ks)]
-        return solve_in_shards(workers, shards, small_ks, large_ks, request, on_share)
+        return solve_in_shards(workers, shards, small_ks, large_ks, request, on_share, start)
     whole = _merged(workers, shards)
     shards.clear()
-    return Solved.of(workers, workers.call_on_threads(solve_whole, on_share, whole, ks, request), {})
+    if start:
+        solution = workers.call_on_threads(refit_whole, None, whole, start, request)
+    else:
+        solution = workers.call_on_threads(solve_whole, on_share, whole, ks, request)
+    return Solved.of(workers, solution, {})
 
 
 def _merged(workers: Workers, shards: list[Held[SummaryState]]) -> Held[SummaryState]:
@@ -100,32 +116,39 @@ def solve_in_shards(
     large_ks: list[int],
     request: Request,
     on_share: OnShare,
+    start: Held[Centres] | None = None,
 ) -> Solved:
     """Meanwhile one task solves the small ks, on as large a sample as they would have had alone."""
     on_share(0)
     described = _describe(workers, shards, request)
     spec = described[0].facts.spec
     d = described[0].facts.schema.d
+    objective = Objective(spec.p, request.metric)
     counts = [shard.coreset_rows for shard in described]
     rows = sum(counts)
     cell_count = layout.cell_count(large_ks)
     sample_spec = layout.sample_spec(spec, small_ks[-1], cell_count)
     shares = [count / rows for count in counts]
     sample = workers.call(merge, workers.map(_sampled, shards, sample_spec, shares))
-    cells = workers.call(_cells, sample, cell_count)
+    cells = workers.call(_cells, sample, objective, cell_count)
 
     coresets = _coresets(workers, shards, counts, layout.most_rows_in_a_shard(d))
     shards.clear()
     held_rows = rows_to_hold_out(rows, large_ks[-1])
     regions = deal(workers, coresets, cells, layout.region_count(rows, d), held_rows, spec.seed)
     on_share(_DEALING_SHARE / 2)
-    searched = workers.call_on_threads(search, None, sample, small_ks, request.solver)
+    searched = workers.call_on_threads(search, None, sample, small_ks, request)
 
     def on_search(share: float) -> None:
         on_share(_DEALING_SHARE + (1 - _DEALING_SHARE) * share)
 
     survey = workers.call(_survey, sample)
-    found = search_regions(workers, regions, cells, survey, large_ks, d, on_search)
+    if start:
+        (k,) = large_ks
+        matrix = workers.call(_as_matrix, start, d)
+        found = {k: refit_regions(workers, regions, cells, survey, matrix, k, objective, on_search)}
+    else:
+        found = search_regions(workers, regions, cells, survey, large_ks, d, objective, on_search)
     facts = workers.call(_facts, sample, spec, sum(shard.coreset_bytes for shard in described))
     in_shards = workers.call(_in_shards, [one.point for one in found.values()], facts, rows)
     solution = workers.call_on_threads(conclude, None, sample, searched, request, in_shards)
@@ -141,9 +164,13 @@ def _sampled(shard: SummaryState, spec: Spec, share: float) -> SummaryState:
     return replace(shard, spec=spec, coreset=coreset, share=1.0)
 
 
-def _cells(sample: SummaryState, count: int) -> Cells:
+def _cells(sample: SummaryState, objective: Objective, count: int) -> Cells:
     spec = replace(sample.spec, k_max=count, coreset_size=ROWS_A_CELL * count)
-    return find_cells(merge_and_reduce([sample.coreset], spec, sample.schema.d), count, spec.seed)
+    return find_cells(merge_and_reduce([sample.coreset], spec, sample.schema.d), objective, count, spec.seed)
+
+
+def _as_matrix(centres: Centres, d: int) -> Array:
+    return as_dense(centres.matrix(d))
 
 
 def _survey(sample: SummaryState) -> Survey | None:

@@ -15,6 +15,7 @@ from lpclust_dask.geometry import sparse
 from lpclust_dask.geometry.distances import CandidateSearch
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
+from lpclust_dask.geometry.sphere import lengths_of
 from lpclust_dask.sources.cleaning import MAX_VALUE
 from lpclust_dask.store.access import one_line
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 DENSE_COLUMNS = 256  # up to here sparse rows are filled in, which is fast and cancels no digits
 VALUES_AT_ONCE = 2**22  # that are filled in or copied
+_UNIT_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Centres:
             search = self._dense_search if isinstance(self.values, np.ndarray) else self._index
             for which, run in self.runs(rows):
                 labels[which], costs[which] = search.nearest(run)
-        return labels, costs + outside
+        return labels, self.objective.cost_scale * (costs + outside)
 
     def distances(self, rows: Rows) -> Array:
         """Return the distance from each row to every centre."""
@@ -68,7 +70,9 @@ class Centres:
                 costs[which] = self.objective.cost_table(run, self.values)
             else:
                 costs[which] = self._index.costs(run)
-        return self.objective.distances(costs + np.reshape(outside, (-1, 1)))
+        costs += np.reshape(outside, (-1, 1))
+        costs *= self.objective.cost_scale
+        return self.objective.reported_distances(costs)
 
     def matrix(self, d: int) -> Rows:
         """Return the centres as k rows of d columns, sparse if their sample was."""
@@ -130,6 +134,18 @@ def checked_centres(centres: object, name: str) -> Rows:
     if not (np.abs(values) <= MAX_VALUE).all():
         raise InputError(f"{name} must hold finite numbers, below {MAX_VALUE:g}")
     return matrix
+
+
+def under(objective: Objective, centres: Rows) -> Rows:
+    """Return a user's checked centres as this objective needs them. Those of length 1 keep every bit."""
+    if not objective.is_cosine:
+        return centres
+    lengths = lengths_of(centres)
+    if not lengths.all():
+        raise InputError(
+            f"centre {lengths.argmin()} is all zeros, so it has no direction for cosine; remove it"
+        )
+    return centres if np.abs(lengths - 1).max() < _UNIT_TOLERANCE else objective.projected(centres)
 
 
 def _sparse_floats(centres: object) -> csr_array:

@@ -20,6 +20,7 @@ from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import checked_centres
 from lpclust_dask.model.model import Model
 from lpclust_dask.records import Record
+from lpclust_dask.spec import COSINE, LP
 from lpclust_dask.store.access import Location, StorageOptions, one_line, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Publication
 from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT
@@ -27,9 +28,10 @@ from lpclust_dask.store.tree import tree_of
 from lpclust_dask.store.urls import base_name, for_workers, join, parent
 from lpclust_dask.summary.schema import Schema
 
-VERSION = 1
+VERSION = 2
+_PLAIN_VERSION = 1  # for a model that the releases which read no other would apply rightly
 _SCALINGS = "none", "normalize", "standardize"
-_FIGURES = "k", "p", "n", "d", "cost", "cost_per_row", "fitted_cost_per_row"
+_FIGURES = "k", "p", "metric", "n", "d", "cost", "cost_per_row", "fitted_cost_per_row"
 
 
 def publish(folder: Publication, model: Model, result: Record, label_files: Sequence[str]) -> None:
@@ -38,7 +40,7 @@ def publish(folder: Publication, model: Model, result: Record, label_files: Sequ
     schema = model._schema
     record = {
         "format": RECORD_FORMAT,
-        "version": VERSION,
+        "version": VERSION if model._objective.is_cosine else _PLAIN_VERSION,
         **{key: result[key] for key in _FIGURES},
         "columns": schema.columns,
         "vector": schema.vector,
@@ -154,8 +156,10 @@ def _model(record: Record, matrix: Rows) -> Model:
     _require(columns is None or len(columns) == d)
     _require(cost_per_row is None or 0 <= cost_per_row < np.inf)
     _require(all(isinstance(x, str | None) for x in (*(columns or ()), record["vector"], record["weights"])))
+    metric = record.get("metric", LP)
+    _require(metric == LP or (metric, record["p"], scaling) == (COSINE, 2, "normalize"))
     schema = Schema(d, columns, record["vector"], record["weights"], scaling, factors)
-    return Model._of(matrix, Objective(float(record["p"])), schema, cost_per_row)
+    return Model._of(matrix, Objective(float(record["p"]), metric), schema, cost_per_row)
 
 
 def _require(holds: object) -> None:

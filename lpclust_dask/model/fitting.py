@@ -35,7 +35,7 @@ def fit_centres(rows: Rows, weights: Array, labels: Array, objective: Objective,
         values, spreads = _fit_sparse(as_csr(rows), weights, labels, objective)
     else:
         values, spreads = _fit_dense(rows, weights, labels, objective)
-    return Fit(Centres(objective, values, support), spreads)
+    return Fit(Centres(objective, objective.projected(values), support), spreads)
 
 
 def _fit_dense(rows: Rows, weights: Array, labels: Array, objective: Objective) -> tuple[Array, Array]:

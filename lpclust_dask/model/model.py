@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.model.centres import Centres, checked_centres
+from lpclust_dask.model.centres import Centres, checked_centres, under
 from lpclust_dask.model.pandas_rows import simplified
 from lpclust_dask.sources import Dataset, ReadOptions, plan
 from lpclust_dask.sources.in_memory import as_table_of_rows, is_in_memory
 from lpclust_dask.sources.matching import column_labels, is_numbering
 from lpclust_dask.sources.schemas import layout_of, matched
-from lpclust_dask.spec import summary_spec
+from lpclust_dask.spec import LP
 from lpclust_dask.summary.schema import Schema
 
 
@@ -25,6 +25,7 @@ class _Pickled(TypedDict):
 
     centres: Rows
     p: float
+    metric: NotRequired[str]
     schema: Schema
     cost_per_row: float | None
 
@@ -41,11 +42,13 @@ class Model:
         Centres of your own, with no scaling. A frame gives the model the names of its columns.
     p : float from 1 to 2, default 2
         A row costs its l_p distance to its centre, to the power p.
+    metric : "lp" or "cosine", default "lp"
+        Under "cosine" a row costs 1 - cos, and the centres are scaled to length 1.
 
     Raises
     ------
     InputError
-        If the centres are not a table of finite numbers, or p is out of range.
+        If the centres are not a table of finite numbers, or p or the metric cannot be used.
 
     Examples
     --------
@@ -57,11 +60,13 @@ class Model:
     [[8.06, 5.0]]
     """
 
-    def __init__(self, centres: object, p: float = 2) -> None:
-        matrix = checked_centres(centres, "centres")
+    def __init__(self, centres: object, p: float = 2, *, metric: str = LP) -> None:
+        objective = Objective.checked(p, metric)
+        matrix = under(objective, checked_centres(centres, "centres"))
         names = tuple(map(str, column_labels(centres)))
-        schema = Schema(matrix.shape[1], None if is_numbering(names) else names)
-        self._set(matrix, Objective(summary_spec(p=p).p), schema, None)
+        scaling = "normalize" if objective.is_cosine else "none"
+        schema = Schema(matrix.shape[1], None if is_numbering(names) else names, scaling=scaling)
+        self._set(matrix, objective, schema, None)
 
     @classmethod
     def _of(
@@ -79,11 +84,18 @@ class Model:
         self._prepared: dict[bool, Centres] = {}
 
     def __getstate__(self) -> _Pickled:
-        return _Pickled(centres=self._centres, p=self.p, schema=self._schema, cost_per_row=self._cost_per_row)
+        return _Pickled(
+            centres=self._centres,
+            p=self.p,
+            metric=self.metric,
+            schema=self._schema,
+            cost_per_row=self._cost_per_row,
+        )
 
     def __setstate__(self, state: _Pickled) -> None:
         centres = state["centres"].copy()  # a result that was pickled with them may share the array
-        self._set(centres, Objective(state["p"]), state["schema"], state["cost_per_row"])
+        objective = Objective(state["p"], state.get("metric", LP))
+        self._set(centres, objective, state["schema"], state["cost_per_row"])
 
     @property
     def centres(self) -> Rows:
@@ -106,6 +118,11 @@ class Model:
         return self._objective.p
 
     @property
+    def metric(self) -> str:
+        """What a row is measured by: "lp" or "cosine"."""
+        return self._objective.metric
+
+    @property
     def columns(self) -> tuple[str, ...] | None:
         """The names of the columns, or of the one vector column. None if the data had no names."""
         vector = self._schema.vector
@@ -118,7 +135,8 @@ class Model:
 
     def __repr__(self) -> str:
         scaling = "" if self.scaling == "none" else f", {self.scaling}d"
-        return f"<Model of {self.k:,} centres x {self.d:,} columns, p={self.p:g}{scaling}>"
+        objective = "cosine" if self._objective.is_cosine else f"p={self.p:g}{scaling}"
+        return f"<Model of {self.k:,} centres x {self.d:,} columns, {objective}>"
 
     def predict(self, rows: object, *, missing: str = "error") -> Array:
         """Return each row's nearest centre. This runs in the calling process, with no job.
@@ -142,7 +160,7 @@ class Model:
         return self._answer(rows, missing, _labels, np.int32(-1))
 
     def transform(self, rows: object, *, missing: str = "error") -> Array:
-        """Return the l_p distance from each row to every centre, after the model's scaling.
+        """Return the l_p distance from each row to every centre, after the model's scaling, or 1 - cos.
 
         The parameters and errors are those of `predict`. A dropped row's distances are NaN.
 
@@ -155,12 +173,15 @@ class Model:
     def _centres_for(self, sparse_data: bool) -> Centres:
         """Return the centres in the units and the form of rows as they are read. Every label uses them."""
         if sparse_data not in self._prepared:
-            matrix = self._centres
-            factors = self._schema.factors
-            if factors is not None:
-                matrix = matrix * factors if isinstance(matrix, np.ndarray) else matrix.multiply(factors)
-            self._prepared[sparse_data] = Centres.given(matrix, self._objective, sparse_data)
+            self._prepared[sparse_data] = Centres.given(self._scaled_centres(), self._objective, sparse_data)
         return self._prepared[sparse_data]
+
+    def _scaled_centres(self) -> Rows:
+        matrix = self._centres
+        factors = self._schema.factors
+        if factors is None:
+            return matrix
+        return matrix * factors if isinstance(matrix, np.ndarray) else matrix.multiply(factors).tocsr()
 
     def _answer(
         self,
@@ -187,7 +208,10 @@ class Model:
             )
         fitted = self._schema
         options = ReadOptions(
-            missing=missing, normalize=self.scaling == "normalize", fitted=layout_of(fitted)
+            missing=missing,
+            normalize=self.scaling == "normalize",
+            zeros_are_missing=self._objective.is_cosine,
+            fitted=layout_of(fitted),
         )
         table = as_table_of_rows(simplified(rows, fitted), self.d)
         dataset = plan(table, options)

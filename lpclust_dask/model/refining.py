@@ -44,7 +44,7 @@ class ClusterSums(NamedTuple):
 def first_step(fit: Fit, sampled_rows: int) -> MeanStep | LineSearchStep:
     """Return the first step for centres that were fitted to a sample of this size."""
     centres, spreads = fit
-    if centres.objective.centres_are_means:
+    if centres.objective.is_euclidean:
         return MeanStep(centres)
     lengths = int(np.clip(_TRIALS // (2 * spreads.size or 1), 1, _MOST_LENGTHS))
     middle = _MIDDLE_LENGTH * (centres.k / sampled_rows) ** 0.5
@@ -78,7 +78,8 @@ class MeanStep:
     def taken(self, found: ClusterSums) -> MeanStep:
         """Return the next step, from the moved centres."""
         shifts = diags_array(1 / np.where(found.weights > 0, found.weights, 1)) @ found.sums
-        return MeanStep(replace(self.centres, values=self.centres.values + shifts))
+        values = self.centres.objective.projected(self.centres.values + shifts)
+        return MeanStep(replace(self.centres, values=values))
 
 
 @dataclass(frozen=True)

@@ -38,12 +38,12 @@ def nearest_centres(problem: Problem, points: Array, centres: Array, candidates:
     """Find each point's nearest centre, and at least so many candidates.
 
     Many centres are first narrowed down by a matrix product. That ranks them in l_2, which for any other
-    objective than k-means is a rough guide, so there a full list is measured.
+    distance is a rough guide, so there a full list is measured.
     """
     objective = problem.objective
     found = np.full((len(points), CANDIDATES + 1), NONE, np.int32)
     distances = np.full(found.shape, np.inf, points.dtype)
-    count = 1 + (candidates if objective.centres_are_means else CANDIDATES)
+    count = 1 + (candidates if objective.is_euclidean else CANDIDATES)
     is_small = len(centres) <= count or points.size * len(centres) <= _MEASURED_WHOLE
 
     def search(rows: slice) -> None:

@@ -18,7 +18,7 @@ from lpclust_dask.selection.choice import unseen_shares
 from lpclust_dask.selection.silhouette import silhouette
 from lpclust_dask.selection.valleys import Valleys
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve import exact
+from lpclust_dask.solve import exact, pricing
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.interval import Errors, SamplingError, costs_in_groups
 from lpclust_dask.solve.partitions import Partition, PartitionChain
@@ -47,6 +47,7 @@ class Point:
     silhouette: float | None
     partition: Partition | None = None  # where the coreset is at hand, and this was found on all of it
     valleys: Valleys | None = None  # where it was found in shards, and so they cannot be tested later
+    idle: tuple[int, ...] = ()  # of the centres that a refit started from, those that got no rows
 
     def labels(self) -> Array:
         """Return the cluster of each of the coreset's rows."""
@@ -54,23 +55,22 @@ class Point:
         return self.partition.labels()
 
 
-def centres_of(summary: SummaryState, point: Point) -> Rows:
+def centres_of(summary: SummaryState, objective: Objective, point: Point) -> Rows:
     """Return a point's centres in the coreset's own columns, to full precision."""
     coreset = summary.coreset
-    objective = Objective(summary.spec.p)
     if coreset.is_sparse:
-        return SparseCentreFinder(coreset.points, coreset.weights, objective.p).centres(point.labels())
+        by_column = SparseCentreFinder(coreset.points, coreset.weights, objective.p).centres(point.labels())
+        return objective.projected(by_column)
     finder = objective.centre_finder(
         coreset.points, coreset.weights, _EXACT_TOLERANCE if point.exact else _TOLERANCE
     )
-    return finder.centres(point.labels(), len(point.sizes))
+    return objective.projected(finder.centres(point.labels(), len(point.sizes)))
 
 
-def prepared(summary: SummaryState, k_max: int, pool: ThreadPool) -> Samples:
+def prepared(summary: SummaryState, objective: Objective, k_max: int, pool: ThreadPool) -> Samples:
     spec = summary.spec
     coreset = summary.coreset
-    coordinates = summary.sketch.search_coordinates(coreset.points)
-    objective = Objective(spec.p)
+    coordinates = pricing.search_coordinates(summary, objective, coreset.points)
     k_max = min(k_max, len(coreset) - 1)
     rng = np.random.default_rng(spec.seed)
     return prepare(coordinates, coreset.weights, coreset.variances, objective, spec.anchors, k_max, rng, pool)
@@ -89,7 +89,7 @@ def solve(
     estimator = _Estimator(summary, samples, on_solved)
     points: dict[int, Point] = {}
     if below and (exhaustive or exact.is_affordable(summary)):
-        best = exact.best_labels(summary, below[-1])
+        best = exact.best_labels(summary, samples.whole.objective, below[-1])
         points = {k: estimator.of_optimum(best[k - 1]) for k in below}
     elif below:
         runs = Search(samples, below, summary.spec.seed).runs()
@@ -98,6 +98,19 @@ def solve(
     if ks[-1] >= rows:
         points |= dict.fromkeys(ks[len(below) :], estimator.of_single_rows())
     return points
+
+
+def refit(summary: SummaryState, samples: Samples, labels: Array, given: int, k: int) -> Point:
+    """Return the point that a refit reaches. `labels` has each coreset row's nearest of the `given` centres.
+
+    Those that get no rows are not replaced, so the point may have fewer than k clusters.
+    """
+    active, labels = np.unique(labels, return_inverse=True)
+    idle = np.setdiff1d(np.arange(given), active)
+    start = samples.whole.finder.centres(labels.astype(np.int32)[samples.order], len(active))
+    found = Search(samples, [k - len(idle)], summary.spec.seed, start).refit()
+    (point,) = _Estimator(summary, samples, lambda _: None).of_run([found]).values()
+    return replace(point, k=k, idle=tuple(idle.tolist()), exact=False)
 
 
 class _Estimator:
@@ -117,7 +130,7 @@ class _Estimator:
             self._sampling = SamplingError(samples, variances[order], unseen[order], costs_in_groups(samples))
         if summary.survey:
             self._units = summary.survey.units_of(coreset.ids[samples.order])
-        self._estimate_costs = summary.sketch.partition_costs(coreset.points, coreset.weights)
+        self._estimate_costs = pricing.partition_costs(summary, samples.whole.objective, coreset.points)
 
     def of_run(self, run: Iterable[Found]) -> dict[int, Point]:
         """Each partition is stored against the one before it. No clustering outlives its point."""
@@ -140,7 +153,7 @@ class _Estimator:
         clustering = Clustering.around(whole, whole.finder.centres(labels[self._samples.order], k))
         estimate = Estimate(0.0, 0.0)
         if k < len(labels):
-            estimate_costs = exact.partition_costs(self._summary)
+            estimate_costs = exact.partition_costs(self._summary, whole.objective)
             (estimate,) = estimate_costs(labels[None])
         return self._point(clustering, clustering.costs, estimate, labels, PartitionChain().add(labels))
 

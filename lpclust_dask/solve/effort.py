@@ -44,6 +44,8 @@ SURPRISE = 1.1  # more rows cost this much more than a sample did only if it mis
 STEPS = 3  # after a split or a drop, or in a problem that the search had simplified
 STEP_TOLERANCE = 3e-4  # of the cost; a step that gains less is the last
 SETTLING_TOLERANCE = 5e-5
+REFIT_STEPS = 2  # between two looks at the held-out rows
+WORTH_REFITTING = 5e-4  # of their cost
 FEWEST_CANDIDATES = 5  # a row that drops have left with fewer is given new ones
 
 # Swaps that are sure to gain.
@@ -78,6 +80,7 @@ TWO_ROUNDS_UP_TO = 4096  # centres; with their many rows each, the search would 
 MOST_ROUNDS = 8
 ROUNDS_ON_THE_SAME_CANDIDATES = 2  # unless swaps have moved much; finding them is most of a round's work
 WORTH_ANOTHER_ROUND = 0.01  # of the cost, saved by the last swaps
+REFIT_ROUNDS = 2
 AUDITED_ROWS = 4096  # compared with every centre, to measure what the probes missed
 
 

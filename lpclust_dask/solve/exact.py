@@ -6,7 +6,9 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.allocation import zeros
 from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.sketch.interface import PartitionCosts
+from lpclust_dask.solve import pricing
 from lpclust_dask.solve.thread_pool import blocks
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.state import SummaryState
@@ -30,19 +32,18 @@ def check_enumerable(coreset: Coreset) -> None:
         )
 
 
-def best_labels(summary: SummaryState, k_max: int) -> list[Array]:
+def best_labels(summary: SummaryState, objective: Objective, k_max: int) -> list[Array]:
     """Return the coreset's labels in its cheapest partition, for each k from 1 to k_max."""
     one_cluster = subsets(len(summary.coreset))[1:].astype(np.int32) - 1  # other rows are labelled -1
-    estimate_costs = partition_costs(summary)
+    estimate_costs = partition_costs(summary, objective)
     costs = [0.0]
     for some in blocks(len(one_cluster), _SUBSETS_AT_ONCE):
         costs += [estimate.cost for estimate in estimate_costs(one_cluster[some])]
     return best_partitions(np.array(costs), k_max)
 
 
-def partition_costs(summary: SummaryState) -> PartitionCosts:
-    points = summary.coreset.points.astype(np.float64)
-    return summary.sketch.partition_costs(points, summary.coreset.weights)
+def partition_costs(summary: SummaryState, objective: Objective) -> PartitionCosts:
+    return pricing.partition_costs(summary, objective, summary.coreset.points.astype(np.float64))
 
 
 def subsets(count: int) -> Array:

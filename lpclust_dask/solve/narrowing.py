@@ -17,7 +17,7 @@ def is_worth_narrowing(samples: Samples, k_max: int) -> bool:
     """Only a sample of the data is narrowed, since its own error is far above what the search then misses."""
     problem = samples.whole
     is_sample = samples.searchable < len(problem)
-    is_linear = problem.objective.centres_are_means and problem.allows_products
+    is_linear = problem.objective.is_euclidean and problem.allows_products
     return is_sample and is_linear and problem.points.shape[1] >= _FEWEST_COLUMNS and k_max <= _MOST_CENTRES
 
 

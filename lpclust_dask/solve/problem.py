@@ -48,6 +48,8 @@ class Problem:
             finder.update(fitted, labels, mine)
 
         self.pool.map(fit, self.cluster_blocks(len(centres)))
+        if self.objective.is_cosine:
+            fitted[wanted] = self.objective.projected(fitted[wanted])
         return fitted.astype(centres.dtype, copy=False)
 
     def cluster_blocks(self, k: int) -> list[slice]:

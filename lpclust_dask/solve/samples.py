@@ -64,6 +64,10 @@ class Frame(NamedTuple):
     unit: float
     dtype: type
 
+    def allowed_by(self, objective: Objective) -> Frame:
+        """Return this frame or, since a direction needs the true origin, only its precision."""
+        return Frame(np.zeros_like(self.origin), 1.0, self.dtype) if objective.is_cosine else self
+
     def applied(self, coordinates: Array) -> Array:
         points: Array = np.empty(coordinates.shape, self.dtype)
         reframe(coordinates, self.origin, 1 / self.unit, points)
@@ -93,7 +97,7 @@ def prepare(
     """`variances` are the coreset's, and `group_count` is how many groups it was drawn from."""
     heaviest = float(weights.max())
     weights = relative(weights, heaviest)
-    coordinates, lows, highs = _varying_columns(coordinates, pool)
+    coordinates, lows, highs = _varying_columns(coordinates, objective, pool)
     frame = _exact_frame(lows, highs, radius=0)
     if variances.any() or len(weights) > FEWEST_ROWS or coordinates.size > _SMALL_TABLE:
         rough = objective.surrogate
@@ -107,6 +111,7 @@ def prepare(
     else:
         groups = np.zeros(len(weights), np.int32)
         importance = weights
+    frame = frame.allowed_by(objective)
 
     held_chances = _chances_to_hold_out(variances, importance, rows_to_hold_out(len(weights), k_max))
     is_held = _drawn_evenly(held_chances, np.lexsort((importance, groups)), rng)
@@ -115,7 +120,7 @@ def prepare(
     points = _framed(coordinates, order, frame, pool)
     whole = Problem(points, weights[order], objective, pool)
     searchable = order[: np.count_nonzero(~is_held)]
-    cost_unit = heaviest * float(objective.costs(np.array(frame.unit)))
+    cost_unit = heaviest * objective.cost_scale * float(objective.costs(np.array(frame.unit)))
     return Samples(
         whole, order, groups[order], importance[order], priorities[searchable], held_chances[order], cost_unit
     )
@@ -159,13 +164,15 @@ def frame_for(coordinates: Array, weights: Array, radius: float) -> Frame:
     return frame
 
 
-def _varying_columns(coordinates: Array, pool: ThreadPool) -> tuple[Array, Array, Array]:
-    """Return the columns that are not constant, with their lowest and highest values."""
+def _varying_columns(
+    coordinates: Array, objective: Objective, pool: ThreadPool
+) -> tuple[Array, Array, Array]:
+    """Return the columns that are not constant, with their lowest and highest values. A direction has all."""
     lows, highs = pool.map(
         lambda extreme: extreme.reduce(coordinates).astype(float), [np.minimum, np.maximum]
     )
     varies = lows < highs
-    if varies.all() or not varies.any():
+    if varies.all() or not varies.any() or objective.is_cosine:
         return coordinates, lows, highs
     return np.ascontiguousarray(coordinates[:, varies]), lows[varies], highs[varies]
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.solve.candidates import CANDIDATES
+from lpclust_dask.solve.candidates import CANDIDATES, nearest_centres
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.effort import (
     BRIEF,
@@ -21,10 +21,12 @@ from lpclust_dask.solve.effort import (
     MERGED_GROUPS,
     NEARBY,
     NEARLY,
+    REFIT_STEPS,
     ROWS_TO_GROW,
     ROWS_TO_SETTLE,
     SETTLING_TOLERANCE,
     SURPRISE,
+    WORTH_REFITTING,
     effort_for,
     is_one_k_affordable,
     next_k,
@@ -57,7 +59,7 @@ class Search:
         # A quicker objective or fewer columns may serve the search, whose results are then polished.
         self._simplified = _with_surrogate(samples)
         if start is None and is_worth_narrowing(samples, ks[-1]):
-            self._simplified = narrowed(samples, self._rng)
+            self._simplified = narrowed(self._simplified, self._rng)
         self._problem = self._simplified.first(samples.searchable)
         self._start = self._problem.points[:1] if start is None else start
         self._mergers: dict[int, Array] = {}
@@ -74,6 +76,33 @@ class Search:
             if not needs_mergers:
                 yield from waiting
                 waiting.clear()
+
+    def refit(self) -> Found:
+        """Return the clustering at the largest k that the start leads to. No centre is swapped away."""
+        k = self._ks[-1]
+        clustering = grow(Clustering.around(self._problem, self._start), k, self._rng)
+        if self._problem is self._simplified.whole:  # no row is held out
+            steps = self._effort.settling_steps
+            return self._finished(k, refine(clustering, steps, SETTLING_TOLERANCE), steps, self._rng)
+        return self._finished(k, self._refined_while_it_holds_out(clustering), 0, self._rng)
+
+    def _refined_while_it_holds_out(self, clustering: Clustering) -> Clustering:
+        """A step that the held-out rows do not gain by only fits the sample, and would change labels."""
+        whole = self._simplified.whole
+        held = slice(len(self._problem), None)
+
+        def held_out_cost(centres: Array) -> float:
+            return float(whole.weights[held] @ nearest_centres(whole, whole.points[held], centres, 1).costs)
+
+        cost = held_out_cost(clustering.centres)
+        for _ in range(self._effort.settling_steps):
+            trial = refine(clustering.copy(), REFIT_STEPS, tolerance=0)
+            trial_cost = held_out_cost(trial.centres)
+            if trial_cost >= cost * (1 - WORTH_REFITTING):
+                break
+            clustering = trial
+            cost = trial_cost
+        return clustering
 
     def roughly(self) -> Clustering:
         """Return a clustering of all rows that has only been grown, to the largest k."""
@@ -123,15 +152,17 @@ class Search:
                     swaps.offer(Clustering.around(problem, self._mergers[k]))
             found = swaps.run().items()
         for k, clustering in found:
-            yield self._finished(k, clustering, rng)
+            yield self._finished(k, clustering, self._effort.final_steps, rng)
 
-    def _finished(self, k: int, clustering: Clustering, rng: np.random.Generator) -> Found:
-        """Return the clustering of all rows, in all columns and under the true objective."""
+    def _finished(self, k: int, clustering: Clustering, steps: int, rng: np.random.Generator) -> Found:
+        """Return the clustering of all rows, in all columns and under the true objective.
+
+        It takes so many `steps` once the held-out rows have joined.
+        """
         if self._simplified is not self._true:
             clustering = refine(clustering.restated(self._true.first(len(clustering.labels))))
         unfitted_costs = clustering.costs
         if len(clustering.labels) < len(self._true.whole):
-            steps = self._effort.final_steps
             wide = clustering.extended(self._true.whole, CANDIDATES if steps else _RUNNERS_UP)
             unfitted_costs = wide.costs.copy()
             clustering = refine(_refitted(wide, clustering.cost, rng), steps, SETTLING_TOLERANCE)

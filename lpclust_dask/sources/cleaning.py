@@ -58,7 +58,20 @@ class Cleaner:
         zeros = np.empty(0, np.int64)
         if self.options.normalize:
             rows, zeros = _normalize(rows)
-        return Cleaned(rows, weights, positions, zeros)
+        cleaned = Cleaned(rows, weights, positions, zeros)
+        return self._without_zeros(cleaned, batch.place) if self.options.zeros_are_missing else cleaned
+
+    def _without_zeros(self, cleaned: Cleaned, place: Place) -> Cleaned:
+        rows, weights, positions, zeros = cleaned
+        if not len(zeros):
+            return cleaned
+        if self.options.missing == "error":
+            raise InputError(
+                f"{place.after(positions[zeros[0]])}: the row is all zeros, so it has no direction for "
+                'cosine; `missing="drop"` leaves such rows out'
+            )
+        kept = np.delete(np.arange(len(positions)), zeros)
+        return Cleaned(rows[kept], None if weights is None else weights[kept], positions[kept], zeros[:0])
 
     def _complete_rows(self, rows: Rows, weights: Array | None, place: Place) -> Array:
         """Return the positions of the rows that miss no value, if the others may be dropped."""

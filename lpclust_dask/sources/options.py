@@ -18,13 +18,14 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a dataset. Each field but `fitted` is also a flag of the command line."""
+    """How to read a dataset. Most fields are also flags of the command line."""
 
     columns: tuple[str, ...] = ()  # names or shell patterns; a literal name wins
     exclude: tuple[str, ...] = ()
     weights: str | None = None
     missing: str = "error"  # or "drop"
     normalize: bool = False  # scale rows to unit l_2 length
+    zeros_are_missing: bool = False  # where rows are normalized, one of zeros has no direction
     keep: tuple[str, ...] = ()  # columns of any type to pass through in `Batch.kept`
     storage_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     piece_bytes: int = 64 << 20  # stored bytes for each task

@@ -256,7 +256,7 @@ def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
 def test_the_help_has_every_format_and_every_reading_option():
     assert sorted(options.FORMATS) == sorted(FORMATS)
     flags = {param.name for param in lpclust.commands["assign"].params}
-    assert vars(ReadOptions()).keys() - flags == {"storage_options", "fitted"}
+    assert vars(ReadOptions()).keys() - flags == {"storage_options", "fitted", "zeros_are_missing"}
 
 
 def test_help_imports_nothing_slow():
@@ -265,3 +265,17 @@ def test_help_imports_nothing_slow():
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "--scheduler" in done.stdout
     assert not imported & {"numpy", "numba", "dask", "pyarrow", "rich"}
+
+
+def test_cosine_from_the_curve_to_a_refit(folder):
+    write("old.csv", [[5, 0], [1, 0], [0, 2]])
+    write("new.csv", [[3, 4], [1, 0], [-7, 0]])
+    assert run_json("elbow old.csv --k 1:2 --metric cosine")["curve"][0]["cost"] == pytest.approx(3 - 5**0.5)
+    run("assign old.csv --k 2 --metric cosine -o model")
+    (folder / "job.toml").write_text('k = "auto"')  # which was for the first fit
+    assert "moved" in run("assign new.csv --init model --config job.toml -o same").stdout
+    larger = run_json("assign new.csv --init model --k 3 -o larger")
+    assert larger["metric"] == "cosine"
+    assert [cluster["moved"] for cluster in larger["clusters"]] == [0, pytest.approx(0.2), None]
+    assert "--init has 2 clusters" in run("assign new.csv --init model --k 1 -o less", status=2).stderr
+    assert "--metric cosine cannot" in run("elbow old.csv --metric cosine --p 1", status=2).stderr

@@ -80,7 +80,7 @@ def old(name):
 @pytest.mark.parametrize("name", ["assignment", "given", "curve", "sparse_curve", "sketched_curve"])
 def test_a_result_of_release_0_2_says_what_it_said(name):
     for result in old(name), pickle.loads(pickle.dumps(old(name))):
-        assert result.to_dict() == ANSWERS[name]
+        assert result.to_dict() == ANSWERS[name] | {"metric": "lp"}
         assert repr(result)
         assert "<table" in result._repr_html_()
 
@@ -91,7 +91,7 @@ def test_an_estimator_of_release_0_2_predicts_and_fits_again():
     assert estimator.predict(OLD_FRAME).tolist() == ANSWERS["labels"]
     assert estimator.transform(OLD_FRAME).min(axis=1).sum() == pytest.approx(estimator.inertia_)
     assert estimator.score(OLD_FRAME) == pytest.approx(-estimator.inertia_)
-    assert estimator.curve_.to_dict() == ANSWERS["estimator"]
+    assert estimator.curve_.to_dict() == ANSWERS["estimator"] | {"metric": "lp"}
     assert clone(estimator).fit(OLD_FRAME).labels_.tolist() == ANSWERS["labels"]
 
 

@@ -191,3 +191,14 @@ def test_the_profiler_is_stopped_only_where_it_can_deadlock_a_worker(cluster):
         lambda dask_worker: dask_worker.periodic_callbacks["profile"].is_running(), workers=used
     )
     assert set(is_running.values()) == {sys.version_info >= (3, 12)}
+
+
+@pytest.mark.parametrize("k", [20, 300], ids=["in one task", "in shards"])
+def test_a_refit_by_cosine_gives_the_same_bits_on_workers(sharding, folder, k):
+    start = lp.Model(np.load(folder / "0.npy")[: k - 5], metric="cosine")
+    ours, theirs = (
+        lp.assign(folder, k, init=start, scheduler=on, piece_bytes=100_000)
+        for on in (sharding.address, "threads")
+    )
+    assert ours.k == k
+    assert ours.to_dict() == theirs.to_dict()

@@ -63,3 +63,14 @@ def test_a_batch_of_no_rows(spark):
     frame = spark.range(4).selectExpr("array(double(id), 0D) AS v")
     found = lp.assign(frame.where("false"), centres=lp.assign(frame, 2))
     assert (found.n, found.labels.columns, found.labels.count()) == (0, ["v", "cluster", "distance"], 0)
+
+
+def test_cosine_and_a_refit(spark):
+    vectors = [Vectors.dense(4, 3), Vectors.dense(0, 0), Vectors.sparse(2, [0], [10]), Vectors.dense(-2, 0)]
+    frame = spark.createDataFrame([(v,) for v in vectors], ["features"])
+    cost = 2 - np.hypot(1.8, 0.6)
+    assert lp.elbow(frame, 2, metric="cosine", missing="drop").costs == {2: pytest.approx(cost)}
+    result = lp.assign(frame, init=lp.Model([[-1, 1], [1, 0]], metric="cosine"), missing="drop")
+    found = [(row.cluster, row.distance) for row in result.labels.collect()]
+    half = pytest.approx(cost / 2)
+    assert found == [(1, half), (-1, None), (1, half), (0, 0)]

@@ -61,5 +61,5 @@ def _label(
             costs = np.zeros(table.num_rows)
             if len(positions):
                 clusters[positions], costs[positions] = centres.nearest(rows)
-            distances = pa.array(centres.objective.distances(costs), mask=clusters < 0)
+            distances = pa.array(centres.objective.reported_distances(costs), mask=clusters < 0)
             yield pa.record_batch([*table.columns, pa.array(clusters), distances], names)

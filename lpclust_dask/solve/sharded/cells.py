@@ -15,7 +15,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import members_of
 from lpclust_dask.geometry.jit import kernel
-from lpclust_dask.geometry.objective import K_MEANS
+from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.solve.candidates import CANDIDATES, NONE, nearest_by_product
 from lpclust_dask.solve.effort import CELL_GROUPS, CROWDING
 from lpclust_dask.solve.samples import Frame, frame_for, prepare, relative
@@ -33,6 +33,7 @@ class Cells:
     frame: Frame  # the coordinates of the whole search
     heaviest: float  # the weight that counts as 1 in it
     centres: Array
+    objective: Objective
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -40,14 +41,14 @@ class Cells:
     @property
     def cost_unit(self) -> float:
         """What a cost of 1 in the search is in the coreset."""
-        return self.heaviest * self.frame.unit**2
+        return self.heaviest * self.objective.cost_scale * self.frame.unit**2
 
     def nearest(self, points: Array, count: int) -> Array:
         """Return each point's nearest cells, the nearest first."""
         return nearest_by_product(rough(points), rough(self.centres), min(count, len(self)))
 
 
-def find_cells(sample: Coreset, count: int, seed: int) -> Cells:
+def find_cells(sample: Coreset, objective: Objective, count: int, seed: int) -> Cells:
     """Cluster a small sample of the coreset into so many cells, or fewer if its rows are too alike."""
     points = sample.points
     rng = np.random.default_rng(seed)
@@ -60,8 +61,8 @@ def find_cells(sample: Coreset, count: int, seed: int) -> Cells:
     weights = relative(sample.weights, heaviest)
     centres = K_MEANS.centre_finder(points, weights, 0).centres(labels, clustering.k)
     radius = np.sqrt(clustering.cost * samples.cost_unit / sample.weights.sum())
-    frame = frame_for(points, weights, float(radius))
-    return Cells(frame, heaviest, frame.applied(centres))
+    frame = frame_for(points, weights, float(radius)).allowed_by(objective)
+    return Cells(frame, heaviest, frame.applied(centres), objective)
 
 
 def regions_of(cells: Cells, rows: Array, count: int) -> list[Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.distances import own_costs
-from lpclust_dask.geometry.objective import K_MEANS
+from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.selection.silhouette import silhouette
 from lpclust_dask.selection.valleys import Valleys, ValleyTest
 from lpclust_dask.solve.candidates import nearest_centres
@@ -17,8 +17,14 @@ from lpclust_dask.solve.interval import Errors, Gaps, SamplingError
 from lpclust_dask.solve.sharded.cells import Cells
 from lpclust_dask.solve.sharded.regions import Region
 from lpclust_dask.solve.sharded.rounds import Centres, Members, Part, SharedClustering
+from lpclust_dask.solve.sharded.swaps import filled
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.summary.survey import Survey
+
+
+class Found(NamedTuple):
+    point: Held[Point]
+    centres: Held[Array]
 
 
 class _Joined(NamedTuple):
@@ -40,9 +46,11 @@ class _Measures(NamedTuple):
 
 
 def measured(
-    shared: SharedClustering, cells: Held[Cells], survey: Held[Survey | None], k: int
-) -> tuple[Held[Point], Held[Array]]:
+    shared: SharedClustering, cells: Held[Cells], survey: Held[Survey | None], k: int, objective: Objective
+) -> Found:
     """Let the held-out rows join, and return the point for the `k` that was wanted, and its centres."""
+    if objective != shared.objective:  # k-means has stood in for it
+        shared = filled(shared.restated(objective).refined(), shared.k)
     workers = shared.workers
     regions = shared.regions
     joined = workers.map(_joined, regions, shared.members, shared.centres)
@@ -51,7 +59,7 @@ def measured(
         _measures, regions, joined, whole.centres, survey, AUDITED_ROWS // len(regions) + 2
     )
     point = workers.call(_point, measures, whole.centres, cells, survey, k)
-    return point, workers.call(_centres, whole.centres, cells)
+    return Found(point, workers.call(_centres, whole.centres, cells))
 
 
 def _joined(region: Region, members: Members, centres: Centres) -> _Joined:

@@ -5,13 +5,14 @@ A round is a map and a combine: each region moves its rows, and the clusters' me
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.solve.candidates import CANDIDATES, NONE, Nearest
 from lpclust_dask.solve.clustering import Clustering
 from lpclust_dask.solve.effort import are_all_offered, probes_for
@@ -31,6 +32,7 @@ class Members(NamedTuple):
 class Centres(NamedTuple):
     values: Array
     sizes: Array  # 0 for a cluster that has lost all its rows
+    objective: Objective = K_MEANS
 
 
 class _Means(NamedTuple):
@@ -50,23 +52,33 @@ class SharedClustering:
     k: int
     members: list[Held[Members]]
     centres: Held[Centres]
+    objective: Objective
 
     @classmethod
     def of(
-        cls, workers: Workers, regions: list[Held[Region]], k: int, members: list[Held[Members]]
+        cls,
+        workers: Workers,
+        regions: list[Held[Region]],
+        k: int,
+        members: list[Held[Members]],
+        objective: Objective = K_MEANS,
     ) -> SharedClustering:
-        centres = workers.call(_combined, workers.map(_means, regions, members), k)
-        return cls(workers, regions, k, members, centres)
+        centres = workers.call(_combined, workers.map(_means, regions, members), k, objective)
+        return cls(workers, regions, k, members, centres, objective)
 
     def with_members(self, members: list[Held[Members]]) -> SharedClustering:
-        return self.of(self.workers, self.regions, self.k, members)
+        return self.of(self.workers, self.regions, self.k, members, self.objective)
+
+    def restated(self, objective: Objective) -> SharedClustering:
+        """Return the same partition under another objective whose centres follow from the means."""
+        return self.of(self.workers, self.regions, self.k, self.members, objective)
 
     def with_new_candidates(self, cells: Held[Cells]) -> SharedClustering:
         """Let each row look for near centres, whichever region they grew in."""
         workers = self.workers
-        by_cell = workers.call(_by_cell, self.centres, cells)
-        members = workers.map(_with_candidates, self.regions, self.members, self.centres, by_cell)
-        return SharedClustering(workers, self.regions, self.k, members, self.centres)
+        by_cell = workers.call(sorted_by_cell, self.centres, cells)
+        members = workers.map(with_candidates, self.regions, self.members, self.centres, by_cell)
+        return replace(self, members=members)
 
     def refined(self) -> SharedClustering:
         return self.with_members(self.workers.map(_moved, self.regions, self.members, self.centres))
@@ -76,7 +88,7 @@ class Part(Clustering):
     """A region's rows, among the clusters that they belong to or may join. Those have rows elsewhere too."""
 
     def __init__(self, region: Region, members: Members, centres: Centres) -> None:
-        problem = region.samples.first(len(members.labels))
+        problem = replace(region.samples.first(len(members.labels)), objective=centres.objective)
         is_known = np.zeros(len(centres.sizes) + 1, bool)  # the last entry is NONE's
         is_known[members.labels] = True
         is_known[members.candidates] = True
@@ -107,13 +119,13 @@ def without_candidates(labels: Array) -> Members:
     return Members(labels, np.full((len(labels), CANDIDATES), NONE, np.int32))
 
 
-def _by_cell(centres: Centres, cells: Cells) -> CentresByCell:
+def sorted_by_cell(centres: Centres, cells: Cells) -> CentresByCell:
     if are_all_offered(*centres.values.shape):
         return CentresByCell.of(np.zeros(len(centres.sizes), np.int32), 1)
     return CentresByCell.of(cells.nearest(centres.values, 1)[:, 0].copy(), len(cells))
 
 
-def _with_candidates(region: Region, members: Members, centres: Centres, by_cell: CentresByCell) -> Members:
+def with_candidates(region: Region, members: Members, centres: Centres, by_cell: CentresByCell) -> Members:
     labels = members.labels
     cell_count = len(by_cell.starts) - 1
     probed = np.zeros((len(labels), 1), np.int32)
@@ -136,12 +148,12 @@ def _means(region: Region, members: Members) -> _Means:
     return _Means(clusters, values.astype(problem.points.dtype), np.bincount(labels, problem.weights))
 
 
-def _combined(parts: list[_Means], k: int) -> Centres:
+def _combined(parts: list[_Means], k: int, objective: Objective) -> Centres:
     values = np.zeros((k, parts[0].values.shape[1]), parts[0].values.dtype)
     sizes = np.zeros(k)
     for part in parts:
         _add_means(part.clusters, part.values, part.sizes, values, sizes)
-    return Centres(values, sizes)
+    return Centres(objective.projected(values), sizes, objective)
 
 
 @kernel

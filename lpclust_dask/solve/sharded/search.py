@@ -9,10 +9,8 @@ depend on the data and the settings alone, so neither the number of workers nor 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from lpclust_dask.arrays import Array
-from lpclust_dask.solve.curve import Point
+from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.solve.effort import (
     MOST_ROUNDS,
     ROUNDS_ON_THE_SAME_CANDIDATES,
@@ -21,7 +19,7 @@ from lpclust_dask.solve.effort import (
 )
 from lpclust_dask.solve.sharded.cells import Cells
 from lpclust_dask.solve.sharded.growth import Growth
-from lpclust_dask.solve.sharded.measuring import measured
+from lpclust_dask.solve.sharded.measuring import Found, measured
 from lpclust_dask.solve.sharded.regions import Region
 from lpclust_dask.solve.sharded.rounds import SharedClustering, without_candidates
 from lpclust_dask.solve.sharded.swaps import swapped
@@ -31,11 +29,6 @@ from lpclust_dask.summary.survey import Survey
 _GROWING_SHARE = 0.4  # of the work for a k, as progress counts it
 
 
-class Found(NamedTuple):
-    point: Held[Point]
-    centres: Held[Array]
-
-
 def search(
     workers: Workers,
     regions: list[Held[Region]],
@@ -43,6 +36,7 @@ def search(
     survey: Held[Survey | None],
     ks: Sequence[int],
     columns: int,
+    objective: Objective,
     on_share: OnShare,
 ) -> dict[int, Found]:
     """Return what is found for each of the rising `ks`. One k is measured while the next one grows."""
@@ -66,5 +60,5 @@ def search(
                 break
             if has_moved or number % ROUNDS_ON_THE_SAME_CANDIDATES == 0:
                 shared = shared.with_new_candidates(cells)
-        found[k] = Found(*measured(shared, cells, survey, k))
+        found[k] = measured(shared, cells, survey, k, objective)
     return found

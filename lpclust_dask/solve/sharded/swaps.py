@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.solve.bisection import Cuts, bisect
 from lpclust_dask.solve.candidates import NONE, add_siblings
 from lpclust_dask.solve.clustering import ROUNDING
 from lpclust_dask.solve.effort import REGION_POWER_ITERATIONS
 from lpclust_dask.solve.sharded.regions import Region
 from lpclust_dask.solve.sharded.rounds import Centres, Members, Part, SharedClustering
-from lpclust_dask.solve.split_merge import losses
+from lpclust_dask.solve.split_merge import best_splits, losses
 
 
 class _Offer(NamedTuple):
@@ -53,6 +54,26 @@ def swapped(shared: SharedClustering) -> tuple[SharedClustering, float]:
     return shared.with_members(members), workers.fetch(workers.call(_profit, plan))
 
 
+def filled(shared: SharedClustering, k: int) -> SharedClustering:
+    """Split the clusters that gain most, until k have rows. Each split is a swap for one that has none."""
+    workers = shared.workers
+    objective = shared.objective
+    while (count := workers.fetch(workers.call(_count_with_rows, shared.centres))) < k:
+        means = shared if objective == K_MEANS else shared.restated(K_MEANS)
+        appraisals = workers.map(_appraised, shared.regions, shared.members, means.centres)
+        held_plan = workers.call(_splits_planned, workers.map(_offer, appraisals), shared.k, k)
+        plan = workers.fetch(held_plan)
+        members = workers.map(_swapped, appraisals, list(range(len(appraisals))), held_plan)
+        shared = SharedClustering.of(workers, shared.regions, plan.k, members, objective)
+        if workers.fetch(workers.call(_count_with_rows, shared.centres)) <= count:  # the rows are too alike
+            break
+    return shared
+
+
+def _count_with_rows(centres: Centres) -> int:
+    return int(np.count_nonzero(centres.sizes))
+
+
 def _appraised(region: Region, members: Members, centres: Centres) -> _Appraisal:
     part = Part(region, members, centres)
     cuts = _or_parted_from_the_rest(part, bisect(part, REGION_POWER_ITERATIONS, region.generator(part.k)))
@@ -79,26 +100,42 @@ def _offer(appraisal: _Appraisal) -> _Offer:
 
 
 def _planned(offers: list[_Offer], k: int) -> _Plan:
-    """A cluster's heir is that of its largest part, and its cut the best in any region."""
+    """A cluster's heir is that of its largest part."""
     lost = np.zeros(k)
     largest = np.zeros(k)
     heirs = np.full(k, NONE)
-    gains = np.zeros(k)
-    splitters = np.zeros(k, int)
-    for number, offer in enumerate(offers):
+    for offer in offers:
         clusters = offer.clusters
         lost[clusters] += offer.losses
         is_larger = offer.sizes > largest[clusters]
         largest[clusters[is_larger]] = offer.sizes[is_larger]
         heirs[clusters[is_larger]] = offer.heirs[is_larger]
-        is_better = offer.gains > gains[clusters]
-        gains[clusters[is_better]] = offer.gains[is_better]
-        splitters[clusters[is_better]] = number
+    gains, splitters = _best_cuts(offers, k)
     lost = np.maximum(lost, 0)
     dropped, split = _pairs(np.lexsort((largest, lost)), lost, heirs, gains)
     cost = sum(offer.cost for offer in offers)
     profit = float((gains[split] - lost[dropped]).sum())
     return _Plan(k, dropped, split, splitters[split], profit / cost if cost else 0.0)
+
+
+def _splits_planned(offers: list[_Offer], k: int, wanted: int) -> _Plan:
+    """Of k numbers, some may be free. Further ones are added as needed."""
+    gains, splitters = _best_cuts(offers, k)
+    free = np.setdiff1d(np.arange(wanted), np.concatenate([offer.clusters for offer in offers]))
+    split = best_splits(gains, len(free))
+    taken = free[: len(split)]
+    return _Plan(int(taken.max(initial=k - 1)) + 1, taken, split, splitters[split], 0.0)
+
+
+def _best_cuts(offers: list[_Offer], k: int) -> tuple[Array, Array]:
+    """Return what each cluster's best cut gains, and the region that offers it."""
+    gains = np.zeros(k)
+    splitters = np.zeros(k, int)
+    for number, offer in enumerate(offers):
+        is_better = offer.gains > gains[offer.clusters]
+        gains[offer.clusters[is_better]] = offer.gains[is_better]
+        splitters[offer.clusters[is_better]] = number
+    return gains, splitters
 
 
 def _pairs(order: Array, lost: Array, heirs: Array, gains: Array) -> tuple[Array, Array]:

@@ -1,0 +1,107 @@
+"""Centres that the caller has already: `assign` labels by them, or starts a fit from them."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+
+from lpclust_dask.api.assignment import Assignment
+from lpclust_dask.api.options import Keywords
+from lpclust_dask.arrays import Rows
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model import files
+from lpclust_dask.model.centres import checked_centres, under
+from lpclust_dask.model.model import Model
+from lpclust_dask.sources import Dataset
+from lpclust_dask.sources.batches import listed
+from lpclust_dask.sources.matching import column_labels, is_mere_numbering
+from lpclust_dask.store.access import StorageOptions, shown
+from lpclust_dask.summary.schema import Schema
+
+
+@dataclass(frozen=True)
+class GivenCentres:
+    model: Model
+    are_bare: bool  # they brought no settings, and took the call's
+    files: tuple[str, ...]  # that they came from
+    frame_columns: tuple[str, ...]  # if they came as a frame
+
+    @classmethod
+    def of(
+        cls, centres: object, data: object, asked: Keywords, scaling: str, storage_options: StorageOptions
+    ) -> GivenCentres:
+        """`asked` has the call's `p` and `metric`, where they were given."""
+        found, read = _opened(centres, asked, storage_options)
+        if isinstance(found, Model):
+            _require_settings(found, asked)
+            model = found
+        else:
+            objective = Objective.checked(**asked)
+            scaling = "normalize" if objective.is_cosine else scaling
+            schema = Schema(found.shape[1], _names_to_match(centres, data), scaling=scaling)
+            model = Model._of(under(objective, found), objective, schema)
+        frame_columns = () if isinstance(centres, Model) else tuple(map(str, column_labels(centres)))
+        return cls(model, model is not found, read, frame_columns)
+
+    def on(self, dataset: Dataset, schema: Schema) -> Model:
+        """Return the model for planned data. It takes the data's names and factors, if it brought none."""
+        ours = self.frame_columns
+        names = dataset.columns  # those of a file are known only now
+        if ours and names and names != ours and not is_mere_numbering(ours, names):
+            raise InputError(
+                f"the centres have the columns {listed(ours)}, and the data {listed(names)}; "
+                "name the centres' columns as text, or pass an array to match by position"
+            )
+        model = self.model
+        if model.columns:
+            schema = replace(model._schema, scaling=schema.scaling, factors=schema.factors)
+        return Model._of(model._centres, model._objective, schema, model._cost_per_row)
+
+
+def _require_settings(model: Model, asked: Keywords) -> None:
+    if asked.get("p", model.p) != model.p:
+        raise InputError(f"the centres were fitted with p={model.p:g}, not {asked['p']}; leave `p` out")
+    if asked.get("metric", model.metric) != model.metric:
+        raise InputError(
+            f"the centres were fitted with the metric {model.metric!r}, not {asked['metric']!r}; "
+            "leave `metric` out"
+        )
+
+
+def _opened(
+    centres: object, asked: Keywords, storage_options: StorageOptions
+) -> tuple[Model | Rows, tuple[str, ...]]:
+    """Return a model, or bare centres; and the files that were read."""
+    if isinstance(centres, Assignment):
+        return _as_edited(centres), ()
+    if isinstance(centres, Model):
+        return centres, ()
+    if not isinstance(centres, str | os.PathLike):
+        return checked_centres(centres, "centres"), ()
+    file, record = files.locate(os.fspath(centres), storage_options)
+    if record is None and not asked and not files.is_array_file(centres):
+        raise InputError(
+            f"{shown(centres)} has no clusters.json to tell how its centres were fitted; give `p`, and the "
+            "`columns` and scaling of that run"
+        )
+    return files.load(file, record, storage_options), (file,)
+
+
+def _as_edited(result: Assignment) -> Model:
+    """Return a result's model with its `centres`, which may have been changed since."""
+    model = result.model
+    matrix = checked_centres(result.centres, "centres")
+    if matrix.shape[1] != model.d:
+        raise InputError(f"the centres have {matrix.shape[1]:,} columns, and were fitted to {model.d:,}")
+    return Model._of(under(model._objective, matrix), model._objective, model._schema, model._cost_per_row)
+
+
+def _names_to_match(centres: object, data: object) -> tuple[str, ...] | None:
+    """pandas numbers the columns of a frame that was given no names."""
+    labels = column_labels(centres)
+    names = tuple(map(str, labels))
+    is_numbered = labels == tuple(range(len(labels)))
+    if is_numbered and is_mere_numbering(names, map(str, column_labels(data))):
+        return None
+    return names

@@ -1,0 +1,122 @@
+"""Centres that follow a stream of batches, and keep their numbers.
+
+Each batch refits the centres to the summary of all rows so far. A refit can be stuck where the first batches
+left it. But more rows never lower the optimum, so one that costs little more than the last full search did
+is near the optimum still. Only when it costs more is there a new search.
+"""
+
+import math
+from typing import NamedTuple
+
+from lpclust_dask.api.curve import Curve
+from lpclust_dask.api.options import log
+from lpclust_dask.api.stream import Stream
+from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.engine.final_stage import Request
+from lpclust_dask.engine.local_workers import LocalWorkers
+from lpclust_dask.engine.solving import solve
+from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.model.model import Model
+from lpclust_dask.model.numbering import renumbered
+from lpclust_dask.solve.curve import Point
+from lpclust_dask.solve.workers import Held
+from lpclust_dask.spec import summary_spec
+from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState
+
+_WORTH_SEARCHING = 0.05  # of the cost at the last search, by which it has grown since
+_WORTH_MOVING = 0.015  # of a refit's cost; a search that saves less would change labels for little
+_WIDTH_AN_ENTRY = 4  # numbers kept for each that a row of the first batch stores, so that none is sketched
+
+
+class Settings(NamedTuple):
+    k: int | None  # None takes the suggested one
+    k_max: int
+    objective: Objective
+    eps: float
+
+
+class _Fit(NamedTuple):
+    model: Model
+    point: Point
+
+
+class OnlineFit:
+    def __init__(self, settings: Settings, seed: int, first_rows: Rows) -> None:
+        """The rows only tell how wide the summary must be."""
+        _, k_max, objective, eps = settings
+        count, d = first_rows.shape
+        entries = math.ceil(first_rows.size / max(count, 1))
+        width = max(summary_spec(p=objective.p, eps=eps).width, min(d, _WIDTH_AN_ENTRY * entries))
+        self.settings = settings
+        self.curve: Curve | None = None  # of the last full search
+        self._stream = Stream(k_max, objective.p, eps, seed, width=width)._under(objective)
+        self._schema = Schema(d, scaling="normalize" if objective.is_cosine else "none")
+        self._model: Model | None = None
+        self._searched_cost = -math.inf
+
+    def take_over(self, model: Model, sizes: Array) -> None:
+        """Go on from a fit whose rows are gone. Its centres stand in for them."""
+        self._stream.update(model._centres, sizes)
+        self._model = model
+
+    def update(self, rows: Rows, weights: Array | None, threads: int) -> Model:
+        self._stream.update(rows, weights)
+        summary = self._stream.summary()._state
+        if not summary.sketch.keeps_columns:
+            raise InputError(
+                "these rows store so many more entries than the first batch that the summary cannot give "
+                "their centres; start again with a typical batch, or use `fit`"
+            )
+        workers = LocalWorkers(threads)
+        best = self._refitted(workers, summary, self._model) if self._model else None
+        if best is None or self._calls_for_a_search(best):
+            found = self._searched(workers, summary)
+            if best is None or found.model.k != best.model.k or _is_clearly_cheaper(found, best):
+                best = found
+            self._searched_cost = found.point.cost
+        self._model = best.model
+        return best.model
+
+    def _calls_for_a_search(self, refit: _Fit) -> bool:
+        return refit.point.cost > (1 + _WORTH_SEARCHING) * self._searched_cost
+
+    def _refitted(self, workers: LocalWorkers, summary: SummaryState, earlier: Model) -> _Fit:
+        k = self.settings.k or earlier.k
+        start: Held[Centres] = Held(earlier._centres_for(summary.coreset.is_sparse))
+        request = Request((k,), suggest=False, metric=earlier.metric)
+        curve = Curve(solve(workers, [Held(summary)], request, _ignore, start).result())
+        return self._fit_at(curve, k, earlier)
+
+    def _searched(self, workers: LocalWorkers, summary: SummaryState) -> _Fit:
+        k, k_max, objective, _ = self.settings
+        ks = (k,) if k else tuple(range(1, k_max + 1))
+        request = Request(ks, suggest=not k, metric=objective.metric)
+        self.curve = Curve(solve(workers, [Held(summary)], request, _ignore).result())
+        k = k or self.curve.suggested_k
+        earlier = self._model
+        if k is None:
+            k = earlier.k if earlier else 1
+            log.warning("There is no clear k up to %d in the rows so far, so k stays at %d.", k_max, k)
+        if earlier and earlier.k > k:
+            earlier = self._as_model(earlier._centres[:k])
+        return self._fit_at(self.curve, k, earlier)
+
+    def _fit_at(self, curve: Curve, k: int, earlier: Model | None) -> _Fit:
+        point = curve._report.points[k]
+        model = self._as_model(curve.centres(k))
+        return _Fit(renumbered(model, earlier, point.idle) if earlier else model, point)
+
+    def _as_model(self, centres: Rows) -> Model:
+        return Model._of(centres, self.settings.objective, self._schema)
+
+
+def _is_clearly_cheaper(found: _Fit, refit: _Fit) -> bool:
+    """A search fits the sample's own noise better than a refit does, so its whole interval must be lower."""
+    return found.point.high < (1 - _WORTH_MOVING) * refit.point.cost
+
+
+def _ignore(*progress: object) -> None:
+    pass

@@ -65,7 +65,11 @@ def _run_every_job(rows: Rows, p: float) -> None:
     summary = summarize(rows, 3, p, piece_bytes=1000 * rows.shape[1], **_SMALL)  # several pieces to merge
     elbow(Summary._of(lpc.loads(lpc.dumps(summary._state), "a summary")))  # as from a file
     elbow(rows, 3, p, sketch="paper", **_SMALL)
-    assign(rows, 3, p=p, refine=1, **_SMALL).model.transform(rows)
+    model = assign(rows, 3, p=p, refine=1, **_SMALL).model
+    model.transform(rows)
+    assign(rows, 4, init=model, **_SMALL)
+    if p == 2:
+        assign(rows, 3, metric="cosine", missing="drop", **_SMALL)
     medoid(rows, p, **_SMALL)
     median_sketch(rows, p, 0.5, scheduler="threads").cost()
     elbow(rows, _PRODUCT_K, p, **_SMALL)

@@ -80,7 +80,7 @@ def _opened(
     if not isinstance(centres, str | os.PathLike):
         return checked_centres(centres, "centres"), ()
     file, record = files.locate(os.fspath(centres), storage_options)
-    if record is None and not asked and not files.is_array_file(centres):
+    if record is None and "p" not in asked and not files.is_array_file(centres):
         raise InputError(
             f"{shown(centres)} has no clusters.json to tell how its centres were fitted; give `p`, and the "
             "`columns` and scaling of that run"

@@ -9,6 +9,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
+from lpclust_dask.geometry.sphere import lengths_of
 from lpclust_dask.sources.batches import Layout, Place, RawBatch, csr
 from lpclust_dask.sources.options import ReadOptions
 
@@ -167,19 +168,12 @@ def _scale_columns(rows: Rows, factors: Array) -> Rows:
 
 def _normalize(rows: Rows) -> tuple[Rows, Array]:
     """Return the rows at length 1, and the places of those that have no length."""
-    lengths = _lengths(rows)
+    lengths = lengths_of(rows)
     tiny = lengths < 1 / MAX_VALUE
     if rows.dtype == np.float64 and tiny.any():  # their squares underflowed
         rows = _divide_rows(rows, np.where(tiny, 2.0**-600, 1))
-        lengths = _lengths(rows)
+        lengths = lengths_of(rows)
     return _divide_rows(rows, np.where(lengths > 0, lengths, 1)), np.flatnonzero(lengths == 0)
-
-
-def _lengths(rows: Rows) -> Array:
-    if isinstance(rows, np.ndarray):
-        return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))
-    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    return np.sqrt(np.bincount(owners, np.square(rows.data, dtype=np.float64), rows.shape[0]))
 
 
 def _divide_rows(rows: Rows, divisors: Array) -> Rows:

@@ -12,7 +12,7 @@ import click
 from dask.system import CPU_COUNT
 
 import lpclust_dask
-from benchmarks import accuracy, cluster, embeddings, peers, scale, spark, speed
+from benchmarks import accuracy, cluster, embeddings, peers, scale, spark, speed, uses
 from benchmarks.measure import Table
 
 GROUPS: dict[str, list[Callable[[Path], Table]]] = {
@@ -30,6 +30,7 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
     "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
     "cluster": [cluster.huge_k, cluster.client_traffic, cluster.sizing],
     "embeddings": [embeddings.grid, embeddings.ranges, embeddings.labelling, embeddings.phrases],
+    "uses": [uses.cosine, uses.refit, uses.deduplicate, uses.index],
     "spark": [spark.spark],
     "accuracy": [
         accuracy.shapes,

@@ -60,5 +60,7 @@ def search(
                 break
             if has_moved or number % ROUNDS_ON_THE_SAME_CANDIDATES == 0:
                 shared = shared.with_new_candidates(cells)
+            else:
+                shared = shared.refined()  # which gains nearly as much, in a fraction of the time
         found[k] = measured(shared, cells, survey, k, objective)
     return found

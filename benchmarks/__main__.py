@@ -10,6 +10,7 @@ from pathlib import Path
 
 import click
 from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_info
 
 import lpclust_dask
 from benchmarks import accuracy, cluster, embeddings, peers, scale, spark, speed, uses
@@ -25,6 +26,7 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
         speed.parquet,
         speed.many_files,
         speed.large_k,
+        speed.one_row,
         speed.startup,
     ],
     "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
@@ -46,6 +48,16 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
 BY_NAME = GROUPS | {run.__name__: [run] for group in GROUPS.values() for run in group}
 
 
+def refuse_slow_blas() -> None:
+    """An OpenBLAS that does not know the processor uses its oldest kernels, and its user would look slow."""
+    for library in threadpool_info():
+        if library.get("architecture") == "Prescott":
+            raise click.ClickException(
+                f"{library['filepath']} does not know this processor, so the times would be unfair; "
+                "set OPENBLAS_CORETYPE to SkylakeX if it has AVX-512, or to Haswell if it has AVX2"
+            )
+
+
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, required=True, type=click.Choice(list(BY_NAME)))
 @click.option("--data", type=click.Path(exists=True, file_okay=False), help="The folder of real embeddings.")
@@ -58,6 +70,7 @@ def main(names: tuple[str, ...], data: str | None) -> None:
         started = time.perf_counter()
         with tempfile.TemporaryDirectory() as scratch:
             for number, row in enumerate(run(Path(scratch))):
+                refuse_slow_blas()  # only now have the peers been imported
                 if number == 0:
                     print("|", " | ".join(row), "|")
                     print("|" + "---|" * len(row))

@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 from dask.system import CPU_COUNT
+from scipy import sparse
 
 import lpclust_dask as lp
 from benchmarks import data
-from benchmarks.measure import Table, in_turns, python, timed
+from benchmarks.measure import Table, in_turns, python, timed, warm
 
 lpclust = partial(python, "-m", "lpclust_dask")
 _COMMAND_AND_PEAK = """
@@ -91,6 +92,24 @@ def large_k(_: Path) -> Table:
         lp.elbow(rows[:20_000], p=p)
         seconds, curve = timed(partial(lp.elbow, rows, range(1, 101), p))
         yield {"p": p, "Time": f"{seconds:.1f} s", "Suggested k": curve.suggested_k}
+
+
+def one_row(_: Path) -> Table:
+    """`Model.predict` on one row, at k = 100 and d = 256."""
+    import pandas as pd  # an extra
+
+    centres = pd.DataFrame(data.blobs(100, 256, 100, 1), dtype=float).add_prefix("f")
+    frame = centres.head(1)
+    rows = {
+        "An array": frame.to_numpy()[0],
+        "A Series": frame.iloc[0],
+        "A frame of floats": frame,
+        "A sparse row": sparse.csr_array(frame.to_numpy()),
+        "A frame with a column of booleans": frame.assign(f0=True),
+    }
+    for name, row in rows.items():
+        seconds = {p: warm(partial(lp.Model(centres, p).predict, row), 101)[0] for p in (2, 1)}
+        yield {"The row is": name} | {f"p={p}": f"{1e3 * taken:.2f} ms" for p, taken in seconds.items()}
 
 
 def startup(scratch: Path) -> Table:

@@ -94,7 +94,10 @@ def own_columns(kept: Sequence[str]) -> tuple[str, str, str]:
     """
     for name in "row", "cluster":
         if name in kept:
-            raise InputError(f"cannot keep the column {name!r}: the label files have their own of that name")
+            raise InputError(
+                f"cannot keep the column {name!r}: the label files have their own of that name; "
+                "rename it, or take it out of `keep`"
+            )
     distance = "distance"
     while distance in kept:
         distance = f"centre_{distance}"

@@ -155,10 +155,9 @@ def _refuse_lost_rows(read: Read, dataset: Dataset) -> None:
     """Data with no rows has an empty summary, but losing all the rows of some is taken for a mistake."""
     if read.dropped and not read.rows:
         empty = listed(dataset.empty_columns())
+        advice = "leave the empty columns out with `exclude`"
         if empty:
-            advice = f"no value was found in {empty}; see `exclude`"
-        else:
-            advice = "leave the empty columns out with `exclude`"
+            advice = f"no value was found in {empty}; {advice}"
         raise InputError(f"no rows are left: {read.dropped:,} had missing values; {advice}")
     if read.sources and not read.rows:
         raise InputError("the data has no rows with a weight above 0")

@@ -59,7 +59,9 @@ class Layout:
 
     def require_width(self, d: int, name: str) -> None:
         if d != self.d:
-            raise InputError(f"{name} has {d:,} columns, but the data before it has {self.d:,}")
+            raise InputError(
+                f"{name} has {d:,} columns, but the data before it has {self.d:,}; all must have as many"
+            )
 
 
 class Place(NamedTuple):

@@ -122,7 +122,8 @@ class Selection:
         chosen = [name for pattern in patterns for name in _find(pattern, new) if name not in excluded]
         if chosen:
             raise InputError(
-                f"{source} has a column {chosen[0]!r} that the data before it lacks; see `columns`"
+                f"{source} has a column {chosen[0]!r} that the data before it lacks; "
+                "choose those that all files have with `columns`"
             )
 
 
@@ -234,7 +235,7 @@ def _check_features(features: list[str], categorical: list[str], kinds: dict[str
     if not features and not categorical:
         described = listed([f"{name} ({kind.value})" for name, kind in kinds.items()])
         raise InputError(
-            f"no numeric columns are left to use in {source}; see `columns` and `categorical`. "
+            f"no numeric columns are left to use in {source}; choose some with `columns` or `categorical`. "
             f"It has: {described}"
         )
     for name in features:

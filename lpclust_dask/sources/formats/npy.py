@@ -132,7 +132,10 @@ class NpyRowReader(Reader):
 def _row(file: OpenFile) -> np.ndarray:
     header, n, d = _describe(file)
     if len(header.shape) > 1 and n > 1 and d > 1:
-        raise InputError(f"{file.name} has shape {header.shape}, which is not one row; see `format`")
+        raise InputError(
+            f"{file.name} has shape {header.shape}, which is not one row; "
+            'use `format="npy"` for files of many rows'
+        )
     return np.frombuffer(file.read(header.start, file.size), header.dtype).reshape(1, -1)
 
 

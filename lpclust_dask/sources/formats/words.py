@@ -142,7 +142,7 @@ class WordsReader(Reader):
             elif not re.match(rb"#\s*[^-+.\d\s]", line):  # a comment
                 raise InputError(
                     f"{place.after(len(words))}: {line[:40].decode(errors='replace')!r} is not a word and "
-                    f"{self.width:,} numbers; correct it, or see `format`"
+                    f"{self.width:,} numbers; correct it, or give another `format`"
                 )
         return words, np.array(values, np.float64).reshape(-1, self.width)
 

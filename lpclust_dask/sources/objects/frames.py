@@ -113,7 +113,7 @@ def _to_arrow(series: pd.Series, name: str, source: str) -> pa.Array:
         column = pa.array(values, from_pandas=True)
     except (*UNFIT, RuntimeError) as error:
         raise InputError(
-            f"column {name!r} of {source} cannot be read ({one_line(error)}); see `exclude`"
+            f"column {name!r} of {source} cannot be read ({one_line(error)}); leave it out with `exclude`"
         ) from None
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 

@@ -93,7 +93,10 @@ def list_lengths(column: pa.Array) -> Array:
 
 
 def wrong_type(name: str, kind: pa.DataType, expected: str, place: Place) -> InputError:
-    return InputError(f"column {name!r} of {place.name} holds {kind}, but the data before it has {expected}")
+    return InputError(
+        f"column {name!r} of {place.name} holds {kind}, but the data before it has {expected}; "
+        "save it with one type throughout"
+    )
 
 
 def _view(column: pa.Array, dtype: str) -> Array:

@@ -98,11 +98,11 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
         doubtful = filter(AMBIGUOUS.fullmatch, numbers + digits)
         grouped = next((cell for cell in doubtful if decimal not in cell), None)
         if grouped:
-            guesses.append(f"read {grouped} as thousands; see `decimal`")
+            guesses.append(f"read {grouped} as thousands; if it is a fraction, give the `decimal` mark")
     if header and options.header is None and _names_start_with_digits(header, grid):
-        guesses.append(f"took {header.text[:40]!r} for the header; see `header=False`")
+        guesses.append(f"took {header.text[:40]!r} for the header; if it is data, pass `header=False`")
     if encoding == "cp1252" and not options.encoding:
-        guesses.append("not UTF-8, so read as cp1252; see `encoding`")
+        guesses.append("not UTF-8, so read as cp1252; if it is not that, give its `encoding`")
 
     start = None
     if rows:

@@ -129,7 +129,8 @@ class Grid:
     def misfit(self, line: Line, name: str) -> InputError:
         return InputError(
             f"{name}: the line {line.text[:40]!r} has {len(line.cells)} cells, but the rows below have "
-            f"{self.width}; if it is a title, start it with '#', else see `delimiter` and `decimal`"
+            f"{self.width}; if it is a title, start it with '#', "
+            "and otherwise give the file's `delimiter` and `decimal`"
         )
 
     def _has_row_names(self, header: Line) -> bool:

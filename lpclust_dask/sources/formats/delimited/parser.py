@@ -191,7 +191,7 @@ class Parser:
     def _misfit(self, line: str, row: list[str], place: Place) -> InputError:
         return InputError(
             f"{place}: {line[:40]!r} has {len(row)} cells, but the table has {len(self.dialect.columns)}; "
-            "correct the row, or see `delimiter` and `decimal`"
+            "correct the row, or give the file's `delimiter` and `decimal`"
         )
 
     def _not_a_number(self, row: list[str], numbers: list[float | None], place: Place) -> InputError:

@@ -1,5 +1,6 @@
 """Real servers for the tests, all on 127.0.0.1, and the environment that keeps S3 clients there."""
 
+import gc
 import os
 import uuid
 
@@ -26,6 +27,9 @@ settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+# With all these libraries loaded, a full garbage collection takes a third of a second, so make it rarer.
+gc.set_threshold(*gc.get_threshold()[:2], 100)
 
 
 @pytest.fixture

@@ -23,7 +23,7 @@ docs: .venv/installed-docs
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
-# Studies over many seeds, and tests that mostly wait for processes to start or to fail.
+# Studies over many seeds or scales, large searches, and tests that start processes of their own.
 test-slow: .venv/installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 

@@ -137,6 +137,7 @@ def test_the_scaling_of_a_model_without_names_holds_for_a_frame(table):
     assert lp.assign(table[:50], centres=fit).distances == pytest.approx(fit.distances[:50])
 
 
+@pytest.mark.slow
 def test_following_the_advice_ends_at_the_planted_segments(rng, tmp_path):
     table, segments = customers(rng)
     table = table.assign(

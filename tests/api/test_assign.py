@@ -32,6 +32,7 @@ def test_the_cost_is_exact_and_near_the_optimum(rng, p, shape):
     assert_allclose(found.sizes, np.bincount(found.labels, weights))
 
 
+@pytest.mark.slow
 @every_p
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 def test_refining_closes_the_gap_that_a_small_sample_leaves(rng, p, form):

@@ -12,6 +12,7 @@ import lpclust_dask as lp
 from lpclust_dask.geometry.sparse_centres import SparseCentreFinder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("n", [600, 20_000])
 @pytest.mark.parametrize(("fill", "columns"), [(-3.4028235e38, 3), (1e20, 1), (1e139, 2)])

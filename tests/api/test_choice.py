@@ -89,6 +89,7 @@ def test_the_figure_shows_the_curve_the_silhouettes_and_the_clusters(rng, d):
     assert len(curve.plot(Figure().subplots()).figure.axes) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error", "ignore::DeprecationWarning:(matplotlib|pyparsing)")
 @pytest.mark.parametrize("d", [1, 2, 5])
 @pytest.mark.parametrize(

@@ -38,6 +38,7 @@ def test_sizes_and_differences_are_in_the_data_s_own_units():
     assert_allclose(marks(free), [[0.5, 0], [0, 0.5]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 def test_many_clusters_and_columns_are_cut_down_and_say_so(form):
     rows = np.diag(np.arange(1.0, 61))
@@ -46,6 +47,7 @@ def test_many_clusters_and_columns_are_cut_down_and_say_so(form):
     assert figure.get_suptitle().endswith("the 50 largest, and the 8 columns that set them apart most")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-7, 1e-3, 1, 1e3, 4e5, 1e7, -1e7, 1e12])
 def test_long_names_and_numbers_do_not_overlap(rng, scale):
     names = [f"total $\\spend$ in the last ninety days in region {i}" for i in range(3)]

@@ -237,6 +237,7 @@ def test_a_usage_error_leaves_out_a_signature(line):
     assert "127.0.0.1:9/a.csv" in said and "hush" not in said
 
 
+@pytest.mark.slow
 def test_closed_pipes_lose_no_file(folder):
     reader, writer = os.pipe()
     os.close(reader)

@@ -186,6 +186,7 @@ def test_the_seed_decides_the_curve(rng):
     assert costs(rows, [2, 3], seed=1) == costs(rows, [2, 3], seed=1) != costs(rows, [2, 3], seed=2)
 
 
+@pytest.mark.slow
 @every_p
 def test_the_paper_construction_runs_through_the_same_job(rng, p):
     rows, labels = planted(rng, 1500, 30, 3)

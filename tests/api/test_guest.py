@@ -217,11 +217,13 @@ print(seen, set(counts()))
 """
 
 
+@pytest.mark.slow
 def test_a_blas_that_is_loaded_after_the_first_call_is_limited_and_restored():
     lp.summarize(np.eye(4))  # fills the cache of kernels, since compiling would load SciPy's BLAS early
     assert subprocess.check_output([sys.executable, "-c", LATE_BLAS], text=True).strip() == "{1} {3}"
 
 
+@pytest.mark.slow
 def test_two_local_clusters_at_once_leave_no_settings_behind(monkeypatch):
     for name in "MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
         monkeypatch.delenv(name, raising=False)

@@ -28,6 +28,7 @@ def without_swaps(monkeypatch):
     return choose
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "k"), [(2, 600), (1, 300), (1.5, 300)])
 def test_every_planted_cluster_is_found(rng, p, k):
     rows, labels = tight(rng, k, 12)
@@ -51,6 +52,7 @@ def test_a_full_range_has_a_real_clustering_at_every_k(rng, without_swaps):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2])
 def test_the_least_effort_comes_close_to_the_most_on_a_small_table(rng, p, without_swaps):
     rows, ks = rng.lognormal(size=(3000, 3)), [5, 20, 40]
@@ -84,6 +86,7 @@ def test_any_number_of_threads_gives_the_same_bits_and_progress_is_shown(rng):
     assert (stage, done) == ("Solving", total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 1.5])
 def test_threads_that_refit_clusters_side_by_side_give_the_same_bits(rng, p):
     summary, found = lp.summarize(rng.standard_normal((1500, 512), "f4"), k_max=300, p=p), set()
@@ -93,6 +96,7 @@ def test_threads_that_refit_clusters_side_by_side_give_the_same_bits(rng, p):
     assert len(found) == 1
 
 
+@pytest.mark.slow
 def test_a_curve_holds_far_less_than_a_label_for_each_row_and_k(rng, without_swaps):
     without_swaps()
     summary = lp.summarize(rng.standard_normal((20_000, 2), "f4"), k_max=150)

@@ -29,6 +29,7 @@ def test_cost_tables_price_points_inside_and_far_outside_the_data(rng, p):
     assert_allclose(tables.costs(points), centre_costs(rows, points, p).sum(axis=0), rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("alice_has_it", [True, False])
 def test_two_passes_tell_apart_the_cases_that_one_pass_cannot(alice_has_it, seed):

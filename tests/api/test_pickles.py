@@ -120,6 +120,7 @@ def test_a_curve_of_release_0_2_loses_its_rows_when_it_is_pickled_again():
     assert_array_equal(pickle.loads(content).centres(3), old("curve").centres(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["assignment", "medoid"])
 def test_an_old_pickle_may_be_the_first_to_import_the_package(name):
     program = "import gzip, pickle, sys; print(pickle.load(gzip.open(sys.argv[1])).to_dict()['cost'])"

@@ -60,6 +60,7 @@ def test_it_comes_close_to_the_search_in_one_task(rng, small_tasks, shape):
         assert true_cost(rows, sharded.centres(k)) < 1.03 * true_cost(rows, whole.centres(k))
 
 
+@pytest.mark.slow
 def test_the_cost_is_that_of_the_nearest_centres_though_rows_saw_only_some(rng, small_tasks):
     rows = rng.normal(size=(12_000, 256)).astype("f4")
     curve = lp.elbow(rows, 4000)
@@ -91,6 +92,7 @@ def test_a_row_group_that_spans_many_pieces_keeps_its_share(rng, small_tasks, tm
     assert summary["coreset_rows"] > 0.9 * summary["coreset_size"]
 
 
+@pytest.mark.slow
 def test_threads_change_no_bit(rng, small_tasks):
     rows = rng.normal(size=(40_000, 12)).astype("f4")
     one, three = (lp.elbow(rows, [5, 200], scheduler=Threads(count), **PIECES) for count in (1, 3))
@@ -98,6 +100,7 @@ def test_threads_change_no_bit(rng, small_tasks):
     assert_array_equal(one.centres(200), three.centres(200))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -134,6 +137,7 @@ def test_fewer_distinct_rows_than_k_cost_nothing(rng, small_tasks):
     assert len(curve.centres(2000)) == 1500
 
 
+@pytest.mark.slow
 def test_no_cluster_is_empty_when_k_is_near_the_number_of_rows(rng, small_tasks):
     rows = rng.normal(size=(14_000, 12)).astype("f4")
     curve = lp.elbow(rows, [13_000, 14_000, 15_000])

@@ -65,6 +65,7 @@ def test_an_empty_stream_says_so():
         lp.Stream().summary()
 
 
+@pytest.mark.slow
 def test_a_stream_does_not_import_dask():
     code = "import sys, lpclust_dask as lp; s = lp.Stream(); s.update([1, 2]); n = s.summary().n"
     code += "; print(n, 'dask' in sys.modules)"

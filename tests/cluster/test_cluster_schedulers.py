@@ -53,6 +53,7 @@ def test_the_current_client(stored, cluster, tasks_done):
     assert tasks_done() > PIECES
 
 
+@pytest.mark.slow
 def test_the_address_in_the_environment(stored, cluster, tasks_done):
     environment = os.environ | {"DASK_SCHEDULER_ADDRESS": cluster.address}
     with lpclust(*stored.words("elbow", "--json"), env=environment) as running:
@@ -60,6 +61,7 @@ def test_the_address_in_the_environment(stored, cluster, tasks_done):
     assert tasks_done() > PIECES
 
 
+@pytest.mark.slow
 def test_the_local_cluster_listens_on_loopback_only(stored):
     with lpclust(*stored.words("elbow", "--json", "--quiet", "--scheduler", "local")) as running:
         with stored.holding(stored.file(5)) as reached:
@@ -69,6 +71,7 @@ def test_the_local_cluster_listens_on_loopback_only(stored):
     assert (answer(result), result.stderr) == (stored.curve, "")
 
 
+@pytest.mark.slow
 def test_tls_from_dasks_configuration(stored, tmp_path, monkeypatch):
     key, certificate = str(tmp_path / "key.pem"), str(tmp_path / "certificate.pem")
     make = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost"
@@ -139,6 +142,7 @@ def test_dasks_setting_beats_the_current_client_and_the_call_beats_both(cluster)
             assert (chosen(None), chosen(client)) == ("threads", client)
 
 
+@pytest.mark.slow
 def test_ending_a_job_does_not_trouble_the_scheduler(spare):
     """Dask's scheduler drops a client that cancels a task whose dependent is not held itself."""
 

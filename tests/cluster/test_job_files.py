@@ -74,11 +74,13 @@ def test_every_shipped_file_is_tested_below():
     assert {path.stem for path in CONFIGS.glob("*.toml")} == {"laptop", "cluster-s3", "daily"}
 
 
+@pytest.mark.slow
 def test_laptop(tmp_path):
     assert answer(invoke("elbow", "--config", CONFIGS / "laptop.toml", "--json"))["suggested_k"] == CLUSTERS
     assert (tmp_path / "demo/curve.png").exists()
 
 
+@pytest.mark.slow
 def test_cluster_s3(s3, bucket, cluster, tmp_path):
     text = (CONFIGS / "cluster-s3.toml").read_text()
     text = text.replace("my-bucket", bucket).replace(tomllib.loads(text)["scheduler"], cluster.address)
@@ -89,6 +91,7 @@ def test_cluster_s3(s3, bucket, cluster, tmp_path):
     assert s3.exists(f"{bucket}/results/curve.png") and s3.find(f"{bucket}/checkpoints")
 
 
+@pytest.mark.slow
 def test_daily(tmp_path):
     config = "--config", CONFIGS / "daily.toml"
     for day in 0, 1:

@@ -92,6 +92,7 @@ def test_an_array_that_arrives_misaligned_is_aligned():
     assert shifted and rows.flags.aligned and (rows == POINTS).all()
 
 
+@pytest.mark.slow
 def test_local_workers_get_their_own_malloc_settings(monkeypatch):
     monkeypatch.setenv("MALLOC_MMAP_THRESHOLD_", "1000000")
     for name in "MALLOC_TRIM_THRESHOLD_", "OMP_NUM_THREADS":

@@ -54,6 +54,7 @@ def test_a_log_is_not_flooded(stored, monkeypatch):
     assert invoke(*stored.words("elbow", "--quiet")).stderr == ""
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar(stored, cluster):
     bar = re.compile(rf"Summarizing [━╸╺ ]+ [1-9]\d?/{PIECES} pieces, [\d,]+ rows, [-\d:]+ left")
     words = stored.words("elbow", "--json", "--scheduler", cluster.address)
@@ -64,6 +65,7 @@ def test_a_terminal_gets_a_bar(stored, cluster):
     assert drawn().rindex("\x1b[?25h") > drawn().rindex("\x1b[?25l")  # the cursor is shown again
 
 
+@pytest.mark.slow
 def test_a_terminal_that_cannot_draw_gets_lines(stored):
     with on_a_terminal(stored.words("elbow"), "dumb") as (running, drawn):
         assert finished(running).returncode == 0

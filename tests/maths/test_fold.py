@@ -59,6 +59,7 @@ def test_dense_and_sparse_rows_fold_like_a_matrix_product(rng, p):
     assert fold.apply(rows.astype("f4")).dtype == "f4"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1, 2])
 @pytest.mark.parametrize("columns", ["equal", "power law", "three loud", "few live"])
 def test_the_cost_of_one_cluster_is_estimated_within_eps_and_its_error_is_honest(rng, p, columns):
@@ -77,6 +78,7 @@ def test_the_cost_of_one_cluster_is_estimated_within_eps_and_its_error_is_honest
     assert np.count_nonzero(np.abs(costs - truth) > 1.645 * errors + 2e-3 * truth) <= allowed_misses(60, 0.1)
 
 
+@pytest.mark.slow
 def test_the_error_allows_for_loud_columns_that_seldom_collide(rng):
     """30 equal columns in 640 coordinates collide in half of the runs, which moves the cost by 1/15."""
     rows = rng.normal(size=(30, 8000))

@@ -99,6 +99,7 @@ def test_exponential_scaling_draws_a_column_by_its_cost(p):
     assert stats.chisquare(drawn, 4000 * costs / costs.sum()).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @every_p
 def test_the_main_lemma_draws_columns_by_cost_with_their_alpha_and_beta(rng, p):
     rows = rng.lognormal(size=(150, 200)) * np.r_[[30, 20, 10, 5], np.full(196, 0.1)] + 100
@@ -116,6 +117,7 @@ def test_the_main_lemma_draws_columns_by_cost_with_their_alpha_and_beta(rng, p):
     assert misses(got_betas, betas[columns], eps=0.2) <= allowed_misses(len(columns), 0.1)
 
 
+@pytest.mark.slow
 @every_p
 def test_a_cost_is_estimated_from_sketched_rows_with_weights_known_only_later(rng, p):
     rows = rng.exponential(size=(40, 150)) / np.arange(1, 151) ** 0.5

@@ -39,6 +39,7 @@ def test_cells_that_narrow_towards_their_borders_are_no_valleys(rng):
     assert np.median(valleys(points, fitted(points, 10, rng)).z) < 1.5
 
 
+@pytest.mark.slow
 def test_a_gap_that_the_fit_dug_is_no_valley(rng):
     points = rng.normal(size=(200, 1000))
     labels = np.linalg.svd(points, False)[0][:, 0] > 0

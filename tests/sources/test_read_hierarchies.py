@@ -134,6 +134,7 @@ def test_a_plain_zarr_arrays_fill_value_is_a_value(tmp_path):
     assert rows(tmp_path / "t.zarr") == np.eye(2).tolist()
 
 
+@pytest.mark.slow
 def test_an_hdf5_plug_in_is_loaded_or_named(tmp_path):
     import hdf5plugin  # not at the top, since importing it registers its filters for every test
 

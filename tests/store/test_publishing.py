@@ -56,6 +56,7 @@ def state_of(files):
     return "incomplete"
 
 
+@pytest.mark.slow
 def test_a_store_that_fails_from_any_request_on(s3, bucket, proxy, through):
     states = set()
     for first in itertools.count():

@@ -5,9 +5,17 @@ shows those as its flags and subcommands.
 """
 
 
-class InputError(ValueError):
+class Fault(Exception):
+    """What both public errors share. A fault that `may_pass`, such as an outage, is worth another run."""
+
+    def __init__(self, message: str, may_pass: bool = False) -> None:
+        super().__init__(message)
+        self.may_pass = may_pass
+
+
+class InputError(Fault, ValueError):
     """The data or a setting cannot be used. The message of this `ValueError` names the way out."""
 
 
-class ClusterError(RuntimeError):
+class ClusterError(Fault, RuntimeError):
     """The Dask cluster cannot run the job."""

@@ -114,13 +114,15 @@ def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
     return attempt(lambda: fs.cat_file(path), url, storage_options)
 
 
-def write_bytes(url: Location, content: bytes, storage_options: StorageOptions = None) -> None:
-    """Write a file so that a reader sees all of it or none of it."""
+def write_bytes(
+    url: Location, content: bytes, storage_options: StorageOptions = None, like: str | None = None
+) -> None:
+    """Write a file so that a reader sees all of it or none. On a disk it has the access of `like`."""
     fs, path = filesystem(url, storage_options)
 
     def write() -> None:
         if is_local(os.fspath(url)):
-            with disk.replacing(path) as file:
+            with disk.replacing(path, like) as file:
                 file.write(content)
         else:
             fs.pipe_file(path, content)

@@ -5,10 +5,14 @@ A valley is a dip in the density between two neighbouring clusters; see valleys.
 1. A sharp bend in the curve decides, if it is beyond doubt or the typical pair of clusters has a valley.
 2. Otherwise the best-scoring k whose clusters all have valleys between them does.
 3. That k gives way to a larger one that has valleys too, and a higher silhouette.
+4. Among many clusters, valleys alone are not enough: the curve must bend a little too.
 
 On log-log axes, data without clusters gives a straight line whose slope depends on its dimension.
 A k's bend is the slope into it over the steepest of the next three, so it does not depend on where
 the range ends. Its score is its silhouette times the root of its bend.
+
+Where the search did worse at one k than at the next, the curve has a step, which looks like a bend. So slopes
+are those of the curve's lower convex hull, which passes below such ks.
 """
 
 import math
@@ -28,7 +32,9 @@ _BEYOND_DOUBT = 5.0  # a uniform spread along a few long axes bends it by about 
 _WORTH_NAMING = 2.0
 _LEVELS_APART = 1.5  # the least ratio of k between two levels of nested clusters
 _RIVAL = 0.75  # the share of the suggested k's silhouette that another level must reach
-_SMALL_K = 32  # above it, a search that is a little uneven from k to k can make a sharp bend
+_SLIGHT = 1.4  # with less, the last cluster that was found gains about as much as halving another
+_MANY = 16  # clusters; with fewer, the slopes follow the dimension too much to ask for a slight bend
+_SMALL_K = 32  # above it, every bend needs its valleys
 _LIKELY_Z = 1.0  # a valley's z-score, which every pair of separated clusters exceeds
 _SURE_Z = 2.5  # and which their median pair does
 _DEEP = 0.5  # a valley of this depth need only be likely
@@ -76,6 +82,8 @@ def suggest(
     else:
         favourite = solved.best_separated(last)
         best = favourite if favourite in nameable else None
+    if best is not None and solved.is_one_of_many(best):
+        favourite = best = None
     too_short = solved.has_clusters_past(last, favourite)
 
     if best is None:
@@ -136,6 +144,10 @@ class _SolvedKs:
         larger = self._first_separated(rivals[:_SHORTLIST])
         return chosen if larger is None else larger
 
+    def is_one_of_many(self, k: int) -> bool:
+        """Where small clusters remain to be found, the silhouette peaks wherever a large one is first cut."""
+        return k > _MANY and self._bends.get(k, 1) < _SLIGHT
+
     def has_clusters_past(self, last: int, favourite: int | None) -> bool:
         if favourite is not None and favourite > last:
             return True
@@ -186,6 +198,7 @@ class _SolvedKs:
 
 def _bends(costs: Mapping[int, float]) -> dict[int, float]:
     """Return the bend at each k but the first and the last."""
+    costs = _lower_hull(costs)
     ks = list(costs)
     slopes = [_fall(costs[a], costs[b]) / math.log(b / a) for a, b in pairwise(ks)]
     bends = {}
@@ -193,6 +206,21 @@ def _bends(costs: Mapping[int, float]) -> dict[int, float]:
         steepest_after = max(slopes[at : at + LOOK_AHEAD])
         bends[ks[at]] = slopes[at - 1] / max(steepest_after, _FLATTEST)
     return bends
+
+
+def _lower_hull(costs: Mapping[int, float]) -> dict[int, float]:
+    """Return the highest convex curve that no cost lies below."""
+    corners: list[int] = []
+
+    def gain(low: int, high: int) -> float:
+        return (costs[low] - costs[high]) / (high - low)
+
+    for k in costs:
+        while len(corners) > 1 and gain(corners[-2], corners[-1]) < gain(corners[-1], k):
+            corners.pop()
+        corners.append(k)
+    hull = np.interp(list(costs), corners, [costs[k] for k in corners])
+    return dict(zip(costs, hull.tolist(), strict=True))
 
 
 def _fall(before: float, after: float) -> float:

@@ -12,6 +12,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.allocation import empty
 from lpclust_dask.geometry.distances import later_if
 from lpclust_dask.geometry.jit import helper, kernel
+from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.geometry.power import Exponent, power, root
 from lpclust_dask.solve.problem import Problem
 from lpclust_dask.solve.thread_pool import blocks
@@ -24,6 +25,8 @@ _LARGEST_TABLE = 2**24  # values, however many centres there are
 _LANES = 32  # a few SIMD registers
 _EXACT = 3  # of the nearest centres; what a drop loses depends on the second
 _LARGEST_KEY = 2**31 - 1
+_FARTHEST = 1e15  # from the origin; the square of more could overflow a float32
+_PRODUCT_REACH = 100  # a row's length over its runner-up's distance; a score then errs by 4% of that cost
 _MEASURED_WHOLE = 2**18  # rows x columns x k; so small a table is not worth a matrix product
 
 
@@ -59,11 +62,42 @@ def nearest_centres(problem: Problem, points: Array, centres: Array, candidates:
 
 
 def nearest_by_product(points: Array, centres: Array, count: int) -> Array:
-    """Return about each point's `count` nearest centres, the nearest first. All are in float32."""
-    found = np.empty((len(points), count), np.int32)
-    half_squares = np.einsum("ij,ij->i", centres, centres) / 2
+    """Return about each point's `count` nearest centres in l_2, the nearest first."""
+    found = np.empty((len(points), min(max(count, 2), len(centres))), np.int32)
+    rough_centres = rough(centres)
+    half_squares = squares(rough_centres) / 2
     for rows in blocks(len(points), min(_ROWS_A_PRODUCT, _LARGEST_TABLE // len(centres))):
-        _lowest_scores(points[rows] @ centres.T, half_squares, found[rows])
+        _lowest_scores(rough(points[rows]) @ rough_centres.T, half_squares, found[rows])
+    runners_up = found[:, min(1, len(centres) - 1)]
+    blurred = blurred_rows(points, centres, runners_up)
+    found[blurred] = _nearest_by_measuring(points[blurred], centres, found.shape[1])
+    return found[:, :count]
+
+
+def rough(points: Array) -> Array:
+    """Return points for a matrix product in float32."""
+    if points.dtype == np.float32:
+        return points
+    return points.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
+
+
+def squares(points: Array) -> Array:
+    return np.einsum("ij,ij->i", points, points)
+
+
+def blurred_rows(points: Array, centres: Array, runners_up: Array) -> Array:
+    """Return the rows that lie so far from the origin that a product cannot rank the centres near them."""
+    is_blurred = np.empty(len(points), bool)
+    _find_blurred(points, centres, np.ascontiguousarray(runners_up), K_MEANS.exponent, is_blurred)
+    return np.flatnonzero(is_blurred)
+
+
+def _nearest_by_measuring(points: Array, centres: Array, count: int) -> Array:
+    """Return each point's `count` nearest centres in l_2, the nearest first."""
+    everyone = np.arange(len(centres), dtype=np.int32)[None]
+    found = everyone[:, :count].repeat(len(points), axis=0)  # which stay if every distance overflows
+    distances = np.full(found.shape, np.inf, points.dtype)
+    _keep_nearest(points, centres, everyone, K_MEANS.exponent, found, distances)
     return found
 
 
@@ -74,6 +108,20 @@ def quick_cost(points: Array, i: int, centres: Array, c: int, exponent: Exponent
     for j in range(points.shape[1]):
         total += power(points[np.uint64(i), j] - centres[np.uint64(c), j], exponent)
     return total
+
+
+@kernel
+def _find_blurred(
+    points: Array, centres: Array, runners_up: Array, exponent: Exponent, is_blurred: Array
+) -> None:
+    for i in range(len(points)):
+        square = points.dtype.type(0)
+        for j in range(points.shape[1]):
+            square += points[i, j] * points[i, j]
+        is_blurred[i] = runners_up[i] != NONE and (
+            square > _FARTHEST**2
+            or square > _PRODUCT_REACH**2 * quick_cost(points, i, centres, np.int64(runners_up[i]), exponent)
+        )
 
 
 @kernel

@@ -30,6 +30,7 @@ _DOUBLING_K = 16  # at which a swap takes twice as long as at a small k
 # Growing k.
 GROWTH = 1.6  # the most that k is multiplied by at a time
 NEARBY = 1.3  # a k this near the next one up is reached from it, by dropping centres
+OVERSHOOT = 1.1  # a run is reached from so many times its largest k
 POWER_ITERATIONS = 2  # towards a cluster's principal direction
 WORTH_SPLITTING = 0.2  # of the mean gain of the splits that are made together
 

@@ -1,10 +1,12 @@
 """The search: how a clustering is reached for each k that is wanted.
 
 One clustering grows by bisecting, on a sample that grows with it. It settles at the largest k of each run of
-nearby ks, and the rest of the run is reached from there by dropping centres. Swaps then improve the run, as
-far as the effort allows. A small problem is the case in which every sample is all of the rows.
+nearby ks. The run is reached by dropping centres, from a little above that k: a clustering that has only
+grown is worse, so the curve would have a step between runs. Swaps then improve the run, as far as the effort
+allows. A small problem is the case in which every sample is all of the rows.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +23,7 @@ from lpclust_dask.solve.effort import (
     MERGED_GROUPS,
     NEARBY,
     NEARLY,
+    OVERSHOOT,
     REFIT_STEPS,
     ROWS_TO_GROW,
     ROWS_TO_SETTLE,
@@ -142,6 +145,8 @@ class Search:
             top = RandomSwaps({top.k: top}, BRIEF, rng).run()[top.k]
         if len(ks) > 1 and top.problem is not self._problem:  # once, and not again for each k
             top = _refitted(top.extended(self._problem, CANDIDATES), top.cost, rng)
+        if len(ks) > 1:
+            top = grow(top, math.ceil(OVERSHOOT * top.k), rng)
         found: Iterable[tuple[int, Clustering]] = _descent(top, ks, rng)
         problem = top.problem
         del top  # or it would take memory all the way down

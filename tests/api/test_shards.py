@@ -213,3 +213,19 @@ def test_a_row_is_offered_the_nearest_centres_of_its_cells(seed, k, cells):
     for row, own, its_cells, got in zip(points, labels, probed, found, strict=True):
         offered = [c for c in np.argsort(np.square(centres - row).sum(axis=1)) if homes[c] in its_cells]
         assert got[got >= 0].tolist() == [c for c in offered if c != own][:CANDIDATES]
+
+
+@pytest.mark.parametrize(("shift", "dtype"), [(3e3, "f4"), (1e5, "f4"), (1e12, "f8")])
+@pytest.mark.parametrize("is_sharded", [True, False])
+def test_groups_that_lie_far_apart_keep_their_clusters(rng, small_tasks, shift, dtype, is_sharded):
+    labels = rng.integers(200, size=20_000)
+    centres = 2 * rng.normal(size=(200, 64)) + shift * (np.arange(200) % 2)[:, None]
+    rows = (centres[labels] + rng.normal(size=(20_000, 64))).astype(dtype)
+    if not is_sharded:
+        set_numbers_a_task(USUAL)
+    planted_cost = partition_cost(rows, labels, 2)
+    found = lp.assign(rows, 200)
+    assert bool(small_tasks) == is_sharded
+    assert found.cost < 1.02 * planted_cost and min(found.sizes) > 0
+    assert found.low < found.cost < found.high
+    assert lp.assign(rows, init=centres + 0.5).cost < 1.001 * planted_cost

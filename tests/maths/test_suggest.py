@@ -67,7 +67,20 @@ def test_a_cost_of_zero_is_an_elbow_only_if_rows_repeat():
 def test_an_uneven_search_makes_no_elbow_at_a_large_k():
     costs = bent((500, 0.998), ks=range(1, 1004))
     assert choose(costs, range(1, 1001)).k is None
-    assert choose(costs, range(1, 1001), separated={500}).k == 500
+    assert choose(costs, range(1, 1001), separated={500}).k is None
+
+
+@given(st.integers(20, 140), st.floats(0.995, 1))
+def test_a_step_in_the_search_does_not_outweigh_the_true_bend(step_at, step):
+    costs = {k: min(k, 60) ** -0.1 * max(k / 60, 1) ** -0.03 for k in range(1, 154)}
+    costs = {k: cost / step if step_at - 3 <= k < step_at else cost for k, cost in costs.items()}
+    found = choose(costs, range(1, 151), peak=60, separated=range(2, 154))
+    assert found.k is None or abs(found.k - 60) <= 3
+
+
+def test_among_many_clusters_valleys_need_a_slight_bend():
+    found = choose(bent(ks=range(1, 84)), range(1, 81), peak=59, separated=range(2, 84))
+    assert (found.k, found.candidates[0], found.range_too_short) == (None, 59, True)
 
 
 def test_a_coarse_grid_names_a_stretch_and_no_k_whose_neighbours_are_unknown():

@@ -7,8 +7,9 @@ centres that lie in its few nearest cells, as in an inverted-file index.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,16 +17,17 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import members_of
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.objective import K_MEANS, Objective
-from lpclust_dask.solve.candidates import CANDIDATES, NONE, nearest_by_product
+from lpclust_dask.solve.candidates import CANDIDATES, NONE, blurred_rows, nearest_by_product, rough, squares
 from lpclust_dask.solve.effort import CELL_GROUPS, CROWDING
 from lpclust_dask.solve.samples import Frame, frame_for, prepare, relative
 from lpclust_dask.solve.schedule import Search
 from lpclust_dask.solve.thread_pool import ThreadPool, blocks
 from lpclust_dask.summary.coreset import Coreset
 
-_FARTHEST = 1e15  # in the frame's units; the square of more could overflow a float32
 _SCORES_AT_ONCE = 2**18  # which stay in cache
 _FEWEST_ROWS_AT_ONCE = 128  # with fewer, a matrix product is slow
+
+_Terms: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Cells:
 
     def nearest(self, points: Array, count: int) -> Array:
         """Return each point's nearest cells, the nearest first."""
-        return nearest_by_product(rough(points), rough(self.centres), min(count, len(self)))
+        return nearest_by_product(points, self.centres, count)
 
 
 def find_cells(sample: Coreset, objective: Objective, count: int, seed: int) -> Cells:
@@ -67,7 +69,7 @@ def find_cells(sample: Coreset, objective: Objective, count: int, seed: int) -> 
 
 def regions_of(cells: Cells, rows: Array, count: int) -> list[Array]:
     """Return up to `count` sets of nearby cells, with about as many `rows` in each."""
-    return _divided(rough(cells.centres).astype(np.float64), rows, np.flatnonzero(rows), count)
+    return _divided(cells.centres.astype(np.float64), rows, np.flatnonzero(rows), count)
 
 
 def _divided(centres: Array, rows: Array, cells: Array, count: int) -> list[Array]:
@@ -85,11 +87,15 @@ def _divided(centres: Array, rows: Array, cells: Array, count: int) -> list[Arra
     return _divided(centres, rows, cells[:cut], first) + _divided(centres, rows, cells[cut:], count - first)
 
 
-def rough(points: Array) -> Array:
-    """Return points for a matrix product. It only proposes centres, so its errors make no cost wrong."""
-    if points.dtype == np.float32:
-        return points
-    return points.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
+def _by_product(points: Array, centres: Array) -> tuple[Array, Array]:
+    """Return two terms, whose difference ranks the centres for each point."""
+    centres = rough(centres)
+    return squares(centres) / 2, rough(points) @ centres.T
+
+
+def _by_measuring(points: Array, centres: Array) -> tuple[Array, Array]:
+    """The same, for points that are too far from the origin for a product."""
+    return np.zeros(len(centres), np.float32), rough(-K_MEANS.cost_table(points, centres.astype(np.float64)))
 
 
 class CentresByCell(NamedTuple):
@@ -119,7 +125,12 @@ class CentresByCell(NamedTuple):
 
     def candidates(self, centres: Array, points: Array, labels: Array, probed: Array) -> Array:
         """Return each point's nearest centres but its own, among those in its row of `probed` cells."""
-        points = rough(points)
+        found = self._ranked(_by_product, centres, points, labels, probed)
+        rows = blurred_rows(points, centres, found[:, 0])
+        found[rows] = self._ranked(_by_measuring, centres, points[rows], labels[rows], probed[rows])
+        return found
+
+    def _ranked(self, terms: _Terms, centres: Array, points: Array, labels: Array, probed: Array) -> Array:
         found = np.full((len(points), CANDIDATES), NONE, np.int32)
         scores = np.full(found.shape, np.inf, np.float32)
         visits = probed.ravel()
@@ -128,11 +139,10 @@ class CentresByCell(NamedTuple):
         counts = np.diff(starts)
         for cell in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:  # likeliest first
             numbers = self.centres[self.starts[cell] : self.starts[cell + 1]]
-            offered = rough(centres[numbers])
-            half_squares = np.einsum("ij,ij->i", offered, offered) / 2
+            offered = centres[numbers]
             rows = visitors[starts[cell] : starts[cell + 1]]
             for some in blocks(len(rows), max(_FEWEST_ROWS_AT_ONCE, _SCORES_AT_ONCE // max(offered.shape))):
-                products = points.take(rows[some], axis=0) @ offered.T
+                half_squares, products = terms(points.take(rows[some], axis=0), offered)
                 _keep_lowest(products, half_squares, numbers, rows[some], labels, found, scores)
         return found
 

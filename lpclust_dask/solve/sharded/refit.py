@@ -6,10 +6,10 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.solve.candidates import NONE, nearest_by_product
+from lpclust_dask.solve.candidates import NONE, nearest_by_product, rough
 from lpclust_dask.solve.curve import Point
 from lpclust_dask.solve.effort import REFIT_ROUNDS, next_k
-from lpclust_dask.solve.sharded.cells import Cells, CentresByCell, rough
+from lpclust_dask.solve.sharded.cells import Cells, CentresByCell
 from lpclust_dask.solve.sharded.measuring import Found, measured
 from lpclust_dask.solve.sharded.regions import Region
 from lpclust_dask.solve.sharded.rounds import (
@@ -57,7 +57,8 @@ def refit(
 
 def _framed(start: Array, cells: Cells) -> Centres:
     in_float64 = cells.frame._replace(dtype=np.float64)  # since a given centre may be far from all rows
-    return Centres(rough(in_float64.applied(start)), np.ones(len(start)))
+    values = in_float64.applied(start)
+    return Centres(rough(values) if cells.frame.dtype == np.float32 else values, np.ones(len(start)))
 
 
 def _nearest(region: Region, centres: Centres, by_cell: CentresByCell) -> Members:
@@ -66,7 +67,7 @@ def _nearest(region: Region, centres: Centres, by_cell: CentresByCell) -> Member
     candidates = with_candidates(region, homeless, centres, by_cell).candidates
     labels = candidates[:, 0].copy()
     is_far = labels == NONE  # its cells have no centre
-    labels[is_far] = nearest_by_product(rough(points[is_far]), centres.values, 1)[:, 0]
+    labels[is_far] = nearest_by_product(points[is_far], centres.values, 1)[:, 0]
     candidates[:, 0] = NONE
     return Members(labels, candidates)
 

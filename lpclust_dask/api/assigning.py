@@ -73,7 +73,7 @@ def assign(
         Label the rows by these centres, in one pass, and fit nothing. A folder is an earlier `output`.
     init : Model, Assignment, folder, array or data frame, optional
         Start the fit from these centres, under their settings. Each cluster keeps its number, and a larger
-        `k` adds the next numbers.
+        `k` adds the next numbers. The result never costs more than the start.
     k_max : int, optional
         The largest k that "auto" may choose. The default is 20, or a summary's own.
     summary : Summary or .lpc files, optional

@@ -18,7 +18,6 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.model import Model
-from lpclust_dask.model.numbering import renumbered
 from lpclust_dask.selection.suggest import Suggestion
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset
@@ -96,7 +95,7 @@ class Fitted:
         if dataset.sparse:
             return 0
         has_steps = self.refine and not self.objective.is_euclidean  # one to try for each value
-        return (16 if has_steps else 8) * (self.k or 1) * dataset.d
+        return (16 if has_steps or self.start else 8) * (self.k or 1) * dataset.d
 
     def choose(self, setup: JobSetup, job: Job, schema: Schema) -> Chosen:
         sparse = job.dataset.sparse
@@ -109,9 +108,7 @@ class Fitted:
         else:
             solved = setup.sweep(job, self.spec, schema, request, first)
         k = self.k or _suggested(solved.report.suggestion, self.k_max)
-        model = fitted_model(job, setup.sampled(job), solved, k, self.refine, schema)
-        if start:
-            model = job.workers.call(renumbered, model, start, solved.report.points[k].idle)
+        model = fitted_model(job, setup.sampled(job), solved, k, self.refine, schema, start)
         return Chosen(model, job.workers.call(Model._centres_for, model, sparse), solved, k, start)
 
 

@@ -33,7 +33,7 @@ class Curve:
     """The cost for each k, with a 90% interval, and a suggested k. `elbow` makes one.
 
     The interval covers the error of sketching the columns, of sampling the rows, and of fitting the
-    centres to that sample. It does not cover a better clustering that the search missed.
+    centres to that sample. It also allows for how much one search differs from another.
 
     Examples
     --------

@@ -161,7 +161,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         """Add a batch that is in memory, and fit the centres to a summary of all batches so far.
 
         Their order matters little, and the clusters keep their numbers. `labels_` and `inertia_` are then
-        this batch's. After `fit`, its centres stand in for its rows. `refine` has no effect here.
+        this batch's. After `fit`, its centres stand in for its rows, and after pickling, means of a few rows
+        each do. It starts from `cluster_centers_`, also if you have edited them. `refine` has no effect here.
 
         Parameters
         ----------
@@ -184,8 +185,9 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             self._weights_column = sample_weight if isinstance(sample_weight, str) else None
         rows, weights = self._in_memory(X, sample_weight, reset=is_first)
         with _in_our_names():
-            online = self._online_fit(rows, is_first)
-            model = online.update(rows, weights, self._threads())
+            earlier = None if is_first else self._model()
+            online = self._online_fit(rows, earlier)
+            model = online.update(rows, weights, earlier, self._threads())
             found = assign(rows, centres=model, weights=weights, scheduler=choice.Threads(self._threads()))
         self.cluster_centers_ = found.centres
         self.labels_ = found.labels
@@ -282,18 +284,17 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             _last_models[self] = model
         return model
 
-    def _online_fit(self, rows: Rows, is_first: bool) -> OnlineFit:
+    def _online_fit(self, rows: Rows, model: Model | None) -> OnlineFit:
         k = checked_k(self.n_clusters)
         k_max = k or whole("k_max", self.k_max, 2, MAX_K)
         settings = Settings(k, k_max, Objective.checked(self.p, self.metric), self.eps)
-        if is_first:
+        if model is None:
             return OnlineFit(settings, self._seed(), rows)
-        model = self._model()
         if self._online:
             are_unchanged = settings == self._online.settings
         else:
-            are_unchanged = settings.objective == model._objective and model.k <= k_max
-        if not are_unchanged:
+            are_unchanged = settings.objective == model._objective
+        if not are_unchanged or model.k > k_max:
             raise InputError(
                 "the parameters have changed since the last fit; call `fit`, or use a new estimator"
             )

@@ -5,8 +5,11 @@ left it. But more rows never lower the optimum, so one that costs little more th
 is near the optimum still. Only when it costs more is there a new search.
 """
 
+import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from lpclust_dask.api.curve import Curve
 from lpclust_dask.api.options import log
@@ -24,6 +27,7 @@ from lpclust_dask.solve.curve import Point
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.spec import summary_spec
 from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.stand_ins import group_means
 from lpclust_dask.summary.state import SummaryState
 
 _WORTH_SEARCHING = 0.05  # of the cost at the last search, by which it has grown since
@@ -44,25 +48,44 @@ class _Fit(NamedTuple):
 
 
 class OnlineFit:
+    _mean_ids: Array = np.empty(0, np.uint64)  # of the stream's rows that are means of earlier ones
+
     def __init__(self, settings: Settings, seed: int, first_rows: Rows) -> None:
         """The rows only tell how wide the summary must be."""
-        _, k_max, objective, eps = settings
-        count, d = first_rows.shape
-        entries = math.ceil(first_rows.size / max(count, 1))
-        width = max(summary_spec(p=objective.p, eps=eps).width, min(d, _WIDTH_AN_ENTRY * entries))
         self.settings = settings
         self.curve: Curve | None = None  # of the last full search
-        self._stream = Stream(k_max, objective.p, eps, seed, width=width)._under(objective)
-        self._schema = Schema(d, scaling="normalize" if objective.is_cosine else "none")
+        self._stream = _stream_for(settings, seed, first_rows, least_width=0)
+        scaling = "normalize" if settings.objective.is_cosine else "none"
+        self._schema = Schema(first_rows.shape[1], scaling=scaling)
         self._model: Model | None = None
         self._searched_cost = -math.inf
+
+    def __getstate__(self) -> dict[str, object]:
+        """People hand pickles on, so means of small groups take the place of the sampled rows."""
+        assert self._model is not None
+        summary = self._stream.summary()._state
+        coreset = summary.coreset
+        labels, _ = self._model._centres_for(coreset.is_sparse).nearest(coreset.points)
+        means, weights = group_means(summary, labels, np.isin(coreset.ids, self._mean_ids))
+        stream = _stream_for(self.settings, summary.spec.seed, means, summary.spec.width)
+        stream.update(means, weights)
+        mean_ids = stream.summary()._state.coreset.ids
+        # Means cost less than their rows, so no later cost could be compared with that of the last search.
+        return vars(self) | {"_stream": stream, "_mean_ids": mean_ids, "_searched_cost": -math.inf}
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """A copy stays in this process, so it keeps the rows."""
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def take_over(self, model: Model, sizes: Array) -> None:
         """Go on from a fit whose rows are gone. Its centres stand in for them."""
         self._stream.update(model._centres, sizes)
-        self._model = model
 
-    def update(self, rows: Rows, weights: Array | None, threads: int) -> Model:
+    def update(self, rows: Rows, weights: Array | None, earlier: Model | None, threads: int) -> Model:
+        """`earlier` has the centres so far, which the user may have edited."""
+        self._model = earlier
         self._stream.update(rows, weights)
         summary = self._stream.summary()._state
         if not summary.sketch.keeps_columns:
@@ -111,6 +134,15 @@ class OnlineFit:
 
     def _as_model(self, centres: Rows) -> Model:
         return Model._of(centres, self.settings.objective, self._schema)
+
+
+def _stream_for(settings: Settings, seed: int, rows: Rows, least_width: int) -> Stream:
+    """Return an empty stream that is wide enough to keep the columns of rows like these."""
+    _, k_max, objective, eps = settings
+    count, d = rows.shape
+    entries = math.ceil(rows.size / max(count, 1))
+    width = max(least_width, summary_spec(p=objective.p, eps=eps).width, min(d, _WIDTH_AN_ENTRY * entries))
+    return Stream(k_max, objective.p, eps, seed, width=width)._under(objective)
 
 
 def _is_clearly_cheaper(found: _Fit, refit: _Fit) -> bool:

@@ -33,7 +33,7 @@ def print_curve(result: Record, seconds: float) -> None:
     print()
     print(in_flags(wording.verdict(result)))
     if not all(point["exact"] for point in result["curve"]):
-        print("Each cost is that of the best clustering found; the interval does not cover a better one.")
+        print("Each cost is that of the best clustering found; the interval allows for the search's scatter.")
     print(footer(result, seconds))
 
 

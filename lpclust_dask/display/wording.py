@@ -31,7 +31,13 @@ def shape(result: Record) -> str:
 
 
 def interval(low: float, high: float) -> str:
-    return f"{number(low)} to {number(high)}"
+    """Ends that would read the same get more digits."""
+    if low == high:
+        return "exact"
+    if number(low) != number(high):
+        return f"{number(low)} to {number(high)}"
+    digits = 2 + math.ceil(math.log10(abs(high) / (high - low)))
+    return f"{low:,.{digits}g} to {high:,.{digits}g}"
 
 
 def share(result: Record, point: Record) -> float:

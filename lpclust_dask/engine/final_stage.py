@@ -18,7 +18,7 @@ from lpclust_dask.selection.suggest import Suggestion
 from lpclust_dask.sketch import row_sketch
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve import diagnostics, exact, pricing
-from lpclust_dask.solve.curve import Point, never_rising, prepared, refit, solve
+from lpclust_dask.solve.curve import Point, never_rising, prepared, refit, solve, with_search_scatter
 from lpclust_dask.solve.thread_pool import ThreadPool
 from lpclust_dask.solve.workers import OnShare
 from lpclust_dask.spec import LP
@@ -133,7 +133,7 @@ def conclude(
     in_shards: InShards | None,
 ) -> Solution:
     points, facts, coreset_rows = in_shards or InShards({}, summary.facts, len(summary.coreset))
-    points = never_rising(searched.points | dict(points))
+    points = never_rising(with_search_scatter(searched.points | dict(points), summary.spec.p))
     searched = searched._replace(points=points)
     ks = request.ks
     suggesting = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from lpclust_dask.engine.final_stage import Solution
 from lpclust_dask.engine.passes import Job, Outcome, Pass, PieceReader
 from lpclust_dask.engine.solved import Solved
 from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.geometry.sparse import dense_if_small
+from lpclust_dask.geometry.sparse import dense_if_small, stack
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.fitting import Fit, fit_centres
 from lpclust_dask.model.model import Model
+from lpclust_dask.model.numbering import renumbered
 from lpclust_dask.model.ranges import usual_ranges
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.summary.schema import Schema
@@ -41,12 +43,49 @@ class _Fitted(NamedTuple):
 
 
 def fitted_model(
-    job: Job, summarized: Job, solved: Solved, k: int, passes: int, schema: Schema
+    job: Job, summarized: Job, solved: Solved, k: int, passes: int, schema: Schema, start: Model | None
 ) -> Held[Model]:
-    """`summarized` is the job on the rows that the summary was made from, which may be a sample."""
+    """`summarized` is the job on the rows that the summary was made from, which may be a sample.
+
+    A `start` may have been fitted to more rows than the coreset has. So it stays, with any centres that were
+    added, unless the fit to the coreset costs less on all rows.
+    """
     workers = job.workers
     fitted = _fit_to_coreset(summarized, solved, k)
     with_ranges = solved.workers.call(_with_ranges, schema, solved.solution)
+    if start is None:
+        return _refined(job, fitted, passes, with_ranges)
+    sparse = job.dataset.sparse
+    idle = solved.report.points[k].idle
+    moved = workers.call(renumbered, workers.call(_model_of_fit, fitted, with_ranges), start, idle)
+    unmoved = workers.call(_with_centres_of, start, moved)
+    rivals = [workers.call(Model._centres_for, model, sparse) for model in (unmoved, moved)]
+    unmoved_cost, moved_cost = job.run(Pass("Comparing", _costs, partial(np.sum, axis=0)), *rivals).value
+    if moved_cost < unmoved_cost:
+        return workers.call(renumbered, _refined(job, fitted, passes, with_ranges), start, idle)
+    if not passes:
+        return unmoved
+    return _refined(job, workers.call(_placed_at, rivals[0], fitted), passes, with_ranges)
+
+
+def _with_centres_of(start: Model, model: Model) -> Model:
+    centres = stack([start._centres, model._centres[start.k :]])
+    return Model._of(dense_if_small(centres), model._objective, model._schema)
+
+
+def _costs(first: Centres, second: Centres, reader: PieceReader) -> Array:
+    costs = np.zeros(2)
+    for batch in reader:
+        costs += [batch.row_weights @ centres.nearest(batch.rows)[1] for centres in (first, second)]
+    return costs
+
+
+def _placed_at(centres: Centres, fitted: _Fitted) -> _Fitted:
+    return fitted._replace(fit=fitted.fit.placed_at(centres))
+
+
+def _refined(job: Job, fitted: Held[_Fitted], passes: int, with_ranges: Held[Schema]) -> Held[Model]:
+    workers = job.workers
     if not passes:
         return workers.call(_model_of_fit, fitted, with_ranges)
     from lpclust_dask.model.refining import ClusterSums  # scipy.sparse is slow to import

@@ -24,6 +24,14 @@ class Fit(NamedTuple):
     centres: Centres
     spreads: Array  # of the sample about each stored value of the centres, as a distance above 0
 
+    def placed_at(self, centres: Centres) -> Fit:
+        """Return a fit with other centres, and the typical spread: of each column, if all are stored."""
+        values = centres.values
+        shape = values.shape if isinstance(values, np.ndarray) else values.data.shape
+        are_alike = centres.support is None and len(shape) == 2 and shape[1:] == self.spreads.shape[1:]
+        typical = np.median(self.spreads, axis=0 if are_alike else None) if self.spreads.size else 1.0
+        return Fit(centres, np.full(shape, typical))
+
 
 def fit_centres(rows: Rows, weights: Array, labels: Array, objective: Objective, sparse_data: bool) -> Fit:
     """A sample may be held sparse or dense, whichever its data is."""

@@ -26,6 +26,7 @@ import numpy as np
 from lpclust_dask.selection.valleys import Valleys
 
 LOOK_AHEAD = 3
+_MOST_MISSED = 0.02  # of a cost, by the search; a larger step in the curve is the data's own
 _FLATTEST = 0.02  # slopes below this are noise
 _SHARP = 3.0  # clusters that touch bend the curve by less, and need their valleys
 _BEYOND_DOUBT = 5.0  # a uniform spread along a few long axes bends it by about 3, without any valley
@@ -198,7 +199,7 @@ class _SolvedKs:
 
 def _bends(costs: Mapping[int, float]) -> dict[int, float]:
     """Return the bend at each k but the first and the last."""
-    costs = _lower_hull(costs)
+    costs = {k: max(hull, (1 - _MOST_MISSED) * costs[k]) for k, hull in _lower_hull(costs).items()}
     ks = list(costs)
     slopes = [_fall(costs[a], costs[b]) / math.log(b / a) for a, b in pairwise(ks)]
     bends = {}

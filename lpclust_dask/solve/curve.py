@@ -20,7 +20,7 @@ from lpclust_dask.selection.valleys import Valleys
 from lpclust_dask.sketch.interface import Estimate
 from lpclust_dask.solve import exact, pricing
 from lpclust_dask.solve.clustering import Clustering
-from lpclust_dask.solve.interval import Errors, SamplingError, costs_in_groups
+from lpclust_dask.solve.interval import Errors, SamplingError, costs_in_groups, search_scatter
 from lpclust_dask.solve.partitions import Partition, PartitionChain
 from lpclust_dask.solve.samples import Samples, prepare
 from lpclust_dask.solve.schedule import Found, Search
@@ -48,6 +48,7 @@ class Point:
     partition: Partition | None = None  # where the coreset is at hand, and this was found on all of it
     valleys: Valleys | None = None  # where it was found in shards, and so they cannot be tested later
     idle: tuple[int, ...] = ()  # of the centres that a refit started from, those that got no rows
+    is_searched: bool = False  # rather than known to be the coreset's optimum
 
     def labels(self) -> Array:
         """Return the cluster of each of the coreset's rows."""
@@ -144,7 +145,8 @@ class _Estimator:
         estimate = self._estimate(clustering, labels)
         point = self._point(clustering, unfitted_costs, estimate, labels, partitions.add(labels))
         self._on_solved(k)
-        return k, replace(point, k=k, exact=self._is_lossless and k == 1)
+        is_searched = k > 1 and point.fitted > 0
+        return k, replace(point, k=k, exact=self._is_lossless and not is_searched, is_searched=is_searched)
 
     def of_optimum(self, labels: Array) -> Point:
         whole = self._samples.whole
@@ -215,6 +217,17 @@ class _Estimator:
 def check_finite(cost: float) -> None:
     if not math.isfinite(cost):
         raise InputError("the cost is too large for float64; divide the values or the weights by a constant")
+
+
+def with_search_scatter(points: dict[int, Point], p: float) -> dict[int, Point]:
+    """Widen the interval of each point that a search found."""
+
+    def widened(point: Point) -> Point:
+        errors = point.errors._replace(searching=search_scatter(point.fitted, points[1].fitted, p))
+        _, low, high = errors.interval(point.fitted)
+        return replace(point, low=low, high=high, errors=errors)
+
+    return {k: widened(point) if point.is_searched else point for k, point in points.items()}
 
 
 def never_rising(points: dict[int, Point]) -> dict[int, Point]:

@@ -80,9 +80,10 @@ def _half_width(point: Point) -> float:
 def wide_interval(summary: SummaryState, points: Mapping[int, Point]) -> str | None:
     spec = summary.spec
     half, k = max((_half_width(point) / (point.cost or 1), k) for k, point in points.items())
-    if half <= spec.eps:
-        return None
     errors = points[k].errors
+    is_from_searching = 2 * Z_90 * errors.searching > _half_width(points[k])  # which no setting helps
+    if half <= spec.eps or is_from_searching:
+        return None
     if errors.surveying > max(errors.sketching, errors.sampling):
         cause = "reading a sample. Four times the `sample`"
     elif errors.are_mostly_from_sketching:

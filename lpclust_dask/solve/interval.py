@@ -1,4 +1,4 @@
-"""What sampling the rows did to a clustering's cost, measured on the coreset alone.
+"""The errors of a cost, and above all that of sampling the rows, measured on the coreset alone.
 
 Centres that are fitted to a sample cost less on it than the optimum does on all rows, by the *optimism*.
 On all rows they cost more than the optimum by about as much again.
@@ -24,6 +24,11 @@ _DOUBT = 0.5  # the error of the leave-one-out estimate, as a share of it
 _SURPRISE = 2  # standard errors; a measurement further off than this outweighs that estimate
 _TINY = 1e-300
 
+# The standard deviation of a cost between two searches, by measurement. It is the least of two bounds.
+_SCATTER = 0.006  # of the cost at p = 1, where ties make more local optima; half of that at p = 2
+_SCATTER_OF_GAIN = 0.15  # of what the clusters save against one
+_LEAST_SCATTER = 1e-4  # of the cost, where the search found nothing to save
+
 
 class Errors(NamedTuple):
     """Each is a cost."""
@@ -33,6 +38,7 @@ class Errors(NamedTuple):
     sampling: float = 0.0  # one standard error from sampling the rows
     optimism: float = 0.0
     surveying: float = 0.0  # what reading only some files adds to the standard error of sampling
+    searching: float = 0.0  # one standard deviation between searches
 
     @property
     def are_mostly_from_sketching(self) -> bool:
@@ -53,9 +59,15 @@ class Errors(NamedTuple):
         The interval spans from that cost to the centres' on all rows, widened by the random errors.
         Overfit raises its top alone, because clusters that are well apart have none.
         """
-        margin = Z_90 * math.hypot(self.sketching, self.sampling, self.surveying)
+        margin = Z_90 * math.hypot(self.sketching, self.sampling, self.surveying, self.searching)
         high = fitted + self.overfit + 2 * self.optimism + margin
         return fitted + self.optimism, max(fitted - margin, 0.0), high
+
+
+def search_scatter(cost: float, cost_of_one: float, p: float) -> float:
+    """Return by about how much another search would end above or below this cost."""
+    scatter = min(_SCATTER / p * cost, _SCATTER_OF_GAIN * (cost_of_one - cost))
+    return max(scatter, _LEAST_SCATTER * cost)
 
 
 class Gaps(NamedTuple):

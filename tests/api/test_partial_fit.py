@@ -1,5 +1,6 @@
 """Clusterer.partial_fit: all batches count, whatever their order, and the clusters keep their numbers."""
 
+import copy
 import pickle
 
 import dask.array as da
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import lpclust_dask as lp
 
@@ -82,9 +84,40 @@ def test_it_goes_on_after_pickling(rng):
     rows, _ = planted(rng, 3)
     online = lp.Clusterer(3).partial_fit(rows[::2])
     twin = pickle.loads(pickle.dumps(online))
-    assert_array_equal(
-        twin.partial_fit(rows[1::2]).cluster_centers_, online.partial_fit(rows[1::2]).cluster_centers_
-    )
+    clone = copy.deepcopy(online)
+    centres = online.partial_fit(rows[1::2]).cluster_centers_
+    assert_allclose(twin.partial_fit(rows[1::2]).cluster_centers_, centres)
+    assert_array_equal(clone.partial_fit(rows[1::2]).cluster_centers_, centres)
+    assert clone.curve_.costs == online.curve_.costs
+
+
+@pytest.mark.parametrize("settings", [{}, {"p": 1}, {"metric": "cosine"}, {"n_clusters": "auto"}])
+@pytest.mark.parametrize("form", ["dense", "repeated", "sparse"])
+def test_a_pickle_holds_no_row(rng, settings, form):
+    values, labels = planted(rng, 4, n=300)
+    values /= np.linalg.norm(values, axis=1, keepdims=True)
+    rows = np.tile(values, (5, 1)) if form == "repeated" else values
+    if form == "sparse":
+        rows = sparse.hstack([rows, sparse.csr_array((300, 10**5))], "csr")
+    twin = pickle.loads(pickle.dumps(lp.Clusterer(**{"n_clusters": 4} | settings).partial_fit(rows)))
+    kept = twin._online._stream.summary()._state.coreset.points[:, :8]
+    assert cdist(kept.toarray() if form == "sparse" else kept, values).min() > 1e-3
+    assert not any(row.tobytes() in pickle.dumps(twin) for row in values[::10])
+    assert are_same_clusters(twin.partial_fit(rows[:20]).predict(rows[:300]), labels)
+
+
+def test_pickling_after_each_small_batch_keeps_what_was_learnt(rng):
+    rows, labels = planted(rng, 6, n=240)
+    online = lp.Clusterer(6)
+    for batch in np.array_split(rows, 40):
+        online = pickle.loads(pickle.dumps(online.partial_fit(batch)))
+    assert are_same_clusters(online.predict(rows), labels)
+
+
+def test_it_goes_on_from_centres_that_were_edited():
+    online = lp.Clusterer(2).partial_fit([[0], [2], [4], [100]])
+    online.cluster_centers_ = online.cluster_centers_[::-1].copy()
+    assert online.partial_fit([[102]]).cluster_centers_.tolist() == [[101], [2]]
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])

@@ -152,3 +152,19 @@ def test_the_matching_undoes_a_shuffle(rng, monkeypatch, most_pairs):
 def test_one_centre_that_jumps_does_not_shift_the_others():
     renumbered = numbering.renumbered(lp.Model([[1], [2], [3], [4]]), lp.Model([[0], [1], [2], [3]]), ())
     assert renumbered.centres.tolist() == [[4], [1], [2], [3]]
+
+
+@pytest.mark.parametrize("settings", [{}, {"p": 1}, {"metric": "cosine"}, {"standardize": True}])
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_start_that_was_fitted_to_all_rows_is_not_given_up_for_a_sample(rng, settings, is_sparse):
+    rows = rng.normal(size=(4000, 12))
+    if is_sparse:
+        rows = sparse.hstack([rows, sparse.random(4000, 3000, 1e-3, random_state=0)], "csr")
+    first = lp.assign(rows, 10, refine=4, coreset_size=256, **settings)
+    again = lp.assign(rows, init=first, coreset_size=256)
+    assert_array_equal(again.labels, first.labels)
+    assert (again.cost, set(again.moved)) == (first.cost, {0})
+    larger = lp.assign(rows, 11, init=first, coreset_size=256)
+    assert larger.k == 11 and larger.cost <= first.cost
+    refined = lp.assign(rows, init=first, refine=1, coreset_size=256)
+    assert refined.cost <= first.cost and np.mean(refined.labels == first.labels) > 0.9

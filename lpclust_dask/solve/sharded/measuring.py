@@ -152,6 +152,7 @@ def _point(regions: list[_Measures], centres: Centres, cells: Cells, survey: Sur
         fewest_rows=int(np.sum([region.rows for region in regions], axis=0)[order].min()),
         silhouette=float(np.average([region.silhouette for region in regions], weights=weights)),
         valleys=regions[0].valleys,
+        is_searched=True,
     )
 
 

@@ -68,9 +68,11 @@ spec:
           containers:
             - name: scheduler
               image: *image
-              args: [dask, scheduler, --no-dashboard, --dashboard-address=127.0.0.1:8787]
+              # To scale down, the operator first calls the HTTP port, and stops if nothing answers there.
+              args: [dask, scheduler, --no-dashboard, --dashboard-address=:8787]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
               resources:
                 requests: {cpu: "1", memory: 2Gi}
                 limits: {memory: 2Gi}
@@ -82,6 +84,7 @@ spec:
             dask.org/component: scheduler
           ports:
             - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
       worker:
         replicas: 4
         spec:

@@ -1,10 +1,12 @@
-"""Refuse, before anything is read, a job whose coreset cannot fit the memory that there is."""
+"""Refuse, before its first pass, a job whose coreset cannot fit the memory that there is."""
 
 from collections.abc import Callable, Sequence
 
 from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import ClusterError, InputError
 from lpclust_dask.solve.sharded.layout import ks_in_shards, most_rows_in_a_shard
+from lpclust_dask.sources import Dataset
+from lpclust_dask.sources.planning import FileSegment
 from lpclust_dask.spec import Spec, is_large
 
 _VALUE_BYTES = 4  # at least
@@ -23,6 +25,8 @@ def check_memory(job: Job, spec: Spec, ks: Sequence[int] | None, warn: Callable[
     width = min(dataset.d, spec.width)
     stored_rows = sum(piece.nbytes for piece in dataset.pieces) // (_VALUE_BYTES * dataset.d)
     rows = min(spec.coreset_size, stored_rows)
+    if is_large(rows, width):
+        rows = min(rows, _rows_by_a_sample(dataset) or rows)
     if not is_large(rows, width):
         return
     row_bytes = _VALUE_BYTES * width
@@ -53,3 +57,17 @@ def check_memory(job: Job, spec: Spec, ks: Sequence[int] | None, warn: Callable[
             if not job.expects_workers():
                 raise ClusterError(f"{lack}, so start more, {_SMALLER}")
             warn(f"The cluster must grow: {lack} so far.")
+
+
+def _rows_by_a_sample(dataset: Dataset) -> int | None:
+    """Estimate the rows of files from one segment, since most of their bytes may be in unused columns.
+
+    A file that tasks cannot share is no sample, because counting its rows may take a whole pass.
+    """
+    segments = [segment for piece in dataset.pieces for segment in piece.segments]
+    for segment in segments:
+        if not isinstance(segment, FileSegment) or segment.nbytes > segment.reader.options.piece_bytes:
+            continue
+        if rows := segment.count(None):
+            return rows * sum(one.nbytes for one in segments) // segment.held_bytes()
+    return None

@@ -36,6 +36,10 @@ UPLOAD_BYTES = 16 << 20  # in one request, and in memory
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)(?:[^/@\s:]*:(?!\d+/|:)\S*@|[^/@\s]*@(?![\w-]+\.(?:dfs|blob)\.))")
 _QUERY = re.compile(r"(https?://[^\s?]*)\?[^\s'\"]*|\?[^\s'\"/]*=[^\s'\"]*")  # a lone ? is a wildcard
 _SECRET_OPTION = re.compile("key|secret|token|pass|credential|auth", re.IGNORECASE)
+_NETWORK_ERROR = re.compile(
+    "Connect|Timeout|Payload|Incomplete|HTTPClient|ResponseParser|ServiceRequest|ServiceResponse"
+)
+_TRANSIENT_S3_CODES = "RequestTimeout", "InternalError", "SlowDown"  # which may come with a 400 or a 200
 
 _credentials_seen: int | None = None
 
@@ -52,6 +56,12 @@ def is_local(url: str) -> bool:
 
 def is_s3(fs: AbstractFileSystem) -> bool:
     return hasattr(fs, "call_s3")
+
+
+def bucket_and_prefix(fs: AbstractFileSystem, folder: str) -> tuple[str, str]:
+    """Split the path of a folder on S3. An access point's ARN stands for a bucket, and holds a slash."""
+    bucket, key, _ = fs.split_path(folder)
+    return bucket, f"{key}/" if key else ""
 
 
 def filesystem(url: Location, storage_options: StorageOptions = None) -> tuple[AbstractFileSystem, str]:
@@ -177,12 +187,14 @@ def attempt(action: Callable[[], T], url: Location, storage_options: StorageOpti
             transient = not is_local(url) and is_transient(error)
             if not (transient and waits and time.monotonic() < deadline):
                 reason = _reason(error, transient, one_line(error, url, storage_options))
-                raise InputError(f"cannot {verb} {shown(url)}: {reason}") from None
+                raise InputError(f"cannot {verb} {shown(url)}: {reason}", may_pass=transient) from None
         time.sleep(waits.pop(0))
 
 
 def changed(url: str) -> InputError:
-    return InputError(f"{shown(url)} changed during the job; run it again when the writer has finished")
+    return InputError(
+        f"{shown(url)} changed during the job; run it again when the writer has finished", may_pass=True
+    )
 
 
 def one_line(error: BaseException, url: str = "", storage_options: StorageOptions = None) -> str:
@@ -207,28 +219,47 @@ def _secrets(settings: Settings) -> Iterator[str]:
             yield value
 
 
-def http_status(error: BaseException | None) -> int | None:
+def http_status(error: BaseException) -> int | None:
     """Return the status of the answer behind an error, whichever client library raised it."""
-    while error is not None:
-        response = getattr(error, "response", None)
-        metadata = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-        status = metadata.get("HTTPStatusCode") or getattr(error, "status", None)
-        if isinstance(status, int):
-            return status
-        error = error.__cause__
+    for cause in _causes(error):
+        statuses = (
+            _s3_answer(cause).get("ResponseMetadata", {}).get("HTTPStatusCode"),
+            getattr(cause, "status", None),  # aiohttp
+            getattr(cause, "status_code", None),  # Azure
+            getattr(getattr(cause, "response", None), "status_code", None),  # requests and httpx
+            vars(cause).get("code"),  # gcsfs
+        )
+        for status in statuses:
+            if isinstance(status, int) and status >= 300:  # a body may break off after a 200
+                return status
     return None
 
 
-def is_transient(error: BaseException | None) -> bool:
-    """Judge by HTTP status and class name, so that no client library has to be imported."""
+def s3_code(error: BaseException) -> str | None:
+    """Return S3's name for the fault behind an error, which tells more than the status."""
+    codes = (_s3_answer(cause).get("Error", {}).get("Code") for cause in _causes(error))
+    return next(filter(None, codes), None)
+
+
+def is_transient(error: BaseException) -> bool:
+    """Judge by the answer, or else by class names, so that no client library has to be imported."""
+    if s3_code(error) in _TRANSIENT_S3_CODES:
+        return True
     if status := http_status(error):
         return (status >= 500 and status != 501) or status in (408, 429)
+    kinds = (kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__)
+    return any(map(_NETWORK_ERROR.search, kinds))
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
-        kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
-        if re.search("Connection|Timeout|Payload|Incomplete|HTTPClient|ResponseParser", kinds):
-            return True
+        yield error
         error = error.__cause__
-    return False
+
+
+def _s3_answer(error: BaseException) -> Settings:
+    response = getattr(error, "response", None)
+    return response if isinstance(response, dict) else {}
 
 
 def _reason(error: Exception, transient: bool, detail: str) -> str:
@@ -239,6 +270,8 @@ def _reason(error: Exception, transient: bool, detail: str) -> str:
             "no credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE "
             "on every machine, or the storage option anon=true for public data"
         )
+    if s3_code(error) == "InvalidObjectState":
+        return "it is archived; restore it with `aws s3api restore-object`, and run again when that is done"
     if isinstance(error, PermissionError) or http_status(error) in (401, 403):
         return f"access is denied ({detail}); check the credentials and their permissions"
     if isinstance(error, FileNotFoundError):

@@ -4,11 +4,19 @@ from __future__ import annotations
 
 import os
 import posixpath
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import islice
 from typing import TypeVar
 
-from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_transient
+from lpclust_dask.store.access import (
+    StorageOptions,
+    attempt,
+    bucket_and_prefix,
+    filesystem,
+    is_local,
+    is_transient,
+)
 from lpclust_dask.store.files import Details
 from lpclust_dask.store.listing import concurrently
 from lpclust_dask.store.urls import join, parent
@@ -16,6 +24,7 @@ from lpclust_dask.store.urls import join, parent
 T = TypeVar("T")
 
 FOLDERS_A_PAGE = 16  # a page of a recursive listing takes about as long as asking this many folders
+_DISK_REFUSALS = FileNotFoundError, NotADirectoryError, PermissionError
 
 
 def folders_above(urls: Iterable[str]) -> list[str]:
@@ -60,10 +69,15 @@ def _ask(names: Collection[str], settings: StorageOptions, folder: str) -> Colle
         return [name for name in names if _if_allowed(partial(os.stat, f"{folder}/{name}"), folder, settings)]
     if not _is_s3(folder):
         return names_in(folder, settings)
-    page = _page(folder, settings, Delimiter="/")
+    page = next(_pages(folder, settings, Delimiter="/"), {})
     if page.get("IsTruncated"):
-        return [name for name in names if _page(f"{folder}/{name}", settings, MaxKeys=1).get("Contents")]
+        return [name for name in names if _has_keys(f"{folder}/{name}", settings)]
     return [entry["Prefix"].split("/")[-2] for entry in page.get("CommonPrefixes", [])]
+
+
+def _has_keys(folder: str, settings: StorageOptions) -> bool:
+    """A page may be empty although more follow, as it is after many deleted versions."""
+    return any(page.get("Contents") for page in _pages(folder, settings, MaxKeys=1))
 
 
 def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOptions) -> dict[str, set[str]]:
@@ -77,12 +91,10 @@ def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOpti
     if top not in folders:  # they are in several buckets
         return {}
     found: dict[str, set[str]] = {folder: set() for folder in folders if f"{folder}/".startswith(f"{top}/")}
-    bucket = "/".join(top.split("/")[:3])
-    resume: dict[str, str] = {}
-    for _ in range(pages):
-        page = _page(top, settings, **resume)
+    _, prefix = bucket_and_prefix(*filesystem(top, settings))
+    for page in islice(_pages(top, settings), pages):
         for entry in page.get("Contents", []):
-            steps = [bucket, *entry["Key"].split("/")[:-1]]
+            steps = [top, *entry["Key"].removeprefix(prefix).split("/")[:-1]]
             for depth, name in enumerate(steps):
                 if name not in names:
                     continue
@@ -90,27 +102,29 @@ def _sweep(folders: Sequence[str], names: Collection[str], settings: StorageOpti
                 if holder in found:
                     found[holder].add(name)
         if not page.get("IsTruncated"):
-            return found if page else {}
-        resume = {"ContinuationToken": page["NextContinuationToken"]}
+            return found
     return {}
 
 
-def _page(folder: str, settings: StorageOptions, **request: str | int) -> Details:
-    """Make one listing request. s3fs's own `ls` would list the whole parent of an absent folder."""
+def _pages(folder: str, settings: StorageOptions, **request: str | int) -> Iterator[Details]:
+    """List as far as is allowed. s3fs's own `ls` would list the whole parent of an absent folder."""
     fs, path = filesystem(folder, settings)
-    bucket, _, prefix = f"{path}/".partition("/")
-    ask = partial(fs.call_s3, "list_objects_v2", Bucket=bucket, Prefix=prefix, **fs.req_kw, **request)
-    return _if_allowed(ask, folder, settings) or {}
+    bucket, prefix = bucket_and_prefix(fs, path)
+    request |= {"Bucket": bucket, "Prefix": prefix, **fs.req_kw}
+    while page := _if_allowed(partial(fs.call_s3, "list_objects_v2", **request), folder, settings):
+        yield page
+        if not page.get("IsTruncated"):
+            return
+        request["ContinuationToken"] = page["NextContinuationToken"]
 
 
 def _if_allowed(action: Callable[[], T], folder: str, settings: StorageOptions) -> T | None:
     def tolerant() -> T | None:
         try:
             return action()
-        except (FileNotFoundError, NotADirectoryError, PermissionError):
-            return None
         except Exception as error:  # each back end refuses in its own way, as at hf://datasets
-            if is_local(folder) or is_transient(error):
+            is_refusal = isinstance(error, _DISK_REFUSALS) if is_local(folder) else not is_transient(error)
+            if not is_refusal:
                 raise
             return None
 

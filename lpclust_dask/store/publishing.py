@@ -127,7 +127,7 @@ class Publication:
                     log.warning("The result was finished, and is in %s.", shown(self.url))
                     raise
         except InputError as error:
-            raise InputError(f"{error}. The {whole}") from None
+            raise InputError(f"{error}. The {whole}", error.may_pass) from None
         except KeyboardInterrupt:
             if self._keep_draft:
                 log.warning("The %s.", whole)
@@ -158,6 +158,8 @@ class Publication:
         try:
             self._remove([trial])
         except InputError as error:
+            if error.may_pass:
+                raise
             if self.replaces:
                 raise InputError(f"{error}. Replacing a result needs deletes; choose a new folder") from None
             self._can_delete = False  # so no marker, which would stay for ever; the seal still tells

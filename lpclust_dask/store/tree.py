@@ -21,10 +21,12 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import (
     StorageOptions,
     attempt,
+    bucket_and_prefix,
     filesystem,
     http_status,
     is_local,
     is_s3,
+    is_transient,
     shown,
 )
 from lpclust_dask.store.files import Details
@@ -260,12 +262,24 @@ class _Bucket(Tree):
         return any(self._entries(self.path, Delimiter="/"))
 
     def _entries(self, folder: str, stem: str = "", **query: str) -> Iterator[Entry]:
-        bucket, _, key = folder.partition("/")
+        """List a folder. The `stem` of the wanted names only saves time, and other names may come too."""
+        bucket, prefix = bucket_and_prefix(self.fs, folder)
         if not bucket:
             raise InputError(f"{shown(self._url)}: the name of a bucket cannot hold wildcards")
-        query |= {"Bucket": bucket, "Prefix": f"{key}/{stem}" if key else stem, **self.fs.req_kw}
+        query |= {"Bucket": bucket, "Prefix": prefix + stem, **self.fs.req_kw}
+
+        def next_page() -> Details:
+            try:
+                return self.fs.call_s3("list_objects_v2", **query)
+            except OSError as error:
+                is_refused = http_status(error) == 400 and not is_transient(error)
+                if not is_refused or query["Prefix"] == prefix:
+                    raise
+            query["Prefix"] = prefix  # a bucket of S3 Express lists only whole folders
+            return next_page()
+
         while True:
-            page = self._ask(partial(self.fs.call_s3, "list_objects_v2", **query), folder)
+            page = self._ask(next_page, folder)
             for one in page.get("CommonPrefixes", []):
                 yield Entry(f"{bucket}/{one['Prefix'][:-1]}", _FOLDER)
             for one in page.get("Contents", []):

@@ -80,9 +80,9 @@ def test_the_pods_commands_save_the_curve_though_the_client_starts_first(machine
     client = start("client")
     start("scheduler")
     wait_until(lambda: "the cluster has no workers yet" in machine.log.read_text(), "the client to wait")
-    (port,) = CLUSTER["scheduler"]["service"]["ports"]
+    ports = {port["name"]: str(port["port"]) for port in CLUSTER["scheduler"]["service"]["ports"]}
     outward = {address.rpartition(":")[2] for address in machine.listening() if "127.0.0.1" not in address}
-    assert outward == {str(port["port"])}
+    assert outward == {ports["tcp-comm"], ports["http-dashboard"]}  # the operator calls both by name
     start("worker")
     assert client.wait(300) == 0
     assert machine.saved_curve()["suggested_k"] == machine.clusters

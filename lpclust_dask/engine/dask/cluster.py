@@ -20,7 +20,7 @@ from distributed.comm import CommClosedError
 from lpclust_dask.engine.dask.connecting import open_client
 from lpclust_dask.engine.dask.graph import Graph
 from lpclust_dask.engine.dask.on_worker import on_threads
-from lpclust_dask.engine.dask.watch import LOST, Watch
+from lpclust_dask.engine.dask.watch import Watch, connection_lost
 from lpclust_dask.engine.versions import PLACE, probe
 from lpclust_dask.errors import ClusterError, InputError
 from lpclust_dask.solve.workers import Held, OnShare, arguments_of_each, unheld
@@ -60,14 +60,13 @@ class Cluster:
         self._topics: list[str] = []
         self._probe = probe(cloudpickle.dumps(sample))
         if client.status != "running":
-            raise ClusterError(LOST)
+            raise connection_lost()
         with _explained():
             is_empty = not self._watch.survey()
             if is_empty:
                 self._await_worker(timeout or _FIRST_WORKER_TIMEOUT)
             self._check_installations()
-        # Dask has no public way to tell an adaptive cluster.
-        self._is_growing = is_empty or getattr(client.cluster, "_adaptive", None) is not None
+        self._is_growing = is_empty or may_adapt(client.cluster)
 
     def thread_count(self) -> int:
         with _explained():
@@ -147,7 +146,7 @@ class Cluster:
 
     def _submit(self, graph: Graph, tasks: Sequence[TaskRef]) -> list[Future]:
         if self._client.status != "running":
-            raise ClusterError(LOST)
+            raise connection_lost()
         futures: list[Future] = self._client.get(graph.tasks, [task.key for task in tasks], sync=False)
         self._futures.update(futures)
         return futures
@@ -200,7 +199,8 @@ class Cluster:
         except TimeoutError:
             raise ClusterError(
                 f"the cluster has no workers after {timeout:g} s; start some with "
-                f"`dask worker {self._client.scheduler.address}`, or wait longer with `timeout`"
+                f"`dask worker {self._client.scheduler.address}`, or wait longer with `timeout`",
+                may_pass=True,
             ) from None
         finally:
             reminder.cancel()
@@ -213,6 +213,16 @@ class Cluster:
                 raise ClusterError(fault.replace(PLACE, place)) from None
 
 
+def may_adapt(manager: object) -> bool:
+    """Could this cluster object start workers by itself? Dask has no public way to tell.
+
+    Gateway and the Kubernetes operator adapt on their servers, and leave no trace of it in the object.
+    """
+    packages = {kind.__module__.partition(".")[0] for kind in type(manager).__mro__}
+    adapts_on_a_server = not packages.isdisjoint({"dask_gateway", "dask_kubernetes"})
+    return adapts_on_a_server or getattr(manager, "_adaptive", None) is not None
+
+
 @contextmanager
 def _explained() -> Iterator[None]:
     try:
@@ -223,4 +233,4 @@ def _explained() -> Iterator[None]:
             "give each thread 1 GB or more, or raise `eps`"
         ) from None
     except (CancelledError, CommClosedError, ConnectionError):
-        raise ClusterError(LOST) from None
+        raise connection_lost() from None

@@ -111,7 +111,8 @@ def _client(choice: object, timeout: float) -> Client:
         reason = " ".join(str(error).split()) or "it does not answer as a Dask scheduler does"
         raise ClusterError(
             f"cannot reach the scheduler at {shown(str(choice))} ({shown(reason)}); "
-            "check the address, that it is running, and Dask's TLS settings"
+            "check the address, that it is running, and Dask's TLS settings",
+            may_pass=not isinstance(error, ValueError | TypeError),  # those are an address that is misspelt
         ) from None
 
 

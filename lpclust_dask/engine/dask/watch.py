@@ -14,7 +14,6 @@ from lpclust_dask.errors import ClusterError
 
 T = TypeVar("T")
 RESUME = "run again, with `checkpoint` to keep finished pieces"
-LOST = f"the connection to the scheduler was lost; {RESUME}"
 
 _POLL_SECONDS = 1.0
 _PATIENCE = 10  # timeouts for which a fault may last before the job ends
@@ -78,7 +77,9 @@ class Watch:
             fault, count = polls.most_common(1)[0]
             seconds = (count - 1) * _POLL_SECONDS
             if seconds >= limit:
-                raise ClusterError(f"{fault.what} for {seconds:g} s; {fault.remedy}, or raise `timeout`")
+                raise ClusterError(
+                    f"{fault.what} for {seconds:g} s; {fault.remedy}, or raise `timeout`", may_pass=True
+                )
             if seconds >= self._timeout and not warned:
                 warned = True
                 _log.warning("Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit)
@@ -97,7 +98,7 @@ class Watch:
         """Return what the scheduler said of its workers, if it has answered, and ask again."""
         last = self._survey
         if self._client.status != "running":
-            raise ClusterError(LOST)
+            raise connection_lost()
         if last and not last.done():
             return None
         self._survey = in_background(self._ask)
@@ -115,6 +116,10 @@ class Watch:
             for address, beat in self._heartbeats.items()
             if before.get(address) == beat
         ]
+
+
+def connection_lost() -> ClusterError:
+    return ClusterError(f"the connection to the scheduler was lost; {RESUME}", may_pass=True)
 
 
 def _is_paused(worker: _Worker) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from operator import itemgetter
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +25,7 @@ from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor
 from lpclust_dask.sources.tables.buffers import list_lengths
 
 NAME = "the Spark DataFrame"
+_CONNECT_FRAME = "pyspark.sql.connect.dataframe.DataFrame"
 
 
 @dataclass
@@ -82,11 +84,14 @@ class Partition:
 
 
 def checked(frame: object) -> DataFrame:
-    if not isinstance(frame, DataFrame):
+    # In pyspark 3.5 a Connect frame is no DataFrame, and its class cannot be imported without gRPC.
+    is_connect = f"{type(frame).__module__}.{type(frame).__name__}" == _CONNECT_FRAME
+    if not (is_connect or isinstance(frame, DataFrame)):
         raise InputError(
             f"cannot read a {type(frame).__name__} of {type(frame).__module__}; make it a "
             "pyspark.sql.DataFrame, as to_spark() and toDF() do"
         )
+    frame = cast(DataFrame, frame)
     if frame.isStreaming:
         raise InputError(f"{NAME} is a stream, which has no end; summarize each batch in foreachBatch")
     return frame

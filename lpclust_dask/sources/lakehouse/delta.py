@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from types import ModuleType
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
@@ -32,6 +33,7 @@ READER_FEATURES = {  # those that are honoured here, or change nothing about the
     "variantType",
     "variantType-preview",
 }
+_OUTAGE = re.compile(r"after \d+ retries")  # deltalake tries again only what may pass, and says so
 
 
 def snapshot(table: str | DeltaTable, settings: StorageOptions) -> Snapshot:
@@ -48,7 +50,8 @@ def snapshot(table: str | DeltaTable, settings: StorageOptions) -> Snapshot:
         raise
     except Exception as error:  # its Rust core raises classes of its own, and plain Exception
         raise InputError(
-            f"cannot read the Delta table {shown(root)}: {one_line(error, root, settings)}"
+            f"cannot read the Delta table {shown(root)}: {one_line(error, root, settings)}",
+            may_pass=bool(_OUTAGE.search(str(error))),
         ) from None
 
 

@@ -26,10 +26,11 @@ if TYPE_CHECKING:  # pyiceberg is an extra, so functions import it once `snapsho
     from pyiceberg.table.metadata import TableMetadata
 
 _S3_SETTINGS = {
-    "s3.endpoint": "endpoint_url",
-    "s3.access-key-id": "key",
-    "s3.secret-access-key": "secret",
-    "s3.session-token": "token",
+    "endpoint": "endpoint_url",
+    "access-key-id": "key",
+    "secret-access-key": "secret",
+    "session-token": "token",
+    "profile-name": "profile",
 }
 
 
@@ -49,12 +50,17 @@ class Stored:
 
 def settings_of(table: Table) -> dict[str, object]:
     """Return the storage options that the catalog gave a table."""
-    given = table.io.properties
+    properties = table.io.properties
+
+    def given(name: str) -> str | None:
+        """A key under client. serves all of AWS, and one under s3. comes before it."""
+        return properties.get(f"s3.{name}") or properties.get(f"client.{name}")
+
     settings: dict[str, object] = {
-        ours: given[theirs] for theirs, ours in _S3_SETTINGS.items() if given.get(theirs)
+        ours: given(theirs) for theirs, ours in _S3_SETTINGS.items() if given(theirs)
     }
-    if given.get("s3.region"):
-        settings["client_kwargs"] = {"region_name": given["s3.region"]}
+    if region := given("region"):
+        settings["client_kwargs"] = {"region_name": region}
     return settings if table.metadata.location.startswith("s3") else {}
 
 

@@ -8,10 +8,11 @@ from typing import Literal, Unpack
 
 import numpy as np
 
+from lpclust_dask._version import __version__
 from lpclust_dask.api.assignment import Assignment
 from lpclust_dask.api.centre_sources import Chosen, Fitted, Given
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.inputs import planned_files
+from lpclust_dask.api.inputs import planned_audience, planned_files
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Keywords, Options, given, log
 from lpclust_dask.api.saved import is_saved
@@ -141,6 +142,8 @@ def assign(
 
     with folder.drafting() if folder else nullcontext():
         with setup.job(data, source.spec, like=source.like) as (job, schema):
+            if folder:
+                folder.audience = planned_audience(job.dataset)
             if folder and folder.replaces:
                 read = planned_files(job.dataset).union(
                     source.centres.files if isinstance(source, Given) else ()
@@ -154,7 +157,8 @@ def assign(
         if on_spark:
             result = replace(result, labels=lazy.labelled(job, result.model))
         if folder:
-            files.publish(folder, result.model, result.to_dict(), done.files)
+            made_by = {"version": __version__, **source.settings, **setup.settings}
+            files.publish(folder, result.model, result.to_dict(), made_by, done.files)
     _warn(setup, source, done)
     setup.warn_of_values(done.findings, schema)
     return result

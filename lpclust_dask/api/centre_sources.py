@@ -18,6 +18,7 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.model import Model
+from lpclust_dask.records import Record
 from lpclust_dask.selection.suggest import Suggestion
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources import Dataset
@@ -26,6 +27,7 @@ from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import SummaryState
 
 AUTO = "auto"
+_RECORDED = "seed", "p", "eps", "sketch", "k_max", "width", "coreset_size"
 
 
 class Chosen(NamedTuple):
@@ -89,6 +91,17 @@ class Fitted:
         k_max = fixed_k or whole("k_max", k_max, 2, MAX_K)
         spec = state.spec if state else summary_spec(p=objective.p, k_max=k_max, **settings)
         return cls(spec, objective, fixed_k, k_max, state, start, like, refine)
+
+    @property
+    def settings(self) -> Record:
+        """Return how the centres are fitted, for the result's record."""
+        return {
+            "centres": "refitted" if self.start else "fitted",
+            "k": self.k or AUTO,
+            "metric": self.objective.metric,
+            "refine": self.refine,
+            **{name: getattr(self.spec, name) for name in _RECORDED},
+        }
 
     def centre_bytes(self, dataset: Dataset) -> int:
         """Return what a pass will send to its tasks, as far as that is known before the fit."""
@@ -187,6 +200,10 @@ class Given:
     @property
     def spec(self) -> Spec:
         return summary_spec(p=self.centres.model.p, k_max=1)
+
+    @property
+    def settings(self) -> Record:
+        return {"centres": "given", "seed": None}
 
     def centre_bytes(self, dataset: Dataset) -> int:
         return nbytes(self.centres.model._centres_for(dataset.sparse).values)

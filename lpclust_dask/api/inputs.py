@@ -1,6 +1,8 @@
-"""The files that a call reads, which its outputs must not replace."""
+"""The files that a call reads, which its outputs must not replace or give away."""
 
 from lpclust_dask.sources import Dataset
+from lpclust_dask.store.audience import Audience
+from lpclust_dask.store.listing import audience_of
 
 
 def planned_files(dataset: Dataset) -> set[str]:
@@ -8,7 +10,11 @@ def planned_files(dataset: Dataset) -> set[str]:
     urls = set()
     for piece in dataset.pieces:
         for segment in piece.segments:
-            stored = getattr(segment, "file", segment)
+            stored = getattr(segment, "file", None) or getattr(segment, "store", None)
             if url := getattr(stored, "url", None):
                 urls.add(url)
     return urls
+
+
+def planned_audience(dataset: Dataset) -> Audience:
+    return audience_of(planned_files(dataset))

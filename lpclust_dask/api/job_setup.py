@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import fields, replace
 from numbers import Real
 
+from lpclust_dask.api.inputs import planned_audience
 from lpclust_dask.api.options import Options, given, log
 from lpclust_dask.engine.final_stage import Request
 from lpclust_dask.engine.local_workers import LocalWorkers
@@ -21,6 +22,7 @@ from lpclust_dask.engine.summarizing import Checkpoint, summarize
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres
+from lpclust_dask.records import Record
 from lpclust_dask.solve.diagnostics import zero_rows
 from lpclust_dask.solve.workers import Held, Workers
 from lpclust_dask.sources import Dataset, ReadOptions, plan
@@ -37,6 +39,10 @@ from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import SummaryState
 
 _READING = {field.name for field in fields(ReadOptions)}
+_RECORDED = (
+    "columns", "exclude", "categorical", "missing", "keep", "format", "delimiter", "decimal", "encoding",
+    "header", "piece_bytes",
+)  # fmt: skip
 _NOT_ON_SPARK = {
     **dict.fromkeys(["scheduler", "timeout"], "the frame's own session runs the job"),
     **dict.fromkeys(["format", "delimiter", "encoding", "header"], "tell spark.read instead"),
@@ -80,6 +86,12 @@ class JobSetup:
         if self.reading.normalize:
             return "normalize"
         return "standardize" if self.options.get("standardize") else "none"
+
+    @property
+    def settings(self) -> Record:
+        """Return the options that decide which rows are read, and how. None is a path or a secret."""
+        reading = {name: getattr(self.reading, name) for name in _RECORDED}
+        return reading | {"sample": self._share}
 
     def read_for(self, objective: Objective) -> None:
         """Cosine needs rows of length 1, which a row of zeros cannot be given."""
@@ -152,8 +164,10 @@ class JobSetup:
     def _summarized(
         self, job: Job, spec: Spec, schema: Schema, solver: str, in_shards: bool
     ) -> list[Held[SummaryState]]:
-        folder = self.options.get("checkpoint")
-        checkpoint = Checkpoint(for_workers(folder), self.reading.storage_options) if folder else None
+        checkpoint = None
+        if folder := self.options.get("checkpoint"):
+            audience = planned_audience(job.dataset)
+            checkpoint = Checkpoint(for_workers(folder), self.reading.storage_options, audience)
         shards, read = summarize(job, spec, schema, checkpoint, solver, in_shards, self._draw)
         if checkpoint:
             log.info("%s", f"Reused {read.reused:,} of {read.pieces:,} pieces from the checkpoint.")

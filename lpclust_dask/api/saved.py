@@ -6,12 +6,12 @@ from typing import TypeAlias
 
 from lpclust_dask import lpc
 from lpclust_dask.api.options import RUNNING, Keywords
-from lpclust_dask.api.summaries import MedianSketch, Summary, merged_state
+from lpclust_dask.api.summaries import MedianSketch, Summary
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.spec import FAN_IN, Spec
 from lpclust_dask.store.access import Location, StorageOptions, read_bytes, shown
-from lpclust_dask.store.listing import matches
+from lpclust_dask.store.listing import audience_of, matches
 from lpclust_dask.store.urls import base_name
 from lpclust_dask.summary.state import SummaryState
 
@@ -28,7 +28,9 @@ def is_saved(data: object) -> bool:
 
 
 def read_saved(url: Location, storage_options: StorageOptions) -> Saved:
-    return _as_saved(lpc.loads(read_bytes(url, storage_options), shown(url)))
+    state = lpc.loads(read_bytes(url, storage_options), shown(url))
+    kind = Summary if state.spec.coreset_size else MedianSketch
+    return kind._of(state, audience_of([os.fspath(url)]))
 
 
 def open_saved(data: object, storage_options: StorageOptions, allow_repeats: bool = False) -> Saved:
@@ -68,7 +70,7 @@ def require_directions(summary: SummaryState, objective: Objective) -> None:
         return
     if summary.schema.scaling != "normalize":
         raise InputError(
-            '`metric="cosine"` needs a summary of rows of length 1; summarize the data with `normalize=True`'
+            '`metric="cosine"` needs a summary of rows of length 1; summarize the data with it too'
         )
     if summary.zeros:
         raise InputError(
@@ -82,10 +84,6 @@ def refuse_reading(options: Keywords) -> None:
         raise InputError(
             f"`{min(reading)}` applies to data, and a summary's data has been read; leave it out"
         )
-
-
-def _as_saved(state: SummaryState) -> Saved:
-    return Summary._of(state) if state.spec.coreset_size else MedianSketch._of(state)
 
 
 def _items(data: object) -> Sequence[object]:
@@ -117,9 +115,9 @@ def _merged(items: list[Saved | str], storage_options: StorageOptions, allow_rep
     while step * FAN_IN < len(items):
         step *= FAN_IN
     groups = [items[start : start + step] for start in range(0, len(items), step)]
-    parts = [_merged(group, storage_options, allow_repeats) for group in groups]
+    first, *others = [_merged(group, storage_options, allow_repeats) for group in groups]
     try:
-        return _as_saved(merged_state(parts, allow_repeats))
+        return first.merge(*others, allow_repeats=allow_repeats)  # type: ignore[arg-type]
     except InputError as error:
         names = [shown(item) for item in items if isinstance(item, str)]
         if not names:

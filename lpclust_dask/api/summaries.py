@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import reduce
 from numbers import Integral
+from operator import and_
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -20,6 +22,7 @@ from lpclust_dask.records import Record
 from lpclust_dask.sketch.interface import Z_90
 from lpclust_dask.spec import median_spec, whole
 from lpclust_dask.store.access import Location, StorageOptions, write_bytes
+from lpclust_dask.store.audience import ANYONE, Audience
 from lpclust_dask.summary.builder import Builder, check_sizes
 from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import Facts, SummaryState, merge, subtract
@@ -54,11 +57,13 @@ class _Saved:
     """What the two kinds of .lpc file have in common."""
 
     _state: SummaryState
+    _audience = ANYONE  # who may read the files that its rows came from
 
     @classmethod
-    def _of(cls, summary: SummaryState) -> Self:
+    def _of(cls, summary: SummaryState, audience: Audience = ANYONE) -> Self:
         made = cls.__new__(cls)
         made._state = summary
+        made._audience = audience
         return made
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -111,13 +116,21 @@ class _Saved:
         for other in others:
             if not isinstance(other, _Saved):
                 raise TypeError(f"cannot merge a {type(self).__name__} with {type(other).__name__}")
-        return self._of(merged_state([self, *others], allow_repeats))
+        parts = self, *others
+        try:
+            with one_blas_thread():
+                state = merge([part._state for part in parts], allow_repeats)
+        except InputError as error:
+            raise InputError(f"cannot merge: {error}") from None
+        return self._of(state, reduce(and_, (part._audience for part in parts)))
 
     def __add__(self, other: Self) -> Self:
         return self.merge(other) if isinstance(other, _Saved) else NotImplemented
 
     def save(self, url: Location, storage_options: StorageOptions = None) -> None:
         """Write a .lpc file, on disk or on S3. A reader sees all of it or none of it.
+
+        On a disk, it is no more open than the files that its rows came from.
 
         Parameters
         ----------
@@ -126,7 +139,7 @@ class _Saved:
         storage_options : dict, optional
             Arguments for fsspec, such as the `endpoint_url` of an S3 server.
         """
-        write_bytes(url, lpc.dumps(self._state), storage_options)
+        write_bytes(url, lpc.dumps(self._state), storage_options, self._audience)
 
     def to_dict(self) -> Record:
         """Return what `lpclust inspect --json` prints."""
@@ -221,7 +234,7 @@ class MedianSketch(_Saved):
         if not isinstance(other, MedianSketch):
             return NotImplemented
         try:
-            return self._of(subtract(self._state, other._state))
+            return self._of(subtract(self._state, other._state), self._audience & other._audience)
         except InputError as error:
             raise InputError(f"cannot subtract: {error}") from None
 
@@ -334,14 +347,6 @@ class MedianSketch(_Saved):
                 start = stop
         summary = builder.summary()
         return replace(summary, by_id=summary.rows)
-
-
-def merged_state(parts: Iterable[_Saved], allow_repeats: bool) -> SummaryState:
-    try:
-        with one_blas_thread():
-            return merge([part._state for part in parts], allow_repeats)
-    except InputError as error:
-        raise InputError(f"cannot merge: {error}") from None
 
 
 def _column_names(schema: Schema) -> list[str] | None:

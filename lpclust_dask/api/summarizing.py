@@ -2,12 +2,14 @@
 
 from typing import Unpack
 
+from lpclust_dask.api.inputs import planned_audience
 from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import Options, given
 from lpclust_dask.api.saved import is_saved, open_median_sketch, refuse_reading, require_settings
 from lpclust_dask.api.summaries import MedianSketch, Summary
 from lpclust_dask.errors import InputError
-from lpclust_dask.spec import DEFAULT_K_MAX, median_spec, summary_spec
+from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.spec import DEFAULT_K_MAX, LP, median_spec, summary_spec
 
 
 def summarize(
@@ -18,6 +20,7 @@ def summarize(
     seed: int = 0,
     sketch: str = "fold",
     *,
+    metric: str = LP,
     width: int | None = None,
     coreset_size: int | None = None,
     **options: Unpack[Options],
@@ -32,6 +35,9 @@ def summarize(
         The largest k that the summary will be asked for.
     p, eps, seed, sketch, width, coreset_size
         As for `elbow`, with the same defaults.
+    metric : "lp" or "cosine", default "lp"
+        "cosine" scales each row to length 1, as `elbow` and `assign` need under that metric. Give it to
+        them too.
     **options
         As for `elbow`, except for `sample`.
 
@@ -61,8 +67,9 @@ def summarize(
     )
     if is_saved(data):
         raise InputError("these are summaries already; combine them with `lp.Summary.merge`")
+    setup.read_for(Objective.checked(spec.p, metric))
     with setup.job(data, spec) as (job, schema):
-        return Summary._of(setup.summarize(job, spec, schema))
+        return Summary._of(setup.summarize(job, spec, schema), planned_audience(job.dataset))
 
 
 def median_sketch(
@@ -125,7 +132,7 @@ def median_sketch(
     else:
         spec = median_spec(**settings)
         with setup.job(data, spec) as (job, schema):
-            whole = MedianSketch._of(setup.summarize(job, spec, schema))
+            whole = MedianSketch._of(setup.summarize(job, spec, schema), planned_audience(job.dataset))
     if minus is None:
         return whole
     if is_saved(minus):

@@ -14,7 +14,6 @@ from lpclust_dask.cli import options
 from lpclust_dask.cli.group import Commands
 from lpclust_dask.cli.text import say
 from lpclust_dask.spec import SOLVERS
-from lpclust_dask.store.access import write_bytes
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -62,17 +61,18 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
     from lpclust_dask.api.sweeping import sweep
     from lpclust_dask.cli import invocation, outputs, tables
     from lpclust_dask.engine.solved import Wanted
+    from lpclust_dask.store.listing import audience_of
 
     run = invocation.Invocation(flags)
-    run.check_output("--output", output, outputs.TABLES, data)
-    run.check_output("--plot", plot, outputs.PICTURES, data)
+    run.check_output("--output", output, outputs.CURVE, data)
+    run.check_output("--plot", plot, outputs.CURVE_PICTURE, data)
     curve = run.call(partial(sweep, Wanted(centres=False, projection=bool(plot))), data)
     result = outputs.curve_record(curve)
-    try:
-        for url in filter(None, [output, plot]):
-            write_bytes(url, outputs.as_file(curve, outputs.ending(url)), run.storage_options)
-    finally:  # neither a failed file nor a closed stdout may lose the other
-        run.show(result, lambda: tables.print_curve(result, run.seconds))
+    with run.showing(result, lambda: tables.print_curve(result, run.seconds)):
+        if output:
+            run.write(output, outputs.as_table(result, output))
+        if plot:  # which shows sampled rows
+            run.write(plot, outputs.as_picture(curve, plot), audience_of(data))
 
 
 @lpclust.command()
@@ -120,7 +120,7 @@ def assign(data: Sequence[str], summary: Sequence[str], plot: str | None, **flag
     run = invocation.Invocation(flags)
     if run.is_from_file("plot"):  # it names the picture of the curve, which this one must not replace
         plot = None
-    run.check_output("--plot", plot, outputs.PICTURES, data)
+    run.check_output("--plot", plot, outputs.CLUSTER_PICTURE, data)
     if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
         run.drop_from_file(
             "init", "k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint", "sample"
@@ -133,49 +133,54 @@ def assign(data: Sequence[str], summary: Sequence[str], plot: str | None, **flag
         run.drop_from_file("centres")
     assignment = run.call(lp.assign, data, summary=list(summary) or None)
     result = assignment.to_dict()
-    try:
+    with run.showing(result, lambda: clusters.print_assignment(result)):
         if plot:
-            write_bytes(plot, outputs.as_picture(assignment, outputs.ending(plot)), run.storage_options)
-    finally:
-        run.show(result, lambda: clusters.print_assignment(result))
+            run.write(plot, outputs.as_picture(assignment, plot))
 
 
 @lpclust.command()
 @options.paths("data")
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
+@options.overwrite
 @click.option("--k-max", type=int, help="The largest k that it will be asked for.  [default: 20]")
 @options.unsaved_sample
+@options.metric
 @options.accuracy(eps=0.05)
 @options.coreset_size
 @options.sketch
 @options.reading
 @options.running
-def sketch(data: Sequence[str], output: str, **flags: object) -> None:
+def sketch(data: Sequence[str], output: str, overwrite: bool, **flags: object) -> None:
     """Save a small summary of the data, for elbow to use later."""
-    from lpclust_dask.cli import invocation
+    from lpclust_dask.cli import invocation, outputs
 
     run = invocation.Invocation(flags)
-    run.check_output("--output", output, ["lpc"])
-    run.save(run.call(lp.summarize, data), output)
+    run.check_output("--output", output, outputs.SUMMARY, may_replace=overwrite)
+    summary = run.call(lp.summarize, data)
+    run.save(summary, output)
+    run.show_summary(summary)
 
 
 @lpclust.command()
 @options.paths("files")
 @click.option("--output", "-o", metavar="FILE", required=True, help="The .lpc file to write.")
+@options.overwrite
 @click.option(
     "--allow-repeats/--no-allow-repeats", help="Accept data that is in two of the files, and count it twice."
 )
 @options.common
-def merge(files: Sequence[str], output: str, allow_repeats: bool, **flags: object) -> None:
+def merge(files: Sequence[str], output: str, overwrite: bool, allow_repeats: bool, **flags: object) -> None:
     """Combine saved summaries, or saved median sketches."""
     from lpclust_dask.api.saved import open_saved
-    from lpclust_dask.cli import invocation
+    from lpclust_dask.cli import invocation, outputs
 
     run = invocation.Invocation(flags)
     # A total may be updated in place. With repeats allowed, a glob that caught it would double it unnoticed.
     globs = [file for file in files if allow_repeats and glob.has_magic(file)]
-    run.check_output("--output", output, ["lpc"], globs)
-    run.save(open_saved(files, run.storage_options, allow_repeats), output)
+    run.check_output("--output", output, outputs.SUMMARY, globs, overwrite or run.is_updated(output, files))
+    total = open_saved(files, run.storage_options, allow_repeats)
+    run.save(total, output)
+    run.show_summary(total)
 
 
 @lpclust.command()
@@ -196,21 +201,28 @@ def inspect(file: str, **flags: object) -> None:
 @click.option("--minus", metavar="DATA", multiple=True, help="Files or saved sketches whose rows to delete.")
 @click.option("--explain/--no-explain", help="Name the columns that carry the cost; needs --sketch paper.")
 @click.option("--output", "-o", metavar="FILE", help="Save the sketch as .lpc.")
+@options.overwrite
 @options.accuracy(eps=0.1)
 @click.option("--trees", type=int, help="How many trees the rows are summed into.  [default: from --eps]")
 @options.sketch
 @options.reading
 @options.running
 def median(
-    data: Sequence[str], minus: Sequence[str], explain: bool, output: str | None, **flags: object
+    data: Sequence[str],
+    minus: Sequence[str],
+    explain: bool,
+    output: str | None,
+    overwrite: bool,
+    **flags: object,
 ) -> None:
     """Print the cost of one cluster, from a sketch that can delete rows."""
     from lpclust_dask.api.saved import is_saved
-    from lpclust_dask.cli import invocation, tables
+    from lpclust_dask.cli import invocation, outputs, tables
 
     run = invocation.Invocation(flags)
     # A sketch that is added lives on in the output, so a total may be updated in place.
-    run.check_output("--output", output, ["lpc"], minus if is_saved(minus) else ())
+    may_replace = overwrite or run.is_updated(output, data)
+    run.check_output("--output", output, outputs.SUMMARY, minus if is_saved(minus) else (), may_replace)
     if explain and flags["sketch"] != "paper" and not is_saved(data):
         raise lp.InputError("--explain needs --sketch paper: the default sketch cannot name columns")
     found = run.call(lp.median_sketch, data, minus=list(minus) or None)
@@ -218,7 +230,7 @@ def median(
     if explain:
         result["explain"] = found.explain()
     if output:
-        found.save(output, run.storage_options)
+        run.save(found, output)
     run.show(result, lambda: tables.print_median(result, run.seconds))
 
 

@@ -7,10 +7,15 @@ from functools import partial
 
 import click
 
+from lpclust_dask.cli.group import OWES_JSON
 from lpclust_dask.errors import InputError
 
 STORAGE_OPTIONS = "storage_options"  # has no flag, because it may hold secrets
 _ALSO_STORAGE_OPTIONS = {"timeout", "encoding"}
+MAX_CHARACTERS = 16 << 20
+MAX_DEPTH = 100
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_DEPTH}}}", re.MULTILINE)
 
 _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {  # by the name of a flag's type
     "integer": ("an integer", (int,)),
@@ -38,6 +43,7 @@ def apply_config(context: click.Context, _: click.Parameter, path: str | None) -
         raise InputError(
             f"{path}: {min(misplaced)!r} stands under [{STORAGE_OPTIONS}]; move it above that heading"
         )
+    context.meta[OWES_JSON] |= values.get("json") is True
     params = {param.name: param for param in context.command.params}
     # Checked only if no flag overrides them: k = "1:20", meant for `elbow`, must not stop `assign --k 5`.
     context.default_map = {
@@ -49,9 +55,19 @@ def apply_config(context: click.Context, _: click.Parameter, path: str | None) -
 def _read(path: str) -> dict[str, object]:
     import tomllib  # 5 ms, which only a job file needs
 
+    too_deep = InputError(f"{path} nests over {MAX_DEPTH} levels deep; a job file has flat keys and lists")
     try:
         with open(path, encoding="utf-8-sig") as file:
-            return tomllib.loads(file.read())
+            text = file.read(MAX_CHARACTERS + 1)
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(f"{path} is over {MAX_CHARACTERS >> 20} MB, too large for a job file")
+        if _DEEP_KEY.search(text):  # the parser's time grows with the square of a key's parts
+            raise too_deep
+        return tomllib.loads(text)
+    except InputError:
+        raise
+    except RecursionError:
+        raise too_deep from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:  # the parser's message may quote the file, and so a secret

@@ -1,5 +1,7 @@
 """What surrounds every command: its clock, its signals, and how its warnings and errors are shown."""
 
+import json
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,43 +10,60 @@ import click
 
 from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.progress import showing_notes
-from lpclust_dask.cli.text import say
-from lpclust_dask.errors import ClusterError, InputError
+from lpclust_dask.cli.text import say, silence
+from lpclust_dask.errors import Fault
 from lpclust_dask.requirements import check_dependencies
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.signals import Terminated, stopping_cleanly
 
 STARTED = "started"  # in the context's `meta`: the time before the library was imported
+OWES_JSON = "owes_json"  # there too: whether a program waits for JSON, and has got none yet
+BAD_INPUT = 2
+MAY_PASS = 75  # EX_TEMPFAIL, on which a scheduler of jobs tries again
 
 
 @contextmanager
-def _usage_without_secrets() -> Iterator[None]:
+def _usage_errors(ctx: click.Context) -> Iterator[None]:
     """Click quotes the word that it cannot use, which may be a signed URL."""
     try:
         yield
     except click.UsageError as error:
         error.message = shown(error.message)  # type: ignore[misc]
+        _print_as_json(ctx, error.format_message())
         raise
 
 
+def _print_as_json(ctx: click.Context, message: str) -> None:
+    if not ctx.meta[OWES_JSON]:
+        return
+    try:
+        print(json.dumps({"error": message}), flush=True)
+    except OSError:  # stderr has the message too
+        silence(sys.stdout)
+
+
 class Commands(click.Group):
-    """Ends a refusal with one line and status 2, Ctrl-C with status 130, and SIGTERM with 143."""
+    """Ends a fault with one line and status 2 or 75, Ctrl-C with status 130, and SIGTERM with 143."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        with _usage_without_secrets():
+        ctx.meta[OWES_JSON] = "--json" in args  # until the flag is parsed, which an error may prevent
+        with _usage_errors(ctx):
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
         ctx.meta[STARTED] = time.perf_counter()
-        with stopping_cleanly(), _usage_without_secrets(), showing_notes():
+        with stopping_cleanly(), _usage_errors(ctx), showing_notes():
             try:
                 check_dependencies()
                 return super().invoke(ctx)
-            except (InputError, ClusterError) as error:
-                say(f"Error: {in_flags(str(error))}")
-                ctx.exit(2)
+            except Fault as error:
+                message = in_flags(str(error))
+                say(f"Error: {message}")
+                _print_as_json(ctx, message)
+                ctx.exit(MAY_PASS if error.may_pass else BAD_INPUT)
             except KeyboardInterrupt as stop:
                 say("Cancelled.")
+                _print_as_json(ctx, "cancelled")
                 ctx.exit(128 + stop.number if isinstance(stop, Terminated) else 130)
 
     def list_commands(self, ctx: click.Context) -> list[str]:

@@ -3,7 +3,9 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import click
@@ -14,17 +16,20 @@ from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import RUNNING, Options
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.cli.config import STORAGE_OPTIONS
-from lpclust_dask.cli.group import STARTED
-from lpclust_dask.cli.outputs import as_json, ending
+from lpclust_dask.cli.flags import in_flags
+from lpclust_dask.cli.group import OWES_JSON, STARTED
+from lpclust_dask.cli.outputs import Kind, as_json, ending
 from lpclust_dask.cli.progress import reporting
 from lpclust_dask.cli.tables import footer
 from lpclust_dask.cli.text import silence
-from lpclust_dask.errors import InputError
+from lpclust_dask.errors import Fault, InputError
 from lpclust_dask.records import Record
-from lpclust_dask.store.access import StorageOptions, shown
+from lpclust_dask.store.access import StorageOptions, shown, write_bytes
+from lpclust_dask.store.audience import ANYONE, Audience
+from lpclust_dask.store.files import open_file
 from lpclust_dask.store.listing import matches
 from lpclust_dask.store.results import refuse_results_among
-from lpclust_dask.store.writing import may_hold, refuse_replacing, require_writable
+from lpclust_dask.store.writing import among, earlier_file, may_hold, refuse_replacing, require_writable
 
 Result = TypeVar("Result")
 
@@ -36,6 +41,7 @@ class Invocation:
         self._json = bool(self._flags.pop("json"))
         self._quiet = bool(self._flags.pop("quiet"))
         self.storage_options: StorageOptions = self._context.meta.get(STORAGE_OPTIONS)
+        self._checks: dict[str, Callable[[], None]] = {}  # by output, to be made again when it is written
 
     @property
     def seconds(self) -> float:
@@ -50,13 +56,13 @@ class Invocation:
             self._flags.pop(name, None)
 
     def check_output(
-        self, flag: str, url: str | None, endings: Sequence[str], data: Sequence[str] = ()
+        self, flag: str, url: str | None, kind: Kind, data: Sequence[str] = (), may_replace: bool = True
     ) -> None:
-        """Refuse before a long job what would fail after it, or would overwrite what it reads."""
+        """Refuse before a long job what would fail after it, or would destroy a file."""
         if url is None:
             return
-        if ending(url) not in endings:
-            allowed = " or ".join(f".{one}" for one in endings)
+        if ending(url) not in kind.endings:
+            allowed = " or ".join(f".{one}" for one in kind.endings)
             raise InputError(f"{flag} must end in {allowed}; got {shown(url)}")
         if any(may_hold(source, url) for source in data):
             refuse_replacing([url], self._files(data), self.storage_options)
@@ -64,6 +70,28 @@ class Invocation:
         if isinstance(scheduler, str) and os.path.isfile(scheduler):
             refuse_replacing([url], [scheduler], self.storage_options)
         require_writable(url, self.storage_options)
+        self._checks[url] = partial(self._check_earlier, flag, url, kind, may_replace)
+        self._checks[url]()
+
+    def _check_earlier(self, flag: str, url: str, kind: Kind, may_replace: bool) -> None:
+        earlier = earlier_file(url, self.storage_options)
+        if earlier is None:
+            return
+        with open_file(earlier, self.storage_options) as file:
+            is_own = kind.recognises(file)
+        if not is_own:
+            raise InputError(
+                f"{shown(url)} exists, and is not {kind.name} that lpclust wrote; "
+                f"remove it, or give another {flag}"
+            )
+        if not may_replace:
+            raise InputError(
+                f"{shown(url)} already holds {kind.name}; give another {flag}, or add `overwrite=True`"
+            )
+
+    def is_updated(self, url: str | None, data: Sequence[str]) -> bool:
+        """Is the output one of the summaries that go into it, as a running total is?"""
+        return bool(url and is_saved(data) and among([url], self._files(data), self.storage_options))
 
     def _files(self, data: Sequence[str]) -> set[str]:
         if is_saved(data):
@@ -83,15 +111,34 @@ class Invocation:
                 list(data), **self._flags, **more, storage_options=self.storage_options, progress=progress
             )
 
+    def write(self, url: str, content: bytes, audience: Audience = ANYONE) -> None:
+        self._checks[url]()
+        write_bytes(url, content, self.storage_options, audience)
+
     def save(self, summary: Summary | MedianSketch, url: str) -> None:
+        self._checks[url]()
         summary.save(url, self.storage_options)
+
+    def show_summary(self, summary: Summary | MedianSketch) -> None:
         result = summary.to_dict()
         self.show(result, lambda: print(footer(result, self.seconds)))
+
+    @contextmanager
+    def showing(self, result: Record, for_people: Callable[[], None]) -> Iterator[None]:
+        """Print the result after the block has written its files, so that neither can lose the other."""
+        try:
+            yield
+        except Fault as error:
+            result = result | {"error": in_flags(str(error))}
+            raise
+        finally:
+            self.show(result, for_people)
 
     def show(self, result: Record, for_people: Callable[[], None]) -> None:
         """Print the result. A reader that stops early, as `head` does, is no error."""
         if sys.stdout is None:
             return
+        self._context.meta[OWES_JSON] = False
         try:
             if self._json:
                 print(as_json(result))

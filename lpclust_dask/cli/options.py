@@ -6,6 +6,7 @@ from contextlib import suppress
 import click
 
 from lpclust_dask.cli.config import apply_config
+from lpclust_dask.cli.group import OWES_JSON
 from lpclust_dask.errors import InputError
 from lpclust_dask.spec import MAX_K, METRICS, SKETCHES, whole
 
@@ -115,6 +116,14 @@ unsaved_sample = click.option(
 coreset_size = click.option(
     "--coreset-size", type=int, help="How many rows are sampled.  [default: from --eps]"
 )
+overwrite = click.option(
+    "--overwrite/--no-overwrite", default=False, help="Replace an earlier summary or sketch in that file."
+)
+
+
+def _note_json(context: click.Context, _: click.Parameter, is_json: bool) -> bool:
+    context.meta[OWES_JSON] = is_json
+    return is_json
 
 
 def paths(name: str) -> Decorator:
@@ -178,7 +187,12 @@ common = together(
         callback=apply_config,
         help="Read settings from this TOML file. Flags override it.",
     ),
-    click.option("--json/--no-json", default=False, help="Print the result as JSON."),
+    click.option(
+        "--json/--no-json",
+        default=False,
+        callback=_note_json,
+        help="Print the result, or an error, as JSON.",
+    ),
     click.option("--quiet/--no-quiet", "-q", default=False, help="Print no progress and no notes."),
 )
 

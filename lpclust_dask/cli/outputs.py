@@ -1,17 +1,58 @@
-"""Results in files, on disk or on S3."""
+"""Results as files, and how to know such a file again."""
 
 import csv
 import io
 import json
+from collections.abc import Callable
+from typing import NamedTuple
 
+from lpclust_dask import lpc
 from lpclust_dask.api.assignment import Assignment
 from lpclust_dask.api.curve import Curve
 from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.records import Record
+from lpclust_dask.store.files import OpenFile
+from lpclust_dask.store.results import json_object
 from lpclust_dask.store.urls import base_name
 
-TABLES = "json", "csv"
-PICTURES = "png", "svg", "pdf"
+_END_BYTES = 64 << 10  # of each end of a file, which tell what it is
+
+
+class Kind(NamedTuple):
+    """An output replaces only a file of its own kind."""
+
+    name: str
+    endings: tuple[str, ...]
+    recognises: Callable[[OpenFile], bool]
+
+
+def _is_curve(file: OpenFile) -> bool:
+    head = bytes(file.read(0, _END_BYTES))
+    if b'"summary_bytes"' in head:
+        return {"curve", "suggested_k"} <= json_object(bytes(file.read(0, file.size))).keys()
+    return head.startswith(b"k,cost,low,high,")
+
+
+def _is_summary(file: OpenFile) -> bool:
+    return file.read(0, len(lpc.MAGIC)) == lpc.MAGIC
+
+
+def _picture(name: str) -> Kind:
+    def recognises(file: OpenFile) -> bool:
+        ends = file.read(0, _END_BYTES), file.read(max(file.size - _END_BYTES, 0), file.size)
+        return any(_creator(name).encode() in bytes(end) for end in ends)
+
+    return Kind(name, ("png", "svg", "pdf"), recognises)
+
+
+def _creator(name: str) -> str:
+    return f"lpclust-dask, {name}"
+
+
+CURVE = Kind("a curve", ("json", "csv"), _is_curve)
+SUMMARY = Kind("a summary or a sketch", ("lpc",), _is_summary)
+CURVE_PICTURE = _picture("a picture of a curve")
+CLUSTER_PICTURE = _picture("a picture of clusters")
 
 
 def ending(url: str) -> str:
@@ -28,20 +69,18 @@ def as_json(result: Record) -> str:
     return json.dumps(result, indent=2, allow_nan=False)
 
 
-def as_file(curve: Curve, kind: str) -> bytes:
-    """Return a curve as a table or a picture."""
-    if kind in PICTURES:
-        return as_picture(curve, kind)
-    result = curve_record(curve)
-    if kind == "json":
+def as_table(result: Record, url: str) -> bytes:
+    """Return a curve's record in the format that the URL names."""
+    if ending(url) == "json":
         return as_json(result).encode() + b"\n"
     return _as_csv(result)
 
 
-def as_picture(result: Curve | Assignment, kind: str) -> bytes:
+def as_picture(result: Curve | Assignment, url: str) -> bytes:
     from lpclust_dask.display.plot import rendered  # matplotlib is slow to import
 
-    return rendered(result.figure(), kind)
+    kind = CURVE_PICTURE if isinstance(result, Curve) else CLUSTER_PICTURE
+    return rendered(result.figure(), ending(url), _creator(kind.name))
 
 
 def _as_csv(result: Record) -> bytes:

@@ -66,10 +66,10 @@ def overview(result: Record, projection: Projection | None) -> Figure:
     return figure
 
 
-def rendered(figure: Figure, file_format: str) -> bytes:
-    """Return a PNG, SVG or PDF file's bytes."""
+def rendered(figure: Figure, file_format: str, creator: str) -> bytes:
+    """Return a PNG, SVG or PDF file's bytes, which name the creator in plain text."""
     file = io.BytesIO()
-    figure.savefig(file, format=file_format, dpi=150)
+    figure.savefig(file, format=file_format, dpi=150, metadata={"Creator": creator})
     return file.getvalue()
 
 

@@ -21,6 +21,7 @@ from lpclust_dask.sources.drawing import Draw
 from lpclust_dask.sources.planning import FileSegment
 from lpclust_dask.spec import Spec, in_fine_steps
 from lpclust_dask.store.access import StorageOptions, read_bytes, write_bytes
+from lpclust_dask.store.audience import Audience
 from lpclust_dask.summary.builder import Builder
 from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import SummaryState, merge
@@ -32,6 +33,7 @@ class Checkpoint:
 
     folder: str
     storage_options: StorageOptions = field(repr=False)
+    audience: Audience
 
     def url(self, reader: PieceReader, spec: Spec, schema: Schema) -> str:
         recipe = (
@@ -51,7 +53,7 @@ class Checkpoint:
             return None
 
     def put(self, url: str, summary: SummaryState) -> None:
-        write_bytes(url, lpc.dumps(summary), self.storage_options)
+        write_bytes(url, lpc.dumps(summary), self.storage_options, self.audience)
 
 
 class Read(NamedTuple):

@@ -34,13 +34,16 @@ _SCALINGS = "none", "normalize", "standardize"
 _FIGURES = "k", "p", "metric", "n", "d", "cost", "cost_per_row", "fitted_cost_per_row"
 
 
-def publish(folder: Publication, model: Model, result: Record, label_files: Sequence[str]) -> None:
+def publish(
+    folder: Publication, model: Model, result: Record, made_by: Record, label_files: Sequence[str]
+) -> None:
     """Add the centres and clusters.json to a draft that has the label files, and put it all in place."""
     name, content = _centres_file(model._centres)
     schema = model._schema
     record = {
         "format": RECORD_FORMAT,
         "version": _version(model),
+        "made_by": made_by,
         **{key: result[key] for key in _FIGURES},
         "columns": schema.columns,
         "vector": schema.vector,

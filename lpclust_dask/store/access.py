@@ -12,12 +12,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from stat import S_ISREG
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store import disk
+from lpclust_dask.store.audience import ANYONE, Audience
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -125,14 +126,14 @@ def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
 
 
 def write_bytes(
-    url: Location, content: bytes, storage_options: StorageOptions = None, like: str | None = None
+    url: Location, content: bytes, storage_options: StorageOptions = None, audience: Audience = ANYONE
 ) -> None:
-    """Write a file so that a reader sees all of it or none. On a disk it has the access of `like`."""
+    """Write a file so that a reader sees all of it or none. On a disk, only the audience may read it."""
     fs, path = filesystem(url, storage_options)
 
     def write() -> None:
         if is_local(os.fspath(url)):
-            with disk.replacing(path, like) as file:
+            with disk.folders_for(path), disk.replacing(path, audience) as file:
                 file.write(content)
         else:
             fs.pipe_file(path, content)
@@ -141,8 +142,20 @@ def write_bytes(
 
 
 @contextmanager
-def writing(url: str, storage_options: StorageOptions, like: str | None = None) -> Iterator[IO[bytes]]:
-    """Yield a file of any size. On a disk it gets the access of the file `like`.
+def folders_for(url: str) -> Iterator[None]:
+    """Make the folders that a file needs, and leave none of them empty. A store has no folders."""
+    with ExitStack() as made:
+        if is_local(url):
+            path = filesystem(url)[1]
+            attempt(lambda: made.enter_context(disk.folders_for(path)), url, None, verb="write")
+        yield
+
+
+@contextmanager
+def writing(
+    url: str, storage_options: StorageOptions, audience: Audience, like: str | None = None
+) -> Iterator[IO[bytes]]:
+    """Yield a file of any size. On a disk its folder must exist, and it gets the access of the file `like`.
 
     A large file for a store waits in the temporary folder, so that a failed upload can be repeated.
     """
@@ -158,7 +171,7 @@ def writing(url: str, storage_options: StorageOptions, like: str | None = None) 
 
     try:
         if is_local(url):
-            with disk.replacing(path, like) as file:
+            with disk.replacing(path, audience, like) as file:
                 yield file
         else:
             with tempfile.SpooledTemporaryFile(UPLOAD_BYTES) as spool:

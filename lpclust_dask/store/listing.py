@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.store.access import StorageOptions, shown
+from lpclust_dask.store.access import StorageOptions, is_local, shown
+from lpclust_dask.store.audience import Audience
 from lpclust_dask.store.files import StoredFile, version_of
 from lpclust_dask.store.results import without_results
 from lpclust_dask.store.tree import Entry, Tree, concurrently, tree_of
+from lpclust_dask.store.urls import Url
 
-__all__ = ["concurrently", "file_in", "list_files", "matches"]
+__all__ = ["audience_of", "concurrently", "file_in", "list_files", "matches"]
 
 
 def list_files(url: str, storage_options: StorageOptions) -> tuple[list[StoredFile], bool]:
@@ -52,6 +55,19 @@ def matches(url: str, storage_options: StorageOptions) -> list[str]:
     if tree.base is None or tree.named():
         return [url]
     return sorted(tree.url(entry.path) for entry in tree.glob(lambda _: False, open_folders=False))
+
+
+def audience_of(urls: Iterable[str]) -> Audience:
+    """Return who may read all of these files, folders and globs. Only a disk can tell."""
+    paths = []
+    for url in urls:
+        outermost = Url.of(url).chain.rpartition("::")[2] or url  # an archive stands for its members
+        if is_local(outermost):
+            tree = tree_of(outermost, None)
+            named = tree.named()
+            found = [named] if named and not named.is_folder else _visible(tree, named)
+            paths += [entry.path for entry in found]
+    return Audience.of(paths)
 
 
 def _visible(tree: Tree, folder: Entry | None) -> list[Entry]:

@@ -11,11 +11,9 @@ import json
 import logging
 import os
 import re
-import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import IO, NamedTuple, Self
 
 from lpclust_dask.errors import InputError
@@ -24,11 +22,13 @@ from lpclust_dask.store.access import (
     StorageOptions,
     attempt,
     filesystem,
+    folders_for,
     is_local,
     shown,
     write_bytes,
     writing,
 )
+from lpclust_dask.store.audience import ANYONE
 from lpclust_dask.store.signals import stopping_cleanly
 from lpclust_dask.store.tree import concurrently, exists, tree_of
 from lpclust_dask.store.urls import for_workers
@@ -48,10 +48,6 @@ class Holdings(NamedTuple):
     drafts: list[str]  # of runs whose publishing was cut short
 
 
-def _absent_folders(path: Path) -> list[Path]:
-    return [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
-
-
 class Publication:
     """One result on its way into a folder. It is sent to the tasks, which add files to it."""
 
@@ -67,6 +63,7 @@ class Publication:
         if not is_local(url) and glob.has_magic(url):  # readers would take it for a pattern
             raise InputError(f"cannot write to {shown(url)}: choose a name without the wildcards *, ? and [")
         self.url = for_workers(url)
+        self.audience = ANYONE  # until the inputs are known
         self._options = storage_options
         self._overwrite = overwrite
         self._survey = survey
@@ -79,17 +76,13 @@ class Publication:
     @contextmanager
     def drafting(self) -> Iterator[Self]:
         """Try each kind of request that publishing needs, and remove the draft afterwards."""
-        new_folders = _absent_folders(Path(self.url)) if is_local(self.url) else []
-        with stopping_cleanly():
+        with stopping_cleanly(), folders_for(f"{self.url}/{self._draft}"):
             try:
                 self._try_requests()
                 yield self
             finally:
                 if not self._keep_draft:
                     self._discard(self._draft)
-                with suppress(OSError):  # a folder that holds a result is not empty, and stays
-                    for folder in new_folders:
-                        folder.rmdir()
 
     def add(self, name: str, content: bytes) -> None:
         with self.adding(name) as file:
@@ -99,12 +92,21 @@ class Publication:
     def adding(self, name: str) -> Iterator[IO[bytes]]:
         """Yield a file of the draft. On a disk, it is as private as the file or the result that it replaces.
 
-        A cluster cannot stop a running task, so one may outlive a cancelled job, and must clean up itself.
+        A cluster cannot stop a running task, so one may outlive a cancelled job. On a disk it then finds no
+        draft to write to, and in a store it cleans up itself.
         """
+        url = f"{self.url}/{self._draft}/{name}"
+        if is_local(url):
+            self._require_draft()
+            with suppress(OSError):  # it exists, or else the write will say what is wrong
+                os.mkdir(os.path.dirname(url))
         earlier = f"{self.url}/{name}"
         like = earlier if os.path.isfile(earlier) else self._most_private
-        with writing(f"{self.url}/{self._draft}/{name}", self._options, like) as file:
+        with writing(url, self._options, self.audience, like) as file:
             yield file
+        self._require_draft()
+
+    def _require_draft(self) -> None:
         if not exists(f"{self.url}/{self._draft}/{_ALIVE}", self._options):
             with suppress(InputError):  # another task may be removing it too
                 self._remove_folder(self._draft)
@@ -221,5 +223,5 @@ class Publication:
         if tree.remote:
             entries = tree.walk(tree.path, skip=lambda _: False)
             self._remove(name + entry.path.removeprefix(tree.path) for entry in entries)
-        elif os.path.exists(tree.path):
-            attempt(lambda: shutil.rmtree(tree.path), f"{self.url}/{name}", self._options, verb="delete")
+        else:
+            attempt(lambda: disk.remove_folder(tree.path), f"{self.url}/{name}", self._options, verb="delete")

@@ -1,4 +1,4 @@
-"""What to find out about an output before a long job: can it be written, and is it an input?"""
+"""What to find out about an output before a long job: can it be written, and what would it replace?"""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_s3, shown
+from lpclust_dask.store.files import StoredFile, version_of
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -34,12 +35,34 @@ def require_writable(url: str, storage_options: StorageOptions) -> None:
 
 
 def refuse_replacing(outputs: Iterable[str], inputs: Iterable[str], storage_options: StorageOptions) -> None:
-    """Stop if an output is one of the inputs under any name, or lies in an input that is a folder."""
+    if urls := among(outputs, inputs, storage_options):
+        raise InputError(f"writing {shown(urls[0])} would overwrite the data; choose another output")
+
+
+def among(outputs: Iterable[str], inputs: Iterable[str], storage_options: StorageOptions) -> list[str]:
+    """Return the outputs that are inputs under any name, or lie in an input that is a folder."""
     places = {_place(url, storage_options): url for url in outputs}
     read = {_place(url, storage_options) for url in inputs} if places else set()
-    for place, url in places.items():
-        if any(place[:depth] in read for depth in range(1, len(place) + 1)):
-            raise InputError(f"writing {shown(url)} would overwrite the data; choose another output")
+    return [
+        url
+        for place, url in places.items()
+        if any(place[:depth] in read for depth in range(1, len(place) + 1))
+    ]
+
+
+def earlier_file(url: str, storage_options: StorageOptions) -> StoredFile | None:
+    """Return the file whose content a write would destroy, as far as the store will tell."""
+    fs, path = filesystem(url, storage_options)
+
+    def look() -> StoredFile | None:
+        try:
+            details = fs.info(path)
+        except (FileNotFoundError, PermissionError):  # S3 says "denied" of an absent key, unless one may list
+            return None
+        has_content = details["type"] == "file" and details["size"]
+        return StoredFile(url, details["size"], version_of(details)) if has_content else None
+
+    return attempt(look, url, storage_options)
 
 
 def may_hold(source: str, url: str) -> bool:

@@ -69,7 +69,7 @@ def main() -> None:
         total = add_day(summary, args.day, args.store.rstrip("/"), args.allow_repeats)
     except (lp.InputError, lp.ClusterError, OSError) as error:
         message = str(error).replace("`allow_repeats=True`", "--allow-repeats")
-        parser.exit(2, f"Error: {message}\n")
+        parser.exit(75 if getattr(error, "may_pass", False) else 2, f"Error: {message}\n")
     print(f"{args.day} has {summary.n:,} rows, and the total has {total.n:,}.")
 
 

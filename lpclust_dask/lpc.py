@@ -26,7 +26,7 @@ from lpclust_dask.summary.state import SummaryState
 _Json: TypeAlias = dict[str, Any]  # a part of the header, as parsed and not yet checked
 
 VERSION = 3
-_MAGIC = b"\x89LPC\r\n\x1a\n"  # as in PNG, a transfer in text mode spoils it
+MAGIC = b"\x89LPC\r\n\x1a\n"  # as in PNG, a transfer in text mode spoils it
 _PREFIX = struct.Struct("<8sII")  # magic, version, bytes of header
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _MAX_AXIS = 2**40
@@ -63,7 +63,7 @@ def dumps(summary: SummaryState) -> bytes:
         "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
     }
     text = json.dumps(header).encode()
-    prefix = _PREFIX.pack(_MAGIC, version, len(text))
+    prefix = _PREFIX.pack(MAGIC, version, len(text))
     body = b"".join([prefix, text, *(array.tobytes() for array in arrays.values())])
     return body + hashlib.sha256(body).digest()
 
@@ -141,7 +141,7 @@ def _little_endian(array: Array) -> Array:
 
 def loads(content: bytes, name: str) -> SummaryState:
     """Return the summary in a file's bytes. `name` is for messages."""
-    if not content or not _MAGIC.startswith(content[: len(_MAGIC)]):
+    if not content or not MAGIC.startswith(content[: len(MAGIC)]):
         raise InputError(f"{name} is not a saved summary; `lp.summarize` makes one")
     if len(content) < _PREFIX.size + _CHECKSUM_BYTES:
         raise InputError(f"{name} is truncated; copy it again, or sketch its data again")

@@ -13,7 +13,7 @@ ERROR_CODES = {403: "AccessDenied", 500: "InternalError", 502: "BadGateway", 503
 
 class Proxy(ThreadingHTTPServer):
     """Set `fault` to a function of (method, path). It returns None to pass the request on, a status
-    from ERROR_CODES, "reset" to drop the connection, or "cut" to send half of the body.
+    from ERROR_CODES, a status and a body, "reset" to drop the connection, or "cut" to send half of the body.
     """
 
     def __init__(self, upstream):
@@ -56,8 +56,9 @@ class Handler(BaseHTTPRequestHandler):
             self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self.close_connection = True
         elif fault in ERROR_CODES:
-            body = f"<Error><Code>{ERROR_CODES[fault]}</Code><Message>injected</Message></Error>".encode()
-            self.answer(fault, [("Content-Length", str(len(body)))], b"" if self.command == "HEAD" else body)
+            self.invent(fault, f"<Error><Code>{ERROR_CODES[fault]}</Code><Message>injected</Message></Error>")
+        elif isinstance(fault, tuple):
+            self.invent(*fault)
         else:
             status, headers, body = self.forward(content)
             if fault == "cut":
@@ -67,6 +68,10 @@ class Handler(BaseHTTPRequestHandler):
             self.answer(status, headers, body)
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+
+    def invent(self, status, text):
+        body = text.encode()
+        self.answer(status, [("Content-Length", str(len(body)))], b"" if self.command == "HEAD" else body)
 
     def forward(self, content):
         upstream = http.client.HTTPConnection("127.0.0.1", self.server.upstream_port, timeout=60)

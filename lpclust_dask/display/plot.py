@@ -66,7 +66,7 @@ def overview(result: Record, projection: Projection | None) -> Figure:
     return figure
 
 
-def rendered(figure: Figure, file_format: str, creator: str) -> bytes:
+def rendered(figure: Figure, file_format: str, creator: str = "lpclust-dask") -> bytes:
     """Return a PNG, SVG or PDF file's bytes, which name the creator in plain text."""
     file = io.BytesIO()
     figure.savefig(file, format=file_format, dpi=150, metadata={"Creator": creator})

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 DENSE_COLUMNS = 256  # up to here sparse rows are filled in, which is fast and cancels no digits
 VALUES_AT_ONCE = 2**22  # that are filled in or copied
+MAX_CENTRES = 2**24
 _UNIT_TOLERANCE = 1e-12
 
 
@@ -124,6 +125,9 @@ def as_csr(rows: object, shape: tuple[int, int] | None = None) -> csr_array:
 
 def checked_centres(centres: object, name: str) -> Rows:
     """Return a copy of a user's centres in float64, dense or CSR."""
+    shape = getattr(centres, "shape", ())
+    if shape and shape[0] > MAX_CENTRES:  # which a sparse matrix of a few bytes can claim
+        raise InputError(f"{name} has {shape[0]:,} rows, and the limit is {MAX_CENTRES:,} centres")
     try:
         matrix = _sparse_floats(centres) if hasattr(centres, "nnz") else _dense_floats(centres)
     except (TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ import json
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
-from zipfile import BadZipFile
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import checked_centres
 from lpclust_dask.model.model import Model
 from lpclust_dask.records import Record
+from lpclust_dask.sources.formats.npy import read_header
 from lpclust_dask.spec import COSINE, LP
 from lpclust_dask.store.access import Location, StorageOptions, one_line, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Publication
@@ -30,6 +31,7 @@ from lpclust_dask.store.urls import base_name, for_workers, join, parent
 from lpclust_dask.summary.schema import Schema, checked_categories, stored_categories
 
 VERSION = 3
+_MAX_UNPACKED_BYTES = 8 << 30
 _SCALINGS = "none", "normalize", "standardize"
 _FIGURES = "k", "p", "metric", "n", "d", "cost", "cost_per_row", "fitted_cost_per_row"
 
@@ -57,7 +59,8 @@ def publish(
         "centres_sha256": hashlib.sha256(content).hexdigest(),
         "files": [name, *label_files],
     }
-    folder.add(RECORD, json.dumps(record, indent=1, allow_nan=False).encode() + b"\n")
+    text = json.dumps(record, indent=1, allow_nan=False, default=np.generic.item)  # settings may be NumPy's
+    folder.add(RECORD, text.encode() + b"\n")
     folder.add(name, content)
     folder.publish([*label_files, RECORD, name], seals=CENTRES)
 
@@ -123,7 +126,9 @@ def load(centres_url: str, record_url: str | None, storage_options: StorageOptio
     """Return the model, or the bare centres if they have no record."""
     content = read_bytes(centres_url, storage_options)
     try:
-        matrix = _array(content)
+        matrix = _array(content, shown(centres_url))
+    except InputError:
+        raise
     except (ValueError, OSError, EOFError, KeyError, NotImplementedError, BadZipFile, zlib.error) as error:
         raise InputError(
             f"{shown(centres_url)} is not a saved array of numbers ({one_line(error)})"
@@ -152,12 +157,20 @@ def load(centres_url: str, record_url: str | None, storage_options: StorageOptio
         raise InputError(f"{shown(record_url)} is damaged, or was not written by `lp.assign`") from None
 
 
-def _array(content: bytes) -> Rows:
-    if content.startswith(b"PK"):
-        from scipy.sparse import load_npz
+def _array(content: bytes, name: str) -> Rows:
+    """Each header is checked against the size first, since NumPy allocates whatever a header claims."""
+    if not content.startswith(b"PK"):
+        read_header(io.BytesIO(content), len(content), name)
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    from scipy.sparse import load_npz
 
-        return load_npz(io.BytesIO(content))
-    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    with ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            raise InputError(f"{name} unpacks to over {_MAX_UNPACKED_BYTES >> 30} GiB, too much for centres")
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                read_header(stream, member.file_size, name)
+    return load_npz(io.BytesIO(content))
 
 
 def _model(record: Record, matrix: Rows) -> Model:

@@ -4,6 +4,8 @@ import tracemalloc
 
 import dask
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from exact import allowed_misses, centre_costs, partition_cost
 from numpy.testing import assert_allclose
@@ -109,3 +111,15 @@ def test_a_curve_holds_far_less_than_a_label_for_each_row_and_k(rng, without_swa
         tracemalloc.stop()
     assert held < 150 * summary.to_dict()["coreset_rows"] / 2
     assert len(curve.centres(77)) == 77
+
+
+def test_columns_that_are_never_read_do_not_count_as_memory(rng, tmp_path, monkeypatch):
+    vectors = pa.FixedSizeListArray.from_arrays(rng.random(100 * 768, np.float32), 768)
+    table = pa.table({"embedding": vectors, "image": [bytes(100_000)] * 100})
+    path = tmp_path / "images.parquet"
+    with pq.ParquetWriter(path, table.schema, compression="none", use_dictionary=False) as writer:
+        for _ in range(30):
+            writer.write_table(table)
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 100e6)
+    assert lp.summarize(path, k_max=1000, columns="embedding").n == 3000
+    path.unlink()

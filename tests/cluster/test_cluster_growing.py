@@ -88,3 +88,12 @@ def test_nor_is_a_job_refused_while_its_workers_are_joining(spare, monkeypatch, 
     monkeypatch.setattr(engine, "time", SimpleNamespace(sleep=lambda _: spare.add_workers(1)))
     start_a_large_job(spare.address)
     assert "The cluster must grow" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "module", ["dask_gateway.client", "dask_kubernetes.operator.kubecluster.kubecluster"]
+)
+def test_a_cluster_that_adapts_on_its_server_may_grow(module):
+    theirs = type("Cluster", (), {"__module__": module, "_adaptive": None})
+    assert engine.may_adapt(theirs()) and engine.may_adapt(type("Mine", (theirs,), {})())
+    assert not engine.may_adapt(None) and not engine.may_adapt(SimpleNamespace(_adaptive=None))

@@ -57,7 +57,7 @@ def test_the_command_leaves_a_frozen_scheduler_without_a_traceback(stored, clust
         freeze()
         result = finished(running)
     *warnings, error = result.stderr.splitlines()
-    assert result.returncode == 2 and error.startswith("Error: the scheduler has not answered")
+    assert result.returncode == 75 and error.startswith("Error: the scheduler has not answered")
     assert warnings and all(line.startswith("Warning: Waiting") for line in warnings)
     cluster.wait_until_idle()
 

@@ -1,7 +1,11 @@
 """jobs/deduplicate.py and jobs/build_index.py, run as a user runs them."""
 
+import os
+import resource
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import faiss
@@ -17,8 +21,12 @@ JOBS = Path(__file__).parents[2] / "jobs"
 COPIES = 100
 
 
-def run(job, *words, status=0):
-    done = subprocess.run([sys.executable, JOBS / job, *map(str, words)], capture_output=True, text=True)
+def command(job, *words):
+    return [sys.executable, JOBS / job, *map(str, words)]
+
+
+def run(job, *words, status=0, **options):
+    done = subprocess.run(command(job, *words), capture_output=True, text=True, **options)
     assert done.returncode == status, done.stderr
     return done.stdout + done.stderr
 
@@ -59,6 +67,9 @@ def test_the_duplicates_are_those_of_a_search_of_all_pairs(rows, data, tmp_path)
     vectors = unit(rows.astype(float))
     centrality = vectors @ vectors.mean(axis=0)
     cosines = np.where(centrality[None] < centrality[:, None], vectors @ vectors.T, -1)
+    for row in np.argsort(centrality):
+        if cosines[row].max() >= 0.93:
+            cosines[:, row] = -1  # a row that goes is nobody's twin
     (expected,) = np.nonzero(cosines.max(axis=1) >= 0.93)
     assert len(expected) > 2 * COPIES
     assert_array_equal(found["id"], expected)
@@ -88,7 +99,9 @@ def test_rows_of_zeros_and_an_earlier_result_are_refused(tmp_path):
     assert "no direction for cosine; --missing drop" in run("deduplicate.py", *words, status=2)
     assert not (tmp_path / "out").exists()
     run("deduplicate.py", *words, "--missing", "drop")
-    assert pq.read_table(tmp_path / "out").to_pylist() == [{"id": 2, "duplicate_of": 0, "similarity": 1}]
+    assert pq.read_table(tmp_path / "out").to_pylist() == [
+        {"row": 2, "id": 2, "duplicate_of": 0, "similarity": 1}
+    ]
     assert "exists" in run("deduplicate.py", *words, status=2)
 
 
@@ -110,3 +123,86 @@ def test_data_without_a_column_of_vectors_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("x,y\n1,2\n3,4\n")
     said = run("build_index.py", tmp_path / "a.csv", "--k", 1, "-o", tmp_path / "ivf", status=2)
     assert "a column of vectors" in said
+
+
+def table_of(tmp_path, rows, **columns):
+    pq.write_table(pa.table({**columns, "v": list(np.asarray(rows, "f4"))}), tmp_path / "rows.parquet")
+    return tmp_path / "rows.parquet"
+
+
+def duplicates(data, *words):
+    run("deduplicate.py", data, "--column", "v", *words, "-o", data.with_suffix(""))
+    return pq.read_table(data.with_suffix("")).to_pandas()
+
+
+def test_removing_by_row_leaves_one_copy_of_an_id_that_came_twice(rng, tmp_path):
+    ids = np.r_[0:200, 0:50]
+    data = table_of(tmp_path, rng.normal(size=(200, 32))[ids], id=ids)
+    found = duplicates(data, "--id", "id", "--k", 4, "--similarity", 0.99)
+    assert sorted(np.delete(ids, found["row"])) == list(range(200))
+
+
+def test_a_slow_drift_is_thinned_and_not_removed(tmp_path):
+    turns = 0.001 * np.arange(3000)
+    frames = np.c_[np.cos(turns), np.sin(turns)]
+    found = duplicates(table_of(tmp_path, frames), "--k", 1, "--similarity", 0.99)
+    assert not set(found["duplicate_of"]) & set(found["row"])
+    assert (frames[found["row"]] * frames[found["duplicate_of"]]).sum(axis=1).min() >= 0.99 - 1e-6
+    assert 10 < len(frames) - len(found) < 25  # a step of 0.14 radians has a cosine of 0.99
+
+
+def test_exact_copies_are_found_among_near_ones_and_in_a_giant_group(rng, tmp_path):
+    near = rng.normal(size=(100, 32)).repeat(6, axis=0) * (1 + 2e-4 * rng.normal(size=(600, 32)))
+    rows = np.r_[near, near, near[:1].repeat(100_000, axis=0)]
+    found = duplicates(table_of(tmp_path, rows), "--k", 5, "--similarity", 1)
+    assert sorted(found["row"]) == list(range(600, len(rows)))
+
+
+def test_an_index_has_no_empty_list_and_answers_with_the_rows_ids(rng, tmp_path):
+    rows = rng.normal(size=(3000, 16)).astype("f4")
+    rows[1500:] = rows[0]
+    ids = 5000 + 7 * rng.permutation(len(rows))
+    run("build_index.py", table_of(tmp_path, rows, id=ids), "--id", "id", "--k", 50, "-o", tmp_path / "ivf")
+    index = faiss.read_index(str(tmp_path / "ivf"))
+    assert index.nlist == 50 and all(map(index.invlists.list_size, range(50)))
+    assert_array_equal(index.search(rows[1:500], 1)[1][:, 0], ids[1:500])
+
+
+def test_ids_of_text_are_refused_for_an_index(data, tmp_path):
+    said = run("build_index.py", data, "--id", "name", "--k", 2, "-o", tmp_path / "ivf", status=2)
+    assert "whole number" in said and "'name'" in said
+
+
+def test_a_full_disk_leaves_no_index_and_no_folder(rng, tmp_path):
+    data = table_of(tmp_path, rng.integers(2, size=(20_000, 256)))  # 20 MB as an index, and 1 MB as Parquet
+    words = data, "--column", "v", "--k", 2, "--refine", 0, "-o", tmp_path / "new/ivf"
+    limit = resource.RLIMIT_FSIZE, (10 << 20, 10 << 20)
+    said = run("build_index.py", *words, status=2, preexec_fn=lambda: resource.setrlimit(*limit))
+    assert "cannot write" in said and "new/ivf" in said
+    assert os.listdir(tmp_path) == ["rows.parquet"]
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("stage", ["_draft-*", "*.partd"])
+def test_a_signal_leaves_no_copy_of_the_vectors(rng, tmp_path, stop, stage):
+    data = table_of(tmp_path, rng.normal(size=(60_000, 64)))
+    (temporary := tmp_path / "tmp").mkdir()
+    words = data, "--column", "v", "--k", 1, "--similarity", 0.99, "-o", tmp_path / "out"
+    with subprocess.Popen(
+        command("deduplicate.py", *words),
+        env=os.environ | {"TMPDIR": str(temporary)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
+    ) as job:
+        while job.poll() is None and not any(temporary.glob(f"lpclust-*/{stage}")):
+            time.sleep(0.005)
+        job.send_signal(stop)
+    assert job.returncode == 128 + stop
+    assert not os.listdir(temporary) and not (tmp_path / "out").exists()
+
+
+def test_the_outputs_are_as_private_as_the_vectors(rng, tmp_path):
+    data = table_of(tmp_path, rng.normal(size=(50, 8)))
+    data.chmod(0o600)
+    run("build_index.py", data, "--k", 2, "-o", tmp_path / "ivf", umask=0o022)
+    run("deduplicate.py", data, "--k", 1, "--similarity", 0.9, "-o", tmp_path, umask=0o022)
+    assert {file.stat().st_mode & 0o777 for file in tmp_path.iterdir()} == {0o600}

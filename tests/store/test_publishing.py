@@ -236,3 +236,13 @@ def test_a_large_file_reaches_s3_in_parts(s3, bucket, rng, monkeypatch):
     files = {results.part_name(0): rng.bytes(11 << 20), "centres.npy": b"new"}
     publish(f"s3://{bucket}/out", files)
     assert on_s3(s3, f"{bucket}/out") == files
+
+
+def test_a_task_that_outlives_a_cancelled_job_leaves_no_folder(tmp_path):
+    folder = Publication(str(tmp_path / "new/out"), None, False, results.holdings)
+    with pytest.raises(KeyboardInterrupt), folder.drafting():
+        folder.add(results.part_name(0), b"early")
+        raise KeyboardInterrupt
+    with pytest.raises(lp.InputError):
+        folder.add(results.part_name(1), b"late")
+    assert not os.listdir(tmp_path)

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from glob import has_magic
 from itertools import islice
+from typing import cast
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
@@ -21,11 +22,13 @@ from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPos
 from lpclust_dask.sources.features import Column, Kind
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
+    MAX_COLUMNS,
     can_seek,
     detect_encoding,
     read_head,
     read_lines,
     read_segment,
+    too_many_columns,
     whole_records,
 )
 from lpclust_dask.sources.options import ReadOptions
@@ -35,6 +38,7 @@ from lpclust_dask.sources.tables.written import VECTOR_IN_TEXT
 from lpclust_dask.store.files import OpenFile
 
 HEAD_LINES = 1000
+MAX_DEPTH = 64  # of objects and lists in one another; Arrow needs far more than linear memory to type them
 
 
 @dataclass(frozen=True)
@@ -201,12 +205,20 @@ def _with_floats(kind: pa.DataType) -> pa.DataType:
 
 def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict[str, object]]:
     objects = []
+    keys: set[str] = set()
     for row, line in enumerate(lines):
         try:
             found = json.loads(line.decode(errors="replace"))
-        except (RecursionError, ValueError):
+        except RecursionError:
+            raise _too_deep(place.after(row)) from None
+        except ValueError:
             found = None
         if isinstance(found, dict):
+            if line.count(b"{") + line.count(b"[") > MAX_DEPTH and _is_too_deep(found):
+                raise _too_deep(place.after(row))
+            keys.update(found)
+            if len(keys) > MAX_COLUMNS:
+                raise too_many_columns(place.name)
             objects.append(found)
         elif strict:
             raise InputError(
@@ -214,6 +226,18 @@ def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict
                 "JSON Lines has one on each line"
             )
     return objects
+
+
+def _is_too_deep(found: object) -> bool:
+    level = [found]
+    for _ in range(MAX_DEPTH):
+        inside = (one.values() if isinstance(one, dict) else cast(list[object], one) for one in level)
+        level = [value for values in inside for value in values if isinstance(value, dict | list)]
+    return bool(level)
+
+
+def _too_deep(place: Place) -> InputError:
+    return InputError(f"{place}: the JSON nests over {MAX_DEPTH} levels deep; flatten or remove that key")
 
 
 def _column(values: list[object], kind: pa.DataType, name: str, place: Place) -> pa.Array:

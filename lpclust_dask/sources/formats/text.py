@@ -17,6 +17,7 @@ from lpclust_dask.store.files import OpenFile
 
 CHUNK_BYTES = 4 << 20
 MAX_LINE = 16 << 20
+MAX_COLUMNS = 1 << 18  # of CSV and JSON Lines, where Python judges each one
 
 _LINE_END = re.compile(rb"[\r\n]")
 _BYTE_ORDER_MARKS = {  # the mark of UTF-32 LE starts with that of UTF-16 LE
@@ -212,6 +213,13 @@ def whole_records(
         if last_end(rest + b"\n") <= len(rest):
             raise _open_quote(name, rest)
         yield rest + b"\n"
+
+
+def too_many_columns(name: str) -> InputError:
+    return InputError(
+        f"{name} has over {MAX_COLUMNS:,} columns, which is the limit for text; "
+        "save the rows as .npy, or as Parquet with a column of vectors"
+    )
 
 
 def line_too_long(name: str) -> InputError:

@@ -12,9 +12,16 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import counted
 from lpclust_dask.sources.features import Column, Kind, candidates, is_embedding_name
 from lpclust_dask.sources.formats import foreign
-from lpclust_dask.sources.formats.delimited.grid import Grid, Line, best_grid, column_kind
+from lpclust_dask.sources.formats.delimited.grid import DELIMITERS, Grid, Line, best_grid, column_kind
 from lpclust_dask.sources.formats.delimited.records import is_blank
-from lpclust_dask.sources.formats.text import MAX_LINE, detect_encoding, line_too_long, read_head
+from lpclust_dask.sources.formats.text import (
+    MAX_COLUMNS,
+    MAX_LINE,
+    detect_encoding,
+    line_too_long,
+    read_head,
+    too_many_columns,
+)
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.tables import SAMPLE_VALUES
 from lpclust_dask.sources.tables.amounts import digits_of, is_amount, shown_mark, unit_of
@@ -148,9 +155,7 @@ def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
         error = foreign.unsupported(file, head) if options.format is None else None
         if error:
             raise error
-        longest = max(map(len, re.split("[\r\n]", text)))
-        if longest > MAX_LINE:
-            raise line_too_long(file.name)
+        _check_limits(text, options.delimiter, file.name)
         if len(head) < size:
             return text + "\n", encoding
         text = _OPEN_VECTOR.sub("", text)
@@ -159,6 +164,17 @@ def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
         if rows >= 6 or size > 2 * MAX_LINE:
             return text, encoding
         size *= 4
+
+
+def _check_limits(text: str, delimiter: str | None, name: str) -> None:
+    """The delimiter may still be unknown, so each counts, but a blank only before a number."""
+    marks = re.escape((delimiter or DELIMITERS).replace(" ", "") or ",")
+    separator = re.compile(rf"[{marks}] *+| (?=[-.\d])")
+    for line in re.split("[\r\n]", text):
+        if len(line) > MAX_LINE:
+            raise line_too_long(name)
+        if len(line) >= MAX_COLUMNS and len(separator.findall(line)) >= MAX_COLUMNS:
+            raise too_many_columns(name)
 
 
 def _is_named_by_vector(column: Column) -> bool:

@@ -79,9 +79,9 @@ def _search_in_shards() -> None:
     """A job would take this way only with a far larger coreset."""
     k = FEWEST_SHARDED_CENTRES
     for dtype in np.float32, np.float64:
-        rows = np.random.default_rng(0).standard_normal((40 * k, 4)).astype(dtype)
+        rows = np.random.default_rng(0).standard_normal((40 * k, 4))
         rows[::2] += 1000  # too far for a matrix product
-        summary = summarize(rows, k, coreset_size=20 * k, scheduler="threads")._state
+        summary = summarize(rows.astype(dtype), k, coreset_size=20 * k, scheduler="threads")._state
         solve_in_shards(LocalWorkers(1), [Held(summary)], [1], [k], Request((k,)), ignore_share)
 
 

@@ -145,7 +145,7 @@ class Search:
             top = RandomSwaps({top.k: top}, BRIEF, rng).run()[top.k]
         if len(ks) > 1 and top.problem is not self._problem:  # once, and not again for each k
             top = _refitted(top.extended(self._problem, CANDIDATES), top.cost, rng)
-        if len(ks) > 1 and self._effort.span < math.inf:  # or else no run follows this one
+        if self._effort.span < math.inf:  # or else the swaps even out all ks
             top = grow(top, math.ceil(OVERSHOOT * top.k), rng)
         found: Iterable[tuple[int, Clustering]] = _descent(top, ks, rng)
         problem = top.problem

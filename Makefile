@@ -16,7 +16,7 @@ docs: .venv/installed-docs
 	$(BIN)/python docs/write_reference.py
 	rm -rf build/manual
 	mkdir -p build/manual
-	cp -R README.md pyproject.toml configs docs jobs notebooks build/manual
+	cp -R README.md CHANGELOG.md pyproject.toml configs docs jobs notebooks build/manual
 	$(BIN)/mkdocs build --strict
 
 # The tests of one file share their servers, so a file stays in one process.

@@ -45,6 +45,7 @@ nav:
       - docs/commands.md
       - docs/saved-files.md
       - docs/glossary.md
+      - CHANGELOG.md
   - Inside:
       - docs/architecture.md
       - docs/algorithm.md

@@ -91,7 +91,11 @@ def deduplicate(scratch: Path) -> Table:
         assert result.distances is not None and isinstance(result.labels, np.ndarray)
         ranks = np.argsort(np.argsort(-result.distances, kind="stable"))
         is_earlier = ranks[twins] < ranks[owners]
-        duplicates = len(np.unique(owners[is_earlier]))
+        is_kept = np.ones(len(rows), bool)
+        pairs = np.c_[owners, twins][is_earlier]
+        for row, twin in pairs[np.argsort(ranks[pairs[:, 0]])]:
+            is_kept[row] &= not is_kept[twin]
+        duplicates = np.count_nonzero(~is_kept)
         straddles = result.labels[twins[is_earlier]] != result.labels[owners[is_earlier]]
         yield {
             "k": f"{k:,}",

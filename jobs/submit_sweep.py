@@ -17,7 +17,7 @@ def main() -> None:
     try:
         print(lp.elbow(args.data, k=ks, p=args.p, scheduler=args.scheduler, checkpoint=args.checkpoint))
     except (lp.InputError, lp.ClusterError) as error:
-        parser.exit(2, f"Error: {error}\n")
+        parser.exit(75 if error.may_pass else 2, f"Error: {error}\n")
 
 
 if __name__ == "__main__":

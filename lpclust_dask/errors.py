@@ -14,8 +14,11 @@ class Fault(Exception):
 
 
 class InputError(Fault, ValueError):
-    """The data or a setting cannot be used. The message of this `ValueError` names the way out."""
+    """The data or a setting cannot be used. The message of this `ValueError` names the way out.
+
+    Its `may_pass` is true if another run may succeed, as after an outage of the store.
+    """
 
 
 class ClusterError(Fault, RuntimeError):
-    """The Dask cluster cannot run the job."""
+    """The Dask cluster cannot run the job. Its `may_pass` is true if another run may succeed."""

@@ -69,7 +69,8 @@ def summarize(
         raise InputError("these are summaries already; combine them with `lp.Summary.merge`")
     setup.read_for(Objective.checked(spec.p, metric))
     with setup.job(data, spec) as (job, schema):
-        return Summary._of(setup.summarize(job, spec, schema), planned_audience(job.dataset))
+        audience = planned_audience(job.dataset)
+        return Summary._of(setup.summarize(job, spec, schema), audience)
 
 
 def median_sketch(
@@ -132,7 +133,8 @@ def median_sketch(
     else:
         spec = median_spec(**settings)
         with setup.job(data, spec) as (job, schema):
-            whole = MedianSketch._of(setup.summarize(job, spec, schema), planned_audience(job.dataset))
+            audience = planned_audience(job.dataset)
+            whole = MedianSketch._of(setup.summarize(job, spec, schema), audience)
     if minus is None:
         return whole
     if is_saved(minus):

@@ -9,6 +9,7 @@ import click
 
 from lpclust_dask.cli.group import OWES_JSON
 from lpclust_dask.errors import InputError
+from lpclust_dask.records import nests_deeper
 
 STORAGE_OPTIONS = "storage_options"  # has no flag, because it may hold secrets
 _ALSO_STORAGE_OPTIONS = {"timeout", "encoding"}
@@ -53,26 +54,32 @@ def apply_config(context: click.Context, _: click.Parameter, path: str | None) -
 
 
 def _read(path: str) -> dict[str, object]:
-    import tomllib  # 5 ms, which only a job file needs
-
-    too_deep = InputError(f"{path} nests over {MAX_DEPTH} levels deep; a job file has flat keys and lists")
     try:
         with open(path, encoding="utf-8-sig") as file:
             text = file.read(MAX_CHARACTERS + 1)
-        if len(text) > MAX_CHARACTERS:
-            raise InputError(f"{path} is over {MAX_CHARACTERS >> 20} MB, too large for a job file")
-        if _DEEP_KEY.search(text):  # the parser's time grows with the square of a key's parts
-            raise too_deep
-        return tomllib.loads(text)
-    except InputError:
-        raise
-    except RecursionError:
-        raise too_deep from None
+        values = _parsed_if_shallow(text) if len(text) <= MAX_CHARACTERS else None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError as error:  # the parser's message may quote the file, and so a secret
         where = "".join(re.findall(r" \(at [\w ,]+\)$", str(error)))
         raise InputError(f"{path} is not valid TOML in UTF-8{where}") from None
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"{path} is over {MAX_CHARACTERS >> 20} MiB, too large for a job file")
+    if values is None:
+        raise InputError(f"{path} nests over {MAX_DEPTH} levels deep; a job file has flat keys and lists")
+    return values
+
+
+def _parsed_if_shallow(text: str) -> dict[str, object] | None:
+    import tomllib  # 5 ms, which only a job file needs
+
+    if _DEEP_KEY.search(text):  # the parser's time grows with the square of a key's parts
+        return None
+    try:
+        values = tomllib.loads(text)
+    except RecursionError:
+        return None
+    return None if nests_deeper(values, MAX_DEPTH) else values
 
 
 def _with_underscores(path: str, values: dict[str, object]) -> dict[str, object]:

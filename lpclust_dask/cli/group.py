@@ -33,6 +33,10 @@ def _usage_errors(ctx: click.Context) -> Iterator[None]:
         raise
 
 
+def message_of(error: Fault) -> str:
+    return shown(in_flags(str(error)))
+
+
 def _print_as_json(ctx: click.Context, message: str) -> None:
     if not ctx.meta[OWES_JSON]:
         return
@@ -57,7 +61,7 @@ class Commands(click.Group):
                 check_dependencies()
                 return super().invoke(ctx)
             except Fault as error:
-                message = in_flags(str(error))
+                message = message_of(error)
                 say(f"Error: {message}")
                 _print_as_json(ctx, message)
                 ctx.exit(MAY_PASS if error.may_pass else BAD_INPUT)

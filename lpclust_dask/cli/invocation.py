@@ -16,8 +16,7 @@ from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import RUNNING, Options
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.cli.config import STORAGE_OPTIONS
-from lpclust_dask.cli.flags import in_flags
-from lpclust_dask.cli.group import OWES_JSON, STARTED
+from lpclust_dask.cli.group import OWES_JSON, STARTED, message_of
 from lpclust_dask.cli.outputs import Kind, as_json, ending
 from lpclust_dask.cli.progress import reporting
 from lpclust_dask.cli.tables import footer
@@ -129,7 +128,7 @@ class Invocation:
         try:
             yield
         except Fault as error:
-            result = result | {"error": in_flags(str(error))}
+            result = result | {"error": message_of(error)}
             raise
         finally:
             self.show(result, for_people)

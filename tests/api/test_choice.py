@@ -170,3 +170,12 @@ def test_a_long_table_is_abridged_around_the_suggestion(capsys):
 )
 def test_many_or_far_apart_ks_get_a_log_axis(ks, scale):
     assert plot.draw(long_result(ks, 10), Figure().subplots()).get_xscale() == scale
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("last", [53, 90])
+def test_the_suggestion_does_not_follow_the_runs_of_the_search(rng, last):
+    sizes = 1 / np.arange(1, 36)
+    topics = 0.3**0.5 * rng.normal(size=(35, 384))[rng.choice(35, 20_000, p=sizes / sizes.sum())]
+    rows = (topics + 0.7**0.5 * rng.normal(size=topics.shape)).astype("f4")
+    assert lp.elbow(rows, range(1, last + 1)).suggested_k == 35

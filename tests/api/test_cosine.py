@@ -153,7 +153,7 @@ def test_settings_that_clash_are_named(function, options, message):
 @pytest.mark.parametrize(
     ("rows", "options", "message"),
     [
-        (np.eye(3), {}, "`normalize=True`"),
+        (np.eye(3), {}, "summarize the data with it too"),
         (np.eye(3), {"normalize": True, "p": 1}, "p=1"),
         (np.eye(4, 3), {"normalize": True}, "rows of zeros"),
     ],

@@ -20,6 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.sparse import csr_array
 
 import lpclust_dask as lp
@@ -308,3 +309,14 @@ def test_an_unknown_keyword_suggests_the_nearest():
 def test_data_that_is_all_missing_is_refused():
     with pytest.raises(lp.InputError, match="no rows are left: 2 had missing"):
         lp.elbow([[1, np.nan], [np.inf, 2]], missing="drop")
+
+
+def test_rows_that_are_all_kept_have_an_interval_unless_their_cost_is_exact(rng):
+    rows = sparse.random(300, 20_000, 2e-3, "csr", random_state=rng)
+    curves = [lp.elbow(rows, [1, 3, 6], seed=seed) for seed in range(10)]
+    assert "exact" in repr(curves[0])
+    best = {k: min(curve.costs[k] for curve in curves) for k in (1, 3, 6)}
+    points = [point for curve in curves for point in curve.to_dict()["curve"]]
+    assert all((point["low"] == point["high"]) == point["exact"] == (point["k"] == 1) for point in points)
+    searched = [point for point in points if point["k"] > 1]
+    assert np.mean([point["low"] <= best[point["k"]] <= point["high"] for point in searched]) >= 0.9

@@ -173,6 +173,7 @@ PAST_LIMITS = {
     "blanks.txt": (lambda: ("1.5 " * 10**6 + "1\n") * 3, "over 262,144 columns"),
     "lists.toml": (lambda: "k=" + "[" * 2000 + "]" * 2000, "levels deep"),
     "dots.toml": (lambda: "a." * 10**6 + "a=1", "levels deep"),
+    "tables.toml": (lambda: "storage_options=" + "{a.b.c=" * 50 + "1" + "}" * 50, "levels deep"),
     "long.toml": (lambda: "#" * (17 << 20), "too large"),
     "rows.npy": (lambda: header((2**40, 2)), "but there are"),
     "rows.npz": (lambda: archive(**ONE_VALUE | {"shape": [2**40, 2]}), "the limit is"),

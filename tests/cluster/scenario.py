@@ -154,9 +154,10 @@ def answer(result):
     return json.loads(output(result))
 
 
-def refusal(result):
-    """Return the one line with which a quiet command refused."""
-    assert (result.returncode, result.stdout) == (2, ""), result.stderr
+def refusal(result, status=2):
+    """Return the one line with which a quiet command refused. Under --json, stdout repeats it."""
+    assert result.returncode == status, result.stderr
+    assert not result.stdout or f"Error: {json.loads(result.stdout)['error']}\n" == result.stderr
     assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1, result.stderr
     assert SECRET not in result.stderr
     return result.stderr

@@ -74,19 +74,19 @@ def test_a_worker_with_a_library_that_is_too_old(stored, spare):
 def test_an_unreachable_scheduler(stored):
     address = f"tcp://127.0.0.1:{free_port()}"
     assert f"cannot reach the scheduler at {address}" in refusal(
-        run(*elbow_on(address, stored, "--timeout", 1))
+        run(*elbow_on(address, stored, "--timeout", 1)), 75
     )
 
 
 def test_a_port_that_is_open_but_silent(stored):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
-        assert "does not answer" in refusal(run(*elbow_on(address, stored, "--timeout", 0.5)))
+        assert "does not answer" in refusal(run(*elbow_on(address, stored, "--timeout", 0.5)), 75)
 
 
 def test_the_dashboards_port_by_mistake(stored, cluster):
     address = f"tcp://127.0.0.1:{cluster.client.scheduler_info()['services']['dashboard']}"
-    assert "cannot reach the scheduler" in refusal(run(*elbow_on(address, stored, "--timeout", 0.5)))
+    assert "cannot reach the scheduler" in refusal(run(*elbow_on(address, stored, "--timeout", 0.5)), 75)
 
 
 def test_what_is_no_scheduler(stored, tmp_path):
@@ -97,7 +97,7 @@ def test_what_is_no_scheduler(stored, tmp_path):
 
 
 def test_a_cluster_without_workers(stored, spare):
-    assert "no workers after 2 s" in refusal(run(*elbow_on(spare.address, stored, "--timeout", 2)))
+    assert "no workers after 2 s" in refusal(run(*elbow_on(spare.address, stored, "--timeout", 2)), 75)
 
 
 def test_a_scheduler_that_dies_mid_job(stored, spare):
@@ -108,7 +108,7 @@ def test_a_scheduler_that_dies_mid_job(stored, spare):
     ):
         reached()
         spare.scheduler.kill()
-        assert "connection to the scheduler was lost" in refusal(finished(running))
+        assert "connection to the scheduler was lost" in refusal(finished(running), 75)
 
 
 def test_a_cluster_that_loses_every_worker(stored, spare, monkeypatch):
@@ -142,4 +142,4 @@ def test_an_object_that_changes_during_the_job(stored, cluster):
             job = pool.submit(invoke, *elbow_on(cluster.address, stored))
             reached()
             stored.write(5, POINTS[:ROWS_A_PIECE])
-        assert f"{stored.file(5)} changed during the job" in refusal(job.result(PATIENCE))
+        assert f"{stored.file(5)} changed during the job" in refusal(job.result(PATIENCE), 75)

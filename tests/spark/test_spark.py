@@ -288,3 +288,9 @@ def test_the_script_for_spark_submit(spark, folder, tmp_path, monkeypatch, capsy
 def test_spark_listens_on_loopback_only(connect):
     hosts = listening_hosts(psutil.Process())
     assert {host.removeprefix("::ffff:") for host in hosts} == {"127.0.0.1"}
+
+
+def test_a_connect_frame_is_accepted_where_it_is_no_subclass_of_dataframe():
+    """So it is in pyspark 3.5, which has no Connect server to test with."""
+    kind = type("DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe", "isStreaming": False})
+    assert isinstance(frames.checked(kind()), kind)

@@ -12,12 +12,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from glob import has_magic
 from itertools import islice
-from typing import cast
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.records import nests_deeper
 from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.features import Column, Kind
 from lpclust_dask.sources.formats.reader import Reader
@@ -214,7 +214,7 @@ def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict
         except ValueError:
             found = None
         if isinstance(found, dict):
-            if line.count(b"{") + line.count(b"[") > MAX_DEPTH and _is_too_deep(found):
+            if line.count(b"{") + line.count(b"[") > MAX_DEPTH and nests_deeper(found, MAX_DEPTH):
                 raise _too_deep(place.after(row))
             keys.update(found)
             if len(keys) > MAX_COLUMNS:
@@ -226,14 +226,6 @@ def _objects(lines: list[bytes], place: Place, strict: bool = True) -> list[dict
                 "JSON Lines has one on each line"
             )
     return objects
-
-
-def _is_too_deep(found: object) -> bool:
-    level = [found]
-    for _ in range(MAX_DEPTH):
-        inside = (one.values() if isinstance(one, dict) else cast(list[object], one) for one in level)
-        level = [value for values in inside for value in values if isinstance(value, dict | list)]
-    return bool(level)
 
 
 def _too_deep(place: Place) -> InputError:

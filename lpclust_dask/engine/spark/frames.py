@@ -91,10 +91,10 @@ def checked(frame: object) -> DataFrame:
             f"cannot read a {type(frame).__name__} of {type(frame).__module__}; make it a "
             "pyspark.sql.DataFrame, as to_spark() and toDF() do"
         )
-    frame = cast(DataFrame, frame)
-    if frame.isStreaming:
+    dataframe = cast(DataFrame, frame)
+    if dataframe.isStreaming:
         raise InputError(f"{NAME} is a stream, which has no end; summarize each batch in foreachBatch")
-    return frame
+    return dataframe
 
 
 def plan_frame(data: object, options: ReadOptions) -> Dataset:

@@ -20,12 +20,18 @@ from lpclust_dask.spec import Spec
 from lpclust_dask.summary.builder import check_sizes
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.manifest import Manifest
-from lpclust_dask.summary.schema import Schema, checked_categories, stored_categories
+from lpclust_dask.summary.schema import (
+    Schema,
+    checked_categories,
+    stored_categories,
+    stored_readings,
+    with_readings,
+)
 from lpclust_dask.summary.state import SummaryState
 
 _Json: TypeAlias = dict[str, Any]  # a part of the header, as parsed and not yet checked
 
-VERSION = 3
+VERSION = 4
 MAGIC = b"\x89LPC\r\n\x1a\n"  # as in PNG, a transfer in text mode spoils it
 _PREFIX = struct.Struct("<8sII")  # magic, version, bytes of header
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -48,17 +54,18 @@ _TYPES = {  # in the order of the file
     "row_starts": ("<i8",),
     "fills": ("<f8",),
 }
-_ARRAYS_IN = {1: 9, 2: 13, 3: 14}  # each version has this many of them
+_ARRAYS_IN = {1: 9, 2: 13, 3: 14, 4: 14}  # each version has this many of them
 
 
 def dumps(summary: SummaryState) -> bytes:
     """Write the lowest version whose readers use the summary rightly."""
-    version = 3 if summary.schema.categories or summary.schema.fills is not None else 2
+    schema = summary.schema
+    version = 4 if schema.na_values else 3 if schema.categories or schema.fills is not None else 2
     stored = _stored_arrays(summary)
     arrays = {name: _little_endian(stored[name]) for name in list(_TYPES)[: _ARRAYS_IN[version]]}
     header = {
         "spec": _stored_spec(summary.spec),
-        "schema": _stored_schema(summary.schema),
+        "schema": _stored_schema(schema),
         "counts": _stored_counts(summary),
         "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
     }
@@ -92,6 +99,7 @@ def _stored_schema(schema: Schema) -> dict[str, object]:
         "scaling": schema.scaling,
         "piece_bytes": schema.piece_bytes,
         **categories,
+        **stored_readings(schema),
     }
 
 
@@ -289,7 +297,7 @@ def _schema(entry: _Json, factors: Array, fills: Array) -> Schema:
     _require(scaling in ("none", "normalize", "standardize"), "its scaling is unknown")
     piece_bytes = entry["piece_bytes"]
     categories = checked_categories(entry.get("categories", []), columns)
-    return Schema(
+    schema = Schema(
         d,
         columns=None if columns is None else tuple(columns),
         vector=entry["vector"],
@@ -300,6 +308,7 @@ def _schema(entry: _Json, factors: Array, fills: Array) -> Schema:
         categories=categories,
         fills=fills if fills.size else None,
     )
+    return with_readings(schema, entry)
 
 
 def _whole(name: str, value: object, low: int = 0, high: int = _MAX_COUNT) -> int:

@@ -14,7 +14,7 @@ from lpclust_dask.api.centre_sources import Chosen, Fitted, Given
 from lpclust_dask.api.curve import Curve
 from lpclust_dask.api.inputs import planned_audience, planned_files
 from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.options import Keywords, Options, given, log
+from lpclust_dask.api.options import Keywords, Options, given
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import labelling
@@ -27,12 +27,17 @@ from lpclust_dask.model import files
 from lpclust_dask.model.model import Model
 from lpclust_dask.model.numbering import movements
 from lpclust_dask.solve.curve import check_finite
+from lpclust_dask.sources import ReadOptions
 from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.in_memory import is_spark
+from lpclust_dask.sources.schema import doubts
+from lpclust_dask.sources.schema.doubts import Doubt
+from lpclust_dask.sources.schema.findings import Findings
 from lpclust_dask.spec import summary_spec, whole
 from lpclust_dask.store import results
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.writing import refuse_replacing
+from lpclust_dask.summary.schema import Schema
 
 _MOST_PASSES = 1000
 
@@ -49,6 +54,7 @@ def assign(
     keep: Sequence[str] = (),
     refine: int = 0,
     overwrite: bool = False,
+    allow_drift: bool = False,
     p: float | None = None,
     metric: str | None = None,
     eps: float | None = None,
@@ -85,6 +91,8 @@ def assign(
         How many passes of Lloyd's method to make over all rows, after the fit to the summary.
     overwrite : bool, default False
         Replace an earlier result in `output`.
+    allow_drift : bool, default False
+        Label by `centres` even if the data lies far from that of their fit, or is in another currency.
     p, metric, eps, seed, width, coreset_size
         As for `elbow`, with the same defaults.
     **options
@@ -111,7 +119,7 @@ def assign(
     >>> result.model.predict([[90]]).tolist()
     [1]
     """
-    setup = JobSetup(options, keep, may_sample=True)
+    setup = JobSetup(options, may_sample=True, keep=keep, allow_drift=init is not None or allow_drift)
     refine = whole("refine", refine, 0, _MOST_PASSES)
     if is_saved(data):
         raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
@@ -153,24 +161,34 @@ def assign(
                 lazy.check_size(job, source.centre_bytes(job.dataset))
             chosen = source.choose(setup, job, schema)
             done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
-            result = _assignment(job, chosen, done)
+            if isinstance(source, Given):
+                _refuse_strays(done.findings, schema, job.dataset.options)
+            _warn(setup, source, done, schema)
+            result = _assignment(setup, job, chosen, done)
         if on_spark:
             result = replace(result, labels=lazy.labelled(job, result.model))
         if folder:
             made_by = {"version": __version__, **source.settings, **setup.settings}
             files.publish(folder, result.model, result.to_dict(), made_by, done.files)
-    _warn(setup, source, done)
-    setup.warn_of_values(done.findings, schema)
     return result
 
 
-def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
+def _refuse_strays(findings: Findings, schema: Schema, options: ReadOptions) -> None:
+    """Stop before anything is published if the rows are unlike those of the fit."""
+    found = doubts.of_codes(findings.gap_codes(schema), options)
+    drift = findings.drift(schema)
+    if drift and not found and not options.allow_drift:
+        found = [Doubt(f"{drift} `allow_drift=True` labels it as it is.", {"allow_drift": True})]
+    doubts.refuse(found, options, "the new data")
+
+
+def _assignment(setup: JobSetup, job: Job, chosen: Chosen, done: Labelled) -> Assignment:
     """Only now do the centres leave the workers."""
     model = job.workers.fetch(chosen.model)
     curve = Curve(chosen.solved.result()) if chosen.solved else None
     point = chosen.solved.report.points[chosen.k] if chosen.solved else None
     if model.k < chosen.k:
-        log.warning("There are only %d distinct clusters, not %d.", model.k, chosen.k)
+        setup.warn(f"There are only {model.k} distinct clusters, not {chosen.k}.")
     cost = float(done.tally.costs.sum())
     weight = float(done.tally.sizes.sum())
     if curve and not done.rows:
@@ -181,7 +199,7 @@ def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
     if chosen.start:
         moved = tuple(None if np.isnan(one) else one for one in movements(model, chosen.start).tolist())
         clusters = tuple(cluster | {"moved": one} for cluster, one in zip(clusters, moved, strict=True))
-        _warn_of_empty(done.tally.sizes)
+        _warn_of_empty(setup, done.tally.sizes)
     cost_per_row = cost / weight if curve and weight else model._cost_per_row
     return Assignment(
         k=model.k,
@@ -200,15 +218,14 @@ def _assignment(job: Job, chosen: Chosen, done: Labelled) -> Assignment:
         curve=curve,
         metric=model.metric,
         moved=moved,
+        warnings=tuple(setup.warnings),
         _model=Model._of(model._centres, model._objective, model._schema, cost_per_row),
     )
 
 
-def _warn_of_empty(sizes: Array) -> None:
+def _warn_of_empty(setup: JobSetup, sizes: Array) -> None:
     if empty := list(map(str, np.flatnonzero(sizes == 0))):
-        log.warning(
-            "These clusters have no rows here, and keep their numbers and centres: %s.", listed(empty)
-        )
+        setup.warn(f"These clusters have no rows here, and keep their numbers and centres: {listed(empty)}.")
 
 
 def _warn_of_unused(setup: JobSetup, settings: Keywords) -> None:
@@ -217,15 +234,16 @@ def _warn_of_unused(setup: JobSetup, settings: Keywords) -> None:
     unused = [*settings, *setup.options.keys() & {"checkpoint"}]
     if unused:
         names = ", ".join(f"`{name}`" for name in unused)
-        log.warning("Given centres are used as they are, so these have no effect: %s.", names)
+        setup.warn(f"Given centres are used as they are, so these have no effect: {names}.")
 
 
-def _warn(setup: JobSetup, source: Fitted | Given, done: Labelled) -> None:
+def _warn(setup: JobSetup, source: Fitted | Given, done: Labelled, schema: Schema) -> None:
     summary = source.summary if isinstance(source, Fitted) else None
     if summary and not np.isclose(done.tally.sizes.sum(), summary.folded.weight):
-        log.warning("The summary was made from other rows than these, so its estimate is not of their cost.")
+        setup.warn("The summary was made from other rows than these, so its estimate is not of their cost.")
     setup.warn_of_rows(done.dropped, done.zeros)
+    setup.warn_of_values(done.findings, schema)
     kept = done.tally.central.kept
     _, _, name = own_columns(() if kept is None else kept.column_names)
     if name != "distance":
-        log.warning("The kept column 'distance' keeps its name, so the distance to the centre is %r.", name)
+        setup.warn(f"The kept column 'distance' keeps its name, so the distance to the centre is {name!r}.")

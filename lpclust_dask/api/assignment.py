@@ -65,6 +65,8 @@ class Assignment:
         The curve from which the centres came. It is None if centres were given.
     moved : tuple or None
         After a fit from `init`, how far each centre moved. An added centre has None.
+    warnings : tuple of str
+        The warnings that the job gave.
     """
 
     k: int
@@ -83,6 +85,7 @@ class Assignment:
     curve: Curve | None = None
     metric: str = LP
     moved: tuple[float | None, ...] | None = None
+    warnings: tuple[str, ...] = ()
     _model: Model | None = field(default=None, kw_only=True)
 
     @property
@@ -103,7 +106,8 @@ class Assignment:
     def to_dict(self) -> Record:
         """Return what `lpclust assign --json` prints."""
         figures = {name: getattr(self, name) for name in _FIGURES}
-        return figures | {"d": self.centres.shape[1], "sizes": [*self.sizes], "clusters": [*self.clusters]}
+        lists = {name: [*getattr(self, name)] for name in ("sizes", "clusters", "warnings")}
+        return figures | {"d": self.centres.shape[1]} | lists
 
     def figure(self) -> Figure:
         """Return what `--plot` draws: each cluster's size, and how its columns differ from the rest."""

@@ -10,13 +10,13 @@ from lpclust_dask.api.options import Keywords
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.sources import Batch
-from lpclust_dask.sources.findings import added
 from lpclust_dask.sources.in_memory import as_table_of_rows, batches_of, is_in_memory
+from lpclust_dask.sources.schema.findings import added
 from lpclust_dask.summary.schema import Schema
 
 
 def checked_batches(
-    rows: object, options: Keywords, like: Schema | None, objective: Objective = K_MEANS
+    rows: object, options: Keywords, like: Schema | None, objective: Objective = K_MEANS, doubts: bool = True
 ) -> tuple[list[Batch], Schema | None]:
     """Return all of the rows at once, so that a bad one is found before any is used."""
     if not is_in_memory(rows):
@@ -28,7 +28,7 @@ def checked_batches(
         return [], like
     if isinstance(options.get("weights"), Real | np.bool_):
         options = options | {"weights": np.full(table.shape[0], options["weights"])}
-    setup = JobSetup(options)
+    setup = JobSetup(options, is_stream=True, doubts=doubts)
     setup.read_for(objective)
     dataset, schema = setup.plan(table, like)
     if dataset.fills_gaps and schema.fills is None:

@@ -120,7 +120,7 @@ class Fitted:
             solved = setup.solve(self.summary, request, first)
         else:
             solved = setup.sweep(job, self.spec, schema, request, first)
-        k = self.k or _suggested(solved.report.suggestion, self.k_max)
+        k = self.k or _suggested(setup, solved.report.suggestion, self.k_max)
         model = fitted_model(job, setup.sampled(job), solved, k, self.refine, schema, start)
         return Chosen(model, job.workers.call(Model._centres_for, model, sparse), solved, k, start)
 
@@ -156,7 +156,7 @@ def _read_like(start: Schema, summarized: Schema | None, weights: str | None) ->
         raise InputError(f"`summary` does not match `init`, so leave it out: {error}") from None
 
 
-def _suggested(suggestion: Suggestion | None, k_max: int) -> int:
+def _suggested(setup: JobSetup, suggestion: Suggestion | None, k_max: int) -> int:
     assert suggestion is not None
     if suggestion.k is None:
         near = " or ".join(map(str, suggestion.candidates))
@@ -167,7 +167,7 @@ def _suggested(suggestion: Suggestion | None, k_max: int) -> int:
         )
     log.info("Taking the suggested k, %d.", suggestion.k)
     if suggestion.range_too_short:
-        log.warning("The range may be too short to tell: try a larger `k_max`.")
+        setup.warn("The range may be too short to tell: try a larger `k_max`.")
     return suggestion.k
 
 
@@ -187,14 +187,14 @@ class Given:
         if k is not None and k != model.k:
             raise InputError(f"there are {model.k:,} centres, and k is {k!r}; leave `k` out")
         if found.are_bare and setup.scaling == "standardize":
-            log.warning(
+            setup.warn(
                 "These centres bring no scaling, so it is measured on this data, and may not be theirs."
             )
         if setup.reading.missing == "mean" and model._schema.fills is None:
-            log.warning("These centres bring no fill values, so the means are measured on this data.")
+            setup.warn("These centres bring no fill values, so the means are measured on this data.")
         weights = model._schema.weights
         if weights and "weights" not in setup.options:
-            log.warning("The centres were fitted with the weights %r; here each row counts once.", weights)
+            setup.warn(f"The centres were fitted with the weights {weights!r}; here each row counts once.")
         return cls(found, replace(model._schema, weights=setup.reading.weights, piece_bytes=None))
 
     @property

@@ -22,7 +22,7 @@ from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.solve.effort import FEWEST_SHARDED_CENTRES
 from lpclust_dask.solve.workers import Held
 from lpclust_dask.sources.formats.parquet import levels
-from lpclust_dask.sources.tables.transposing import by_rows
+from lpclust_dask.sources.schema.transposing import by_rows
 
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
 _SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
 
+_AS_GIVEN: Keywords = {"standardize": False, "na_values": ()}  # as KMeans takes its data
 _OUR_NAMES = {"`k`": "`n_clusters`", "`seed`": "`random_state`"}  # for those of `assign`
 _VALUES_A_THREAD = 2**22  # at least; fewer are labelled by the calling thread
 
@@ -188,7 +189,10 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             earlier = None if is_first else self._model()
             online = self._online_fit(rows, earlier)
             model = online.update(rows, weights, earlier, self._threads())
-            found = assign(rows, centres=model, weights=weights, scheduler=choice.Threads(self._threads()))
+            here = choice.Threads(self._threads())
+            found = assign(
+                rows, centres=model, allow_drift=True, weights=weights, scheduler=here, **_AS_GIVEN
+            )
         self.cluster_centers_ = found.centres
         self.labels_ = found.labels
         self.inertia_ = found.cost
@@ -329,7 +333,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
             return X, self._lazy_options(X, weights, reset)
         here = choice.Threads(self._threads())
         rows, row_weights = self._in_memory(X, weights, reset)
-        return rows, {"weights": row_weights, "scheduler": here}
+        return rows, {"weights": row_weights, "scheduler": here, **_AS_GIVEN}
 
     def _in_memory(self, X: object, weights: object, reset: bool) -> tuple[Rows, Array | None]:
         """Return the rows and their weights."""
@@ -348,7 +352,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         here = choice.Threads(self._threads())
         is_here = choice.chosen(None) in (choice.THREADS, choice.SYNCHRONOUS)
         columns = self._columns(self._features(X, weights, reset), reset)
-        return {"weights": weights, "columns": columns, "scheduler": here if is_here else None}
+        return {"weights": weights, "columns": columns, "scheduler": here if is_here else None, **_AS_GIVEN}
 
     def _rows(self, X: object, weights: object, reset: bool) -> Rows:
         """Return the features of data in memory, as scikit-learn checks them."""

@@ -56,7 +56,11 @@ class GivenCentres:
         model = self.model
         if model.columns:
             schema = replace(
-                model._schema, scaling=schema.scaling, factors=schema.factors, fills=schema.fills
+                model._schema,
+                scaling=schema.scaling,
+                factors=schema.factors,
+                fills=schema.fills,
+                na_values=schema.na_values,
             )
         return Model._of(model._centres, model._objective, schema, model._cost_per_row)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from numbers import Real
@@ -27,11 +27,12 @@ from lpclust_dask.solve.diagnostics import zero_rows
 from lpclust_dask.solve.workers import Held, Workers
 from lpclust_dask.sources import Dataset, ReadOptions, plan
 from lpclust_dask.sources.drawing import Draw, checked_share, draw
-from lpclust_dask.sources.findings import Findings
 from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.sources.lakehouse.opening import is_table_object
 from lpclust_dask.sources.objects.arrays import speaks_arrow
-from lpclust_dask.sources.schemas import layout_of, matched
+from lpclust_dask.sources.schema import doubts
+from lpclust_dask.sources.schema.findings import Findings
+from lpclust_dask.sources.schema.fitted import matched
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.urls import for_workers
 from lpclust_dask.summary.builder import check_sizes
@@ -40,8 +41,8 @@ from lpclust_dask.summary.state import SummaryState
 
 _READING = {field.name for field in fields(ReadOptions)}
 _RECORDED = (
-    "columns", "exclude", "categorical", "missing", "keep", "format", "delimiter", "decimal", "encoding",
-    "header", "piece_bytes",
+    "columns", "exclude", "categorical", "missing", "na_values", "keep", "format", "delimiter", "decimal",
+    "encoding", "header", "piece_bytes",
 )  # fmt: skip
 _NOT_ON_SPARK = {
     **dict.fromkeys(["scheduler", "timeout"], "the frame's own session runs the job"),
@@ -58,19 +59,18 @@ class JobSetup:
     Spark is an extra, and a stream or a model needs no Dask, so an engine is imported when a job needs it.
     """
 
-    def __init__(
-        self, options: Mapping[str, object], keep: Sequence[str] = (), may_sample: bool = False
-    ) -> None:
+    def __init__(self, options: Mapping[str, object], may_sample: bool = False, **own: object) -> None:
+        """`own` are reading options that the function sets, and that are not among the shared ones."""
         _refuse_unknown(options)
         self.options = given(**options)
         reading = {name: value for name, value in self.options.items() if name in _READING}
         self._row_weights = None if isinstance(reading.get("weights"), str) else reading.pop("weights", None)
-        reading["keep"] = keep
+        reading.update(own)
         self.reading = ReadOptions(**reading)
         self.progress = self.options.get("progress", lambda *_: None)
         self._share = self._checked_share(may_sample)
         self._draw: Draw | None = None
-        self._warnings: set[str] = set()
+        self.warnings: list[str] = []  # that the call has given so far
         self._timeout = _checked_timeout(self.options.get("timeout"))
         if self.reading.normalize and self.options.get("standardize"):
             raise InputError(
@@ -110,15 +110,16 @@ class JobSetup:
         reading = self.reading if like is None else self._reading_like(like, data)
         if is_spark(data):
             dataset = self._plan_spark(data, reading)
-            piece_bytes = None
+            schema = replace(dataset.schema, piece_bytes=None)
         else:
             dataset = plan(data, reading, self._row_weights)
-            piece_bytes = reading.piece_bytes
-        scaling = "normalize" if reading.normalize else self.scaling
-        schema = Schema(
-            dataset.d, dataset.columns, dataset.vector, reading.weights, scaling, None, piece_bytes
-        )
-        return (dataset, schema) if like is None else matched(dataset, schema, like)
+            schema = dataset.schema
+        if like is None:
+            return dataset, schema
+        dataset, schema = matched(dataset, schema, like)
+        if change := like.unit_change(schema):
+            self.warn(f"{change}.")
+        return dataset, schema
 
     @contextmanager
     def job(self, data: object, spec: Spec, like: Schema | None = None) -> Iterator[tuple[Job, Schema]]:
@@ -144,7 +145,7 @@ class JobSetup:
 
     def summarize(self, job: Job, spec: Spec, schema: Schema) -> SummaryState:
         """Run the main pass, and bring its summary to this process."""
-        check_memory(job, spec, None, self._warn)
+        check_memory(job, spec, None, self.warn)
         (summary,) = self._summarized(job, spec, schema, "auto", in_shards=False)
         return job.workers.fetch(summary)
 
@@ -153,7 +154,7 @@ class JobSetup:
     ) -> Solved:
         """Run the main pass and the final stage, both on the job's workers."""
         job = self.sampled(job)
-        check_memory(job, spec, request.ks, self._warn)
+        check_memory(job, spec, request.ks, self.warn)
         shards = self._summarized(job, spec, schema, request.solver, in_shards=True)
         return self._solved(job.workers, shards, request, start)
 
@@ -171,8 +172,16 @@ class JobSetup:
         shards, read = summarize(job, spec, schema, checkpoint, solver, in_shards, self._draw)
         if checkpoint:
             log.info("%s", f"Reused {read.reused:,} of {read.pieces:,} pieces from the checkpoint.")
+        self._refuse_doubts(job, shards)
         self.warn_of_rows(read.dropped, read.zeros)
         return shards
+
+    @staticmethod
+    def _refuse_doubts(job: Job, shards: list[Held[SummaryState]]) -> None:
+        """The coreset holds the far rows of all the data, where planning saw only the first."""
+        options = job.dataset.options
+        of_each = job.workers.map(doubts.of_coreset, shards, options, job.dataset.layout)
+        doubts.refuse(job.workers.fetch(job.workers.call(_longest, of_each)), options, "the data")
 
     def _solved(
         self,
@@ -183,7 +192,7 @@ class JobSetup:
     ) -> Solved:
         solved = solve(workers, shards, request, self.progress, start)
         for warning in solved.report.warnings:
-            self._warn(warning)
+            self.warn(warning)
         return solved
 
     def _checked_share(self, may_sample: bool) -> float:
@@ -205,18 +214,18 @@ class JobSetup:
     def warn_of_rows(self, dropped: int, zeros: int) -> None:
         if dropped:
             rows = "row" if dropped == 1 else "rows"
-            self._warn(f"Dropped {dropped:,} {rows} with missing values.")
+            self.warn(f"Dropped {dropped:,} {rows} with missing values.")
         if warning := zero_rows(zeros):
-            self._warn(warning)
+            self.warn(warning)
 
     def warn_of_values(self, findings: Findings, schema: Schema) -> None:
         for warning in findings.warnings(schema):
-            self._warn(warning)
+            self.warn(warning)
 
-    def _warn(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         """Several passes may find the same thing, and it is said once."""
-        if text not in self._warnings:
-            self._warnings.add(text)
+        if text not in self.warnings:
+            self.warnings.append(text)
             log.warning("%s", text)
 
     @contextmanager
@@ -245,13 +254,19 @@ class JobSetup:
         return plan_frame(frame, reading)
 
     def _reading_like(self, like: Schema, data: object) -> ReadOptions:
-        recorded = given(normalize=like.scaling == "normalize", piece_bytes=like.piece_bytes)
+        recorded = given(
+            normalize=like.scaling == "normalize", piece_bytes=like.piece_bytes, na_values=like.na_values
+        )
         if like.fills is not None:
             recorded["missing"] = "mean"
         if _may_name_columns(data) and self._row_weights is None:
             recorded |= given(weights=like.weights)
         unset = {name: value for name, value in recorded.items() if name not in self.options}
-        return replace(self.reading, fitted=layout_of(like), **unset)
+        return replace(self.reading, fitted=like, **unset)
+
+
+def _longest(lists: list[list[doubts.Doubt]]) -> list[doubts.Doubt]:
+    return max(lists, key=len)
 
 
 def _checked_timeout(timeout: object) -> float | None:

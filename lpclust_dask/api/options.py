@@ -22,6 +22,7 @@ class Options(TypedDict, total=False):
     categorical: Sequence[str] | str | None
     weights: object  # a column's name, or a weight for each row of an array or frame
     missing: str | None
+    na_values: Sequence[float | str] | float | str | None
     normalize: bool | None
     standardize: bool | None
     format: str | None

@@ -27,7 +27,8 @@ _NO_ROWS = "the stream has no rows yet; call update first"
 class Stream:
     """Summarizes rows as they arrive, in bounded memory and without Dask.
 
-    Its summaries merge with those of a job that has the same settings.
+    Its summaries merge with those of a job that has the same settings. It takes the columns' units as they
+    are.
 
     Parameters
     ----------
@@ -39,13 +40,15 @@ class Stream:
         Scale each row to length 1.
     missing : "error" or "drop", default "error"
         What to do at a missing value: stop, or leave its row out.
+    na_values : list of numbers or words, optional
+        As for `elbow`.
     columns, exclude : str or list of str, optional
         The columns of a frame to use, or to leave out.
 
     Raises
     ------
     InputError
-        If a setting cannot be used. The last four are checked by the first `update`.
+        If a setting cannot be used. The last five are checked by the first `update`.
 
     Examples
     --------
@@ -71,12 +74,14 @@ class Stream:
         coreset_size: int | None = None,
         normalize: bool = False,
         missing: str = "error",
+        na_values: Sequence[float | str] | None = None,
         columns: Sequence[str] | str | None = None,
         exclude: Sequence[str] | str | None = None,
     ) -> None:
         sizes = given(width=width, coreset_size=coreset_size)
         self._spec = summary_spec(p=p, eps=eps, seed=seed, sketch=sketch, k_max=k_max, **sizes)
-        self._options = {"normalize": normalize, "missing": missing} | given(columns=columns, exclude=exclude)
+        reading = given(na_values=na_values, columns=columns, exclude=exclude)
+        self._options = {"normalize": normalize, "missing": missing} | reading
         self._schema: Schema | None = None
         self._builder: Builder | None = None
         self._buffer: list[tuple[Rows, Array]] = []
@@ -152,9 +157,10 @@ class Stream:
         return Summary._of(state)
 
     def _under(self, objective: Objective) -> "Stream":
-        """Read the rows as this objective needs them."""
+        """Read the rows as the estimator does: all values are real, and scaled as this objective needs."""
         self._objective = objective
         self._options["normalize"] = objective.is_cosine
+        self._options["na_values"] = ()
         return self
 
     def _flush(self) -> None:

@@ -334,7 +334,7 @@ class MedianSketch(_Saved):
         return sorted(found, key=lambda entry: -entry["share"])
 
     def _by_id(self, rows: object, ids: object, weights: object) -> SummaryState:
-        batches, schema = checked_batches(rows, given(weights=weights), self._state.schema)
+        batches, schema = checked_batches(rows, given(weights=weights), self._state.schema, doubts=False)
         keys = _row_keys(ids)
         if len(keys) != sum(len(batch.ids) for batch in batches) or len(np.unique(keys)) < len(keys):
             raise InputError(f"ids must hold one id for each row, all different; got {len(keys):,}")

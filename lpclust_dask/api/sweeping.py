@@ -1,6 +1,7 @@
 """From data, or from its summaries, to the cost for every k."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Unpack
 
 from lpclust_dask.api.curve import Curve
@@ -79,7 +80,7 @@ def elbow(
     ----------------
     columns : str or list of str, optional
         The columns to cluster on, as names or as patterns such as `f_*`. The default is the vector column
-        if there is one, and otherwise all numeric columns.
+        if there is one, and otherwise all numeric columns but ids and codes.
     exclude : str or list of str, optional
         Columns to leave out, such as an id.
     categorical : str or list of str, optional
@@ -88,10 +89,15 @@ def elbow(
         The name of a column of weights, or one weight for each row of an array or a frame.
     missing : "error", "drop" or "mean", default "error"
         What to do at a missing value: stop, leave its row out, or fill in its column's mean.
+    na_values : list of numbers or words, optional
+        What else stands for a missing value, such as -9999. By default, a number that looks like such a
+        code stops the job. An empty list says that all values are real.
     normalize : bool, default False
         Scale each row to length 1.
-    standardize : bool, default False
-        Divide each column by its standard deviation. This takes one extra pass over the data.
+    standardize : bool, optional
+        True divides each column by its standard deviation, which takes one extra pass over the data. False
+        keeps the units. By default, a table stops the job if its units are so unlike that some columns would
+        count for nothing.
     format : str, optional
         The format of the files, such as "parquet" or "csv". By default it is detected.
     delimiter : str, optional
@@ -122,7 +128,7 @@ def elbow(
     Raises
     ------
     InputError
-        If the data or a setting cannot be used.
+        If the data or a setting cannot be used. Its `options` are those that it proposes.
     ClusterError
         If the cluster cannot run the job.
 
@@ -162,4 +168,5 @@ def sweep(
     spec = summary_spec(k_max=max(ks), **settings)
     setup.read_for(Objective.checked(spec.p, metric))
     with setup.job(data, spec) as (job, schema):
-        return Curve(setup.sweep(job, spec, schema, Request(ks, solver, metric=metric)).result(wanted))
+        result = setup.sweep(job, spec, schema, Request(ks, solver, metric=metric)).result(wanted)
+    return Curve(result._replace(report=replace(result.report, warnings=tuple(setup.warnings))))

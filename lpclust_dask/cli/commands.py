@@ -33,11 +33,11 @@ def lpclust() -> None:
 
 @lpclust.command()
 @options.paths("data")
-@click.option(
+@options.list_option(
     "--k",
-    type=options.Ks(),
-    help="The numbers of clusters to try: one (5), a list (2,4,8), a range with both ends (1:20), a range "
+    "The numbers of clusters to try: one (5), a list (2,4,8), a range with both ends (1:20), a range "
     "with a step (10:200:10), or about six in each tenfold (10:10000:log).  [default: 1:20, or a summary's]",
+    options.Ks(),
 )
 @options.metric
 @options.accuracy(eps=0.05)
@@ -98,12 +98,17 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
     multiple=True,
     help="A saved summary of this data, which saves one pass over it.",
 )
-@click.option("--keep", type=options.Names(), help="Columns to copy beside the labels, such as an id.")
+@options.list_option("--keep", "Columns to copy beside the labels, such as an id.")
 @click.option("--plot", metavar="FILE", help="Draw the clusters as .png, .svg or .pdf.")
 @click.option(
     "--refine", type=int, help="Improve the centres by this many passes over all rows.  [default: 0]"
 )
 @click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier result in the folder.")
+@click.option(
+    "--allow-drift/--no-allow-drift",
+    default=None,
+    help="Label by --centres even if the data lies far from that of their fit.",
+)
 @options.sample
 @options.metric
 @options.accuracy(eps=0.05)

@@ -23,6 +23,7 @@ _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {  # by the name of a flag's t
     "float": ("a number", (int, float)),
     "boolean": ("true or false", (bool,)),
     "names": ("a string or a list of strings", (str, list)),
+    "values": ("a list of numbers and strings", (str, int, float, list)),
     "k": ('an integer or "auto"', (str, int, list)),
     "range": ('a string such as "1:20", an integer or a list of integers', (str, int, list)),
 }
@@ -106,11 +107,14 @@ def _nearest(key: str, known: Iterable[str]) -> str:
 
 def _checked(path: str, param: click.Parameter, value: object) -> object:
     """Click would turn 2.5 into the integer 2, and a list into its text, without a word."""
-    several = param.nargs == -1 or param.multiple
+    is_list_flag = param.multiple and param.type.name in ("names", "values", "range")
+    several = param.nargs == -1 or (param.multiple and not is_list_flag)
     expected, kinds = _KINDS.get("names" if several else param.type.name, ("a string", (str,)))
     items = value if isinstance(value, list) and list in kinds else [value]
     if any(type(item) not in kinds or isinstance(item, list) for item in items):
         raise InputError(f"{path}: {param.name} must be {expected}")
     if isinstance(param.type, click.Choice) and value not in param.type.choices:
         raise InputError(f"{path}: {param.name} must be one of {', '.join(param.type.choices)}")
+    if is_list_flag:  # as if it were given once
+        return [value]
     return items if several else value

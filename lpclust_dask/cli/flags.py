@@ -1,14 +1,20 @@
 """The library's messages name Python arguments and functions. The command shows its own in their place."""
 
+import ast
 import re
+import shlex
+from collections.abc import Mapping
 
 # A test keeps these equal to the commands' own flags.
-SWITCHES = {"allow_repeats", "explain", "header", "json", "normalize", "overwrite", "quiet", "standardize"}
+SWITCHES = {
+    "allow_drift", "allow_repeats", "explain", "header", "json", "normalize", "overwrite", "quiet",
+    "standardize",
+}  # fmt: skip
 WITH_VALUES = {
     "categorical", "centres", "checkpoint", "columns", "config", "coreset_size", "decimal", "delimiter",
     "encoding", "eps", "exclude", "format", "init", "k", "k_max", "keep", "metric", "minus", "missing",
-    "output", "p", "piece_bytes", "plot", "refine", "sample", "scheduler", "seed", "sketch", "solver",
-    "summary", "timeout", "trees", "weights", "width",
+    "na_values", "output", "p", "piece_bytes", "plot", "refine", "sample", "scheduler", "seed", "sketch",
+    "solver", "summary", "timeout", "trees", "weights", "width",
 }  # fmt: skip
 COMMANDS = {
     "assign": "assign",
@@ -40,6 +46,23 @@ def in_flags(message: str) -> str:
     return _QUOTED_OR_NAME.sub(_translated, message)
 
 
+def as_arguments(options: Mapping[str, object]) -> list[str]:
+    """Return the words that give a command these keyword arguments."""
+    words = []
+    for argument, value in options.items():
+        flag = argument.replace("_", "-")
+        if argument in SWITCHES:
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [f"--{flag}", _joined(value) if isinstance(value, list) else str(value)]
+    return words
+
+
+def _joined(items: list[object]) -> str:
+    """A comma in a column's name would end it, so a pattern's ? stands in."""
+    return ",".join(str(item).replace(",", "?") for item in items)
+
+
 def _translated(match: re.Match[str]) -> str:
     if match["function"] in COMMANDS:
         return f"`lpclust {COMMANDS[match['function']]}`"
@@ -59,6 +82,8 @@ def _flag(argument: str, value: str | None) -> str:
 
 def _as_typed(value: str) -> str:
     """Return a Python value as the command line takes it. There, a range includes its end."""
+    if value.startswith("["):
+        return shlex.quote(_joined(ast.literal_eval(value)))
     ks = _RANGE.fullmatch(value)
     if not ks:
         return value.strip("\"'")

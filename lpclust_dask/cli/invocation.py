@@ -16,7 +16,7 @@ from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.api.options import RUNNING, Options
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.cli.config import STORAGE_OPTIONS
-from lpclust_dask.cli.group import OWES_JSON, STARTED, message_of
+from lpclust_dask.cli.group import OWES_JSON, STARTED, WARNINGS, message_of
 from lpclust_dask.cli.outputs import Kind, as_json, ending
 from lpclust_dask.cli.progress import reporting
 from lpclust_dask.cli.tables import footer
@@ -96,7 +96,7 @@ class Invocation:
         if is_saved(data):
             return {url for source in data for url in matches(source, self.storage_options)}
         options = {name: value for name, value in self._flags.items() if name in Options.__optional_keys__}
-        setup = JobSetup(options | {"storage_options": self.storage_options}, may_sample=True)
+        setup = JobSetup(options | {"storage_options": self.storage_options}, may_sample=True, doubts=False)
         dataset, _ = setup.plan(list(data))
         return planned_files(dataset)
 
@@ -140,7 +140,7 @@ class Invocation:
         self._context.meta[OWES_JSON] = False
         try:
             if self._json:
-                print(as_json(result))
+                print(as_json(result | {"warnings": result.get("warnings", self._context.meta[WARNINGS])}))
             else:
                 for_people()
             sys.stdout.flush()

@@ -1,7 +1,8 @@
 """The flags that commands share. Each defaults to None, which leaves the default to the library."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import click
 
@@ -48,6 +49,21 @@ class Names(click.ParamType):
         if isinstance(value, list | tuple):
             return tuple(map(str, value))
         return tuple(name.strip() for name in str(value).split(","))
+
+
+def _added_up(
+    _: click.Context, __: click.Parameter, lists: Sequence[Sequence[object]]
+) -> tuple[object, ...] | None:
+    return tuple(chain.from_iterable(lists)) if lists else None
+
+
+def list_option(flag: str, help: str, kind: click.ParamType | None = None) -> Decorator:
+    """Return a flag whose lists add up if it is given several times."""
+    return click.option(flag, type=kind or Names(), multiple=True, callback=_added_up, help=help)
+
+
+class Gaps(Names):
+    name = "values"
 
 
 class Ks(click.ParamType):
@@ -146,25 +162,28 @@ def accuracy(eps: float) -> Decorator:
 
 
 reading = together(
-    click.option(
+    list_option(
         "--columns",
-        type=Names(),
-        help="The columns to cluster on, such as x,y or 'f_*'.  "
-        "[default: the vector column, or all numeric ones]",
+        "The columns to cluster on, such as x,y or 'f_*'.  "
+        "[default: the vector column, or all numeric ones but ids and codes]",
     ),
-    click.option("--exclude", type=Names(), help="Columns to leave out, such as an id."),
-    click.option("--categorical", type=Names(), help="Columns whose values are names, such as a plan."),
+    list_option("--exclude", "Columns to leave out, such as an id."),
+    list_option("--categorical", "Columns whose values are names, such as a plan."),
     click.option("--weights", metavar="COLUMN", help="The column of row weights."),
     click.option(
         "--missing",
         type=click.Choice(["error", "drop", "mean"]),
         help="At a missing value: stop, drop the row, or fill in the column's mean.  [default: error]",
     ),
+    list_option(
+        "--na-values", "Numbers or words that stand for a missing value, or '' if all are real.", Gaps()
+    ),
     click.option("--normalize/--no-normalize", default=None, help="Scale each row to length 1."),
     click.option(
         "--standardize/--no-standardize",
         default=None,
-        help="Divide each column by its standard deviation. This takes one extra pass.",
+        help="Divide each column by its standard deviation, in one extra pass, or keep the units.  "
+        "[default: stop if they are unlike]",
     ),
     click.option("--format", help=f"One of {', '.join(FORMATS)}.  [default: detected]"),
     click.option("--delimiter", metavar="CHAR", help="What separates CSV cells.  [default: detected]"),

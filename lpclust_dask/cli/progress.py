@@ -10,6 +10,7 @@ from datetime import timedelta
 
 from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.text import say
+from lpclust_dask.store.access import shown
 
 _SECONDS_BETWEEN_LINES = 10
 _IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
@@ -18,9 +19,15 @@ _log = logging.getLogger("lpclust_dask")
 
 
 class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.warnings: list[str] = []
+
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        say(prefix + in_flags(record.getMessage()))
+        is_warning = record.levelno >= logging.WARNING
+        if is_warning:
+            self.warnings.append(shown(record.getMessage()))
+        say(("Warning: " if is_warning else "") + in_flags(record.getMessage()))
 
 
 def _status(stage: str, done: int, total: int, rows: int, seconds: float) -> str:
@@ -76,12 +83,15 @@ class _Bar:
 
 
 @contextmanager
-def showing_notes() -> Iterator[None]:
-    """Show what the library logs, in the command's words. Outside `reporting`, that is only warnings."""
+def showing_notes() -> Iterator[list[str]]:
+    """Show what the library logs, in the command's words, and yield the list that collects its warnings.
+
+    Outside `reporting`, only warnings are logged.
+    """
     notes = _Notes()
     _log.addHandler(notes)
     try:
-        yield
+        yield notes.warnings
     finally:
         _log.removeHandler(notes)
 

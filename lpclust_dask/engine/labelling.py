@@ -16,7 +16,7 @@ from lpclust_dask.engine.passes import Job, Pass, PieceReader, T, tree
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.model import Model
 from lpclust_dask.solve.workers import Held
-from lpclust_dask.sources.findings import Findings, added
+from lpclust_dask.sources.schema.findings import Findings, added
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.results import part_name
 
@@ -27,6 +27,7 @@ class Labelled(NamedTuple):
     tally: Tally
     rows: int
     dropped: int
+    stored: int  # with the dropped and the blank ones
     zeros: int
     findings: Findings
     files: list[str]  # that hold the labels, if there is a folder for them
@@ -81,7 +82,7 @@ def _tally(take: Callable[[Labels], None], centres: Centres, reader: PieceReader
             yield tally
 
     tally = tree(tallies(), Tally.merged)
-    return Labelled(tally, reader.rows, reader.dropped, reader.zeros, reader.findings, [], [])
+    return Labelled(tally, reader.rows, reader.dropped, reader.stored, reader.zeros, reader.findings, [], [])
 
 
 def _label_to_file(folder: Publication, starts: Array, centres: Centres, reader: PieceReader) -> Labelled:
@@ -95,9 +96,8 @@ def _label_to_file(folder: Publication, starts: Array, centres: Centres, reader:
 def _label_in_memory(centres: Centres, reader: PieceReader) -> Labelled:
     batches: list[Labels] = []
     done = _tally(lambda labels: batches.append(labels._replace(kept=None)), centres, reader)
-    stored = done.rows + done.dropped
-    clusters = np.full(stored, -1, np.int32)
-    lengths = np.full(stored, np.nan)
+    clusters = np.full(done.stored, -1, np.int32)
+    lengths = np.full(done.stored, np.nan)
     for labels in batches:
         clusters[labels.rows] = labels.clusters
         lengths[labels.rows] = labels.distances
@@ -113,11 +113,12 @@ def _combine(parts: list[Labelled]) -> Labelled:
     start = 0
     for part in parts:
         tallies.append(part.tally._replace(central=part.tally.central.moved(start)))
-        start += part.rows + part.dropped
+        start += part.stored
     return Labelled(
         Tally.merged(tallies),
         rows=sum(part.rows for part in parts),
         dropped=sum(part.dropped for part in parts),
+        stored=start,
         zeros=sum(part.zeros for part in parts),
         findings=added(part.findings for part in parts),
         files=_joined([part.files for part in parts]),

@@ -13,9 +13,10 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.engine.passes import Job, Pass, PieceReader
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Batch, Dataset
-from lpclust_dask.sources.findings import Findings
+from lpclust_dask.sources.schema.findings import Findings
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.schema import Category, Schema
+from lpclust_dask.summary.spelling import standard_spelling
 
 MAX_MEASURED_COLUMNS = 2**22
 MAX_VALUES = 1000  # of a categorical column
@@ -105,9 +106,8 @@ def _means(measured: Measured, schema: Schema) -> Array:
     means = [measured.moments.mean]
     for category in schema.categories:
         found = measured.values[category.name]
-        means.append(
-            np.array([found.get(value, 0) for value in category.values]) / (sum(found.values()) or 1)
-        )
+        by_value = [found.get(standard_spelling(value), 0) for value in category.values]
+        means.append(np.array(by_value) / (sum(found.values()) or 1))
     return np.concatenate(means)
 
 
@@ -133,7 +133,7 @@ def _of_batch(batch: Batch, categorical: list[str]) -> Measured:
         totals = np.bincount(codes, weights[present])
         found: dict[str, float] = defaultdict(float)  # two codes may be spelled alike
         for code in np.unique(codes):
-            found[texts[code]] += float(totals[code])
+            found[standard_spelling(texts[code])] += float(totals[code])
         values[name] = found
     return Measured(float(weights.sum()), moments, values, batch.findings)
 

@@ -13,7 +13,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.solve.workers import Held, Workers
 from lpclust_dask.sources import Batch, Dataset, Piece
-from lpclust_dask.sources.findings import Findings
+from lpclust_dask.sources.schema.findings import Findings
 from lpclust_dask.spec import FAN_IN
 
 T = TypeVar("T")
@@ -32,6 +32,7 @@ class PieceReader:
     share: float = 1.0  # the piece's part of all the data's bytes; 1 where that is unknown
     rows: int = 0
     dropped: int = 0
+    blank: int = 0
     zeros: int = 0
     reused: bool = False  # the result came from a checkpoint
     following: "PieceReader | None" = None  # in the same task; it is opened while this one is read
@@ -40,6 +41,11 @@ class PieceReader:
         self.segments = np.zeros(len(self.piece.segments), _SEGMENT)
         self.findings = Findings()
         self._batches = self.piece.batches(self.payload)
+
+    @property
+    def stored(self) -> int:
+        """The rows so far that take a row's number."""
+        return self.rows + self.dropped + self.blank
 
     def open_ahead(self) -> None:
         """Read the first batch on another thread, so that a store's latency passes meanwhile."""
@@ -61,6 +67,7 @@ class PieceReader:
                 self.following = None
             self.rows += len(batch.ids)
             self.dropped += batch.dropped
+            self.blank += batch.blank
             self.zeros += len(batch.zeros)
             self.findings = self.findings.plus(batch.findings)
             self.segments["source_id"][batch.segment] = batch.source_id
@@ -95,7 +102,7 @@ class Pass(Generic[T]):
 
     def leaf(self, reader: PieceReader) -> Outcome[T]:
         value = self.map(reader)
-        return Outcome(value, np.array([reader.rows + reader.dropped]), reader.segments, reader.reused)
+        return Outcome(value, np.array([reader.stored]), reader.segments, reader.reused)
 
     def branch(self, parts: Sequence[Outcome[T]]) -> Outcome[T]:
         return combined(self.combine, parts)

@@ -28,9 +28,15 @@ from lpclust_dask.store.publishing import INCOMPLETE, Publication
 from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT
 from lpclust_dask.store.tree import tree_of
 from lpclust_dask.store.urls import base_name, for_workers, join, parent
-from lpclust_dask.summary.schema import Schema, checked_categories, stored_categories
+from lpclust_dask.summary.schema import (
+    Schema,
+    checked_categories,
+    stored_categories,
+    stored_readings,
+    with_readings,
+)
 
-VERSION = 3
+VERSION = 4
 _MAX_UNPACKED_BYTES = 8 << 30
 _SCALINGS = "none", "normalize", "standardize"
 _FIGURES = "k", "p", "metric", "n", "d", "cost", "cost_per_row", "fitted_cost_per_row"
@@ -55,6 +61,8 @@ def publish(
         "categories": stored_categories(schema.categories),
         "fills": _as_list(schema.fills),
         "ranges": _as_list(schema.ranges),
+        **stored_readings(schema),
+        "warnings": result["warnings"],
         "clusters": result["clusters"],
         "centres_sha256": hashlib.sha256(content).hexdigest(),
         "files": [name, *label_files],
@@ -67,6 +75,8 @@ def publish(
 
 def _version(model: Model) -> int:
     """Return the lowest version whose readers apply the model rightly."""
+    if model._schema.na_values:
+        return 4
     if model._schema.categories or model._schema.fills is not None:
         return 3
     return 2 if model._objective.is_cosine else 1
@@ -192,7 +202,9 @@ def _model(record: Record, matrix: Rows) -> Model:
     schema = Schema(d, columns, record["vector"], record["weights"], scaling, factors, categories=categories)
     fills = _numbers(record.get("fills"), (d,))
     schema = replace(schema, fills=fills, ranges=_numbers(record.get("ranges"), (2, schema.numeric)))
-    return Model._of(matrix, Objective(float(record["p"]), metric), schema, cost_per_row)
+    return Model._of(
+        matrix, Objective(float(record["p"]), metric), with_readings(schema, record), cost_per_row
+    )
 
 
 def _numbers(stored: object, shape: tuple[int, ...]) -> Array | None:

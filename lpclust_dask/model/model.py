@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NotRequired, TypedDict
 
 import numpy as np
@@ -14,10 +15,10 @@ from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres, checked_centres, under
 from lpclust_dask.model.pandas_rows import simplified
 from lpclust_dask.sources import Dataset, ReadOptions, plan
-from lpclust_dask.sources.findings import Findings
 from lpclust_dask.sources.in_memory import as_table_of_rows, is_in_memory
 from lpclust_dask.sources.matching import column_labels, is_numbering
-from lpclust_dask.sources.schemas import layout_of, matched
+from lpclust_dask.sources.schema.findings import Findings
+from lpclust_dask.sources.schema.fitted import matched
 from lpclust_dask.spec import LP
 from lpclust_dask.summary.schema import Schema
 
@@ -213,7 +214,8 @@ class Model:
                 if len(batch.positions):
                     answer[batch.positions] = measure(centres, batch.rows)
             answers.append(answer)
-        for warning in findings.warnings(self._schema):
+        change = self._schema.unit_change(dataset.schema)
+        for warning in findings.warnings(self._schema) + ([f"{change}."] if change else []):
             logging.getLogger("lpclust_dask").warning("%s", warning)
         return answers[0] if len(answers) == 1 else np.concatenate(answers)
 
@@ -231,11 +233,14 @@ class Model:
             missing=missing,
             normalize=self.scaling == "normalize",
             zeros_are_missing=self._objective.is_cosine,
-            fitted=layout_of(fitted),
+            na_values=fitted.na_values,
+            allow_drift=True,
+            fitted=fitted,
+            doubts=False,
         )
         table = as_table_of_rows(simplified(rows, fitted), fitted.as_stored().d)
         dataset = plan(table, options)
-        own = Schema(dataset.d, dataset.columns, dataset.vector, fitted.weights, fitted.scaling)
+        own = replace(dataset.schema, weights=fitted.weights, scaling=fitted.scaling, piece_bytes=None)
         return matched(dataset, own, fitted)[0]
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.sources.cleaning import MAX_VALUE
+from lpclust_dask.sources.schema.cleaning import MAX_VALUE
 from lpclust_dask.summary.schema import Schema
 
 if TYPE_CHECKING:

@@ -11,13 +11,13 @@ _TAIL = 0.01  # of the rows, beyond each end of a range
 
 
 def usual_ranges(summary: SummaryState) -> Array | None:
-    """Return the low and the high end for each numeric column of a table, in the data's own units.
+    """Return the low and the high end for each numeric column, in the data's own units.
 
     Weights are ignored. The coreset favours far rows, so the ranges err on the wide side.
     """
     schema = summary.schema
     coreset = summary.coreset
-    if not schema.columns or not schema.numeric or not summary.has_own_values or summary.rows < _FEWEST_ROWS:
+    if not schema.numeric or not summary.has_own_values or summary.rows < _FEWEST_ROWS:
         return None
     rows = schema.unscaled(coreset.points[:: len(coreset) // _SAMPLED_ROWS + 1])
     ordered = np.sort(rows[:, : schema.numeric], axis=0)

@@ -1,4 +1,4 @@
-"""Columns that would lead a clustering astray: an id, a flag that splits the clusters, a few extreme rows.
+"""Columns that would lead a clustering astray: a flag that splits the clusters, and a few extreme rows.
 
 All are judged on a dense coreset in the data's own columns. It holds the far rows for certain. A quick test
 on a few rows rules most columns out, so wide data costs little.
@@ -18,14 +18,6 @@ _GLANCED_ROWS = 256
 _MOST_SUSPECTS = 32  # columns that get a closer look
 _MOST_NAMED = 3  # columns, for each kind of warning
 
-_WHOLE_TOLERANCE = 1e-14  # relative; scaling and unscaling round
-_REPEATED_IDS = 0.001  # the share of rows that may repeat an id
-_TELLING_REPEATS = 8  # that chance would give, for their absence to show an id
-_WIDE_RANGE = 5e5  # of integers, beyond which chance gives too few repeats to tell
-_BINS = 32
-_UNEVENNESS = 2.5  # the most for an even spread: a histogram's chi-square for each degree of freedom
-_ROWS_A_BIN = 3  # at least
-
 _MOST_CLUSTERS = 256  # among which twins are sought
 _SPLIT_GAP = 0.9  # of the gap between a flag's values, by which the centres of twins differ
 _SPLIT_SHARE = 0.8  # of the squared distance between twins that the flag makes
@@ -36,11 +28,6 @@ _FEW_ROWS = 5  # are few too,
 _FEW_SHARE_AT_MOST = 0.025  # unless they are more than this share
 _EXTREME = 3  # times the range of the other values, beyond its end
 _FLATTENING_SHARE = 0.5  # of a column's variance
-
-
-class Suspect(NamedTuple):
-    column: int
-    warning: str
 
 
 class Columns:
@@ -58,24 +45,7 @@ class Columns:
     def can_judge(summary: SummaryState) -> bool:
         return summary.has_own_values and len(summary.coreset) >= _FEWEST_ROWS
 
-    def ids(self) -> list[Suspect]:
-        """Find whole numbers that do not repeat, where chance would repeat them or they are evenly spread."""
-        if self._schema.d == 1:
-            return []
-        glance = self._glance / _factors(self._schema)
-        repeats = (np.diff(np.sort(glance, axis=0), axis=0) == 0).sum(axis=0)
-        suspects = np.flatnonzero(_is_whole(glance).all(axis=0) & (repeats <= 1))
-        found = [j for j in suspects[:_MOST_SUSPECTS].tolist() if self._is_id(j)]
-        return [
-            Suspect(
-                j,
-                f"{self._schema.name(j)!r} looks like an id or a row number: it holds whole numbers that do "
-                f"not repeat. If it is one, {leave_out(self._schema)}.",
-            )
-            for j in found[:_MOST_NAMED]
-        ]
-
-    def flags(self, labels: Array) -> list[Suspect]:
+    def flags(self, labels: Array) -> list[str]:
         """Find columns of two values that set apart twins, which are clusters alike in all else."""
         if self._schema.d == 1 or not 0 < labels.max() < _MOST_CLUSTERS:
             return []
@@ -86,15 +56,14 @@ class Columns:
         clusters = _Clusters.of(self._points, self._weights, labels)
         found = [j for j in suspects.tolist() if clusters.are_split_by(j, np.ptp(self._points[:, j]))]
         return [
-            Suspect(
-                j,
+            (
                 f"{self._schema.name(j)!r} has only two values, and it alone splits clusters that are alike "
-                f"in all else. Unless you want that, {leave_out(self._schema)}.",
+                f"in all else. Unless you want that, {_leave_out(self._schema)}."
             )
             for j in found[:_MOST_NAMED]
         ]
 
-    def extremes(self, labels: Array | None) -> list[Suspect]:
+    def extremes(self, labels: Array | None) -> list[str]:
         """Find a few rows far beyond the rest of a column, if they set its scale or take a cluster."""
         numeric = self._points[:, : self._schema.numeric]
         low, high = np.quantile(self._glance, [0.25, 0.75], axis=0)
@@ -102,37 +71,13 @@ class Columns:
         spread = np.where(high > low, high - low, np.ptp(self._glance, axis=0))
         reach = np.divide(beyond, spread, out=np.zeros(len(spread)), where=spread > 0)
         suspects = [j for j in np.argsort(-reach)[:_MOST_SUSPECTS].tolist() if reach[j] > _EXTREME]
-        return [suspect for j in suspects for suspect in self._extreme(j, labels)][:_MOST_NAMED]
-
-    def is_evenly_spread(self, column: int) -> bool:
-        """Whether a histogram is flat but for the noise of sampling, as that of ids or times is."""
-        bins = min(_BINS, len(self._weights) // _ROWS_A_BIN)
-        values = self._points[:, column].astype(float)
-        shares, _ = np.histogram(values - values.min(), bins, weights=self._weights)
-        noise = self._weights @ self._weights / bins  # the variance of a bin's share
-        return bool(np.sum((shares - 1 / bins) ** 2) <= _UNEVENNESS * noise * (bins - 1))
+        return [warning for j in suspects for warning in self._extreme(j, labels)][:_MOST_NAMED]
 
     def _values(self, column: int) -> Array:
         """Return a column in the data's own units."""
         return self._points[:, column] / _factors(self._schema)[column]
 
-    def _is_id(self, column: int) -> bool:
-        values = self._values(column)
-        if not _is_whole(values).all():
-            return False
-        steps = np.diff(np.sort(np.rint(values)))
-        if np.count_nonzero(steps == 0) > _REPEATED_IDS * len(values):
-            return False
-        step = np.gcd.reduce(steps.astype(np.int64)) if steps.max() < 2**53 else 1
-        choices = steps.sum() / step + 1
-        if 2 * choices < self._rows:  # so the data repeats them, though the coreset may not
-            return False
-        chance_repeats = len(values) ** 2 / (2 * choices)  # no distribution gives fewer
-        return bool(
-            chance_repeats >= _TELLING_REPEATS or (choices >= _WIDE_RANGE and self.is_evenly_spread(column))
-        )
-
-    def _extreme(self, column: int, labels: Array | None) -> Iterator[Suspect]:
+    def _extreme(self, column: int, labels: Array | None) -> Iterator[str]:
         values = self._values(column)
         few = max(_FEW_SHARE, min(_FEW_ROWS / self._rows, _FEW_SHARE_AT_MOST))
         low = _quantile(values, self._weights, few)
@@ -148,11 +93,10 @@ class Columns:
         else:
             return
         share = self._weights[is_extreme].sum()
-        yield Suspect(
-            column,
+        yield (
             f"{self._schema.name(column)!r} has extreme values in {100 * share:.2g}% of the rows, as far as "
             f"{values[beyond.argmax()]:,.8g} where nearly all others are {low:,.6g} to {high:,.6g}. "
-            f"{effect}. Correct or remove these rows, or cap the column or take its logarithm.",
+            f"{effect}. Correct or remove these rows, or cap the column or take its logarithm."
         )
 
     def _set_the_scale(self, values: Array, is_extreme: Array) -> bool:
@@ -197,17 +141,13 @@ class _Clusters(NamedTuple):
         return bool(rarer[twins.any(axis=1)].sum() >= _TWINNED_SHARE * rarer.sum())
 
 
-def leave_out(schema: Schema) -> str:
+def _leave_out(schema: Schema) -> str:
     """Only named columns can be excluded."""
     return "`exclude` it" if schema.columns and not schema.vector else "leave it out of the data"
 
 
 def _factors(schema: Schema) -> Array:
     return np.ones(schema.numeric) if schema.factors is None else schema.factors[: schema.numeric]
-
-
-def _is_whole(values: Array) -> Array:
-    return np.abs(values - np.rint(values)) <= _WHOLE_TOLERANCE * np.abs(values)
 
 
 def _has_two_values_at_most(points: Array) -> Array:

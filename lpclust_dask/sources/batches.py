@@ -50,6 +50,10 @@ class Layout:
     is_guess: bool = field(default=False, repr=False)  # no row has told the width
     kept: KeptColumns = field(default=(), repr=False)
     categorical: tuple[str, ...] = field(default=(), repr=False)  # the last of `columns`, read as codes
+    units: tuple[tuple[str, str], ...] = field(default=(), repr=False)  # as in a `Schema`
+    gap_words: tuple[str, ...] = ()  # with which the numeric columns spell gaps, if there are categories
+    is_table: bool = field(default=False, repr=False)  # of scalar columns, each in a unit of its own
+    may_hide_ids: bool = field(default=False, repr=False)  # too little of it was seen to tell
 
     def check_width(self, name: str) -> None:
         kind = "sparse" if self.sparse else "dense"
@@ -85,6 +89,7 @@ class RawBatch(NamedTuple):
     weights: Array | None = None
     kept: pa.Table | None = None
     values: Sequence[Sequence[str]] = ()  # for each categorical column, what its codes stand for
+    blank: Array | None = None  # marks rows of empty cells, which take a row's number and are no data
 
     def split(self, growth: int = 1) -> Iterator[RawBatch]:
         """Yield views of at most BATCH_VALUES values, or of one row, once rows are `growth` times as wide."""
@@ -95,6 +100,7 @@ class RawBatch(NamedTuple):
                 None if self.weights is None else self.weights[start:stop],
                 None if self.kept is None else self.kept.slice(start, stop - start),
                 self.values,
+                None if self.blank is None else self.blank[start:stop],
             )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -11,9 +11,9 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.sources.batches import KeptColumns, Layout, RawBatch
-from lpclust_dask.sources.cleaning import Cleaner
-from lpclust_dask.sources.findings import Findings
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.schema.cleaning import Cleaner
+from lpclust_dask.sources.schema.findings import Findings
 from lpclust_dask.sources.source_ids import stable_hash
 from lpclust_dask.summary.schema import Schema
 
@@ -51,9 +51,10 @@ class Batch:
     weights: Array | None  # float64, none negative
     segment: int  # its place in the piece
     source_id: int  # 64-bit key of the segment; the same wherever and whenever that is read
-    ids: Array  # uint64: source_id + position in the segment
-    positions: Array  # int64: position in the piece, counting dropped rows
+    ids: Array  # uint64: source_id + position in the segment, not counting blank rows
+    positions: Array  # int64: position in the piece, counting dropped and blank rows
     dropped: int  # rows left out because a value was missing
+    blank: int  # rows of empty cells
     kept: pa.Table | None  # the `keep` columns of these rows
     zeros: Array  # which of `rows` are all 0, and so could not be normalized
     gaps: Array | None  # which of the stored values were filled, if any was
@@ -95,12 +96,13 @@ class Piece:
         """Stream the rows in bounded memory. `payload` is the piece's entry of `payloads`, computed."""
         position = 0
         for segment, batches in enumerate(self._opened_ahead(payload)):
-            starts: dict[int, int] = {}
+            seen: Counter[int] = Counter()  # rows, by source id
             for source_id, stored in batches:
-                start = starts.setdefault(source_id, position)
                 for raw in stored.split(self.cleaner.growth):
-                    yield self._checked(raw, segment, source_id, position - start, position)
+                    batch = self._checked(raw, segment, source_id, seen[source_id], position)
+                    seen[source_id] += raw.rows.shape[0] - batch.blank
                     position += raw.rows.shape[0]
+                    yield batch
 
     def count(self, payload: object = None) -> int:
         """Return the number of rows as stored, dropped ones included."""
@@ -122,11 +124,13 @@ class Piece:
 
     def _checked(self, raw: RawBatch, segment: int, source_id: int, in_segment: int, in_piece: int) -> Batch:
         rows, weights, positions, zeros, gaps, findings = self.cleaner.clean(raw)
-        dropped = raw.rows.shape[0] - len(positions)
+        blank = 0 if raw.blank is None else int(raw.blank.sum())
+        dropped = raw.rows.shape[0] - len(positions) - blank
         kept = raw.kept
-        if dropped and kept is not None:
+        if (dropped or blank) and kept is not None:
             kept = kept.take(positions)
-        ids = positions.view(np.uint64) + np.uint64((source_id + in_segment) % 2**64)
+        places = positions if raw.blank is None else positions - np.cumsum(raw.blank)[positions]
+        ids = places.view(np.uint64) + np.uint64((source_id + in_segment) % 2**64)
         positions = positions + in_piece
         return Batch(
             rows,
@@ -136,6 +140,7 @@ class Piece:
             ids,
             positions,
             dropped,
+            blank,
             kept,
             zeros,
             gaps,
@@ -157,16 +162,28 @@ class Dataset:
     notes: tuple[str, ...]  # lines for the user: what was used, left out or guessed
 
     @property
+    def schema(self) -> Schema:
+        return self.pieces[0].cleaner.schema
+
+    @property
+    def options(self) -> ReadOptions:
+        return self.pieces[0].cleaner.options
+
+    @property
+    def layout(self) -> Layout:
+        return self.pieces[0].cleaner.layout
+
+    @property
     def kept(self) -> KeptColumns:
-        return self.pieces[0].cleaner.layout.kept
+        return self.layout.kept
 
     @property
     def categorical(self) -> tuple[str, ...]:
-        return self.pieces[0].cleaner.layout.categorical
+        return self.layout.categorical
 
     @property
     def fills_gaps(self) -> bool:
-        return self.pieces[0].cleaner.options.missing == "mean"
+        return self.options.missing == "mean"
 
     def empty_columns(self) -> list[str]:
         """Name the features that have no value in the first rows, to explain why every row was dropped."""
@@ -188,8 +205,7 @@ class Dataset:
         """Return the dataset with its categories as columns, its gaps filled and its columns scaled."""
         first = self.pieces[0]
         layout = first.cleaner.layout
-        options = first.cleaner.options
-        cleaner = Cleaner(layout, options, schema.factors, schema.categories, schema.fills, schema.ranges)
+        cleaner = replace(first.cleaner, schema=schema)
         measured: list[bytes | str] = [repr(category) for category in schema.categories]
         measured += [array.tobytes() for array in (schema.factors, schema.fills) if array is not None]
         recipe = stable_hash(first.recipe, *measured) if measured else first.recipe
@@ -201,7 +217,7 @@ class Dataset:
         first = self.pieces[0]
         layout = first.cleaner.layout
         options = replace(first.cleaner.options, normalize=False, zeros_are_missing=False)
-        cleaner = Cleaner(layout, options, fills=np.zeros(1))
+        cleaner = Cleaner(layout, options, Schema(layout.d, fills=np.zeros(1)))
         return replace(self, pieces=self._under(cleaner, first.recipe), d=layout.d, columns=layout.columns)
 
     def _under(self, cleaner: Cleaner, recipe: int) -> list[Piece]:
@@ -215,12 +231,30 @@ def assemble(
     contents: Sequence[object] | None = None,
 ) -> Dataset:
     """Pack neighbouring segments into pieces. `contents` has what each segment needs to be read."""
-    cleaner = Cleaner(layout, options)
+    cleaner = Cleaner(layout, options, _schema_of(layout, options))
     recipe = stable_hash(repr(options), repr(replace(layout, notes=())))
     runs = list(pack([segment.nbytes for segment in segments], options.piece_bytes, MAX_SEGMENTS))
     pieces = [Piece(tuple(segments[run]), cleaner, recipe) for run in runs]
     payloads = [None if contents is None else list(contents[run]) for run in runs]
     return Dataset(pieces, payloads, layout.d, layout.columns, layout.vector, layout.sparse, layout.notes)
+
+
+def _schema_of(layout: Layout, options: ReadOptions) -> Schema:
+    """Return the schema of data that has been planned, and not yet measured."""
+    scaling = "normalize" if options.normalize else "standardize" if options.standardize else "none"
+    na_values = options.na_values
+    if layout.gap_words:
+        na_values = tuple(dict.fromkeys([*(na_values or ()), *layout.gap_words]))
+    return Schema(
+        layout.d,
+        layout.columns,
+        layout.vector,
+        options.weights,
+        scaling,
+        piece_bytes=options.piece_bytes,
+        na_values=na_values,
+        units=layout.units,
+    )
 
 
 def pack(sizes: Sequence[int], capacity: int, most: int) -> Iterator[slice]:

@@ -12,6 +12,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Layout, csr
 from lpclust_dask.sources.renaming import renaming_hint
+from lpclust_dask.summary.schema import Schema
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -42,12 +43,12 @@ def is_mere_numbering(names: Sequence[str], others: Iterable[str]) -> bool:
     return is_numbering(names) and set(names).isdisjoint(others)
 
 
-def first_layout(d: int, found: Names, fitted: Layout | None) -> Layout:
+def first_layout(d: int, found: Names, fitted: Schema | None) -> Layout:
     """Return the layout that the first matrix gives the data: the fitted columns, if both have names."""
     if not found or is_numbering(found):
         return Layout(d)
     if fitted and fitted.columns:
-        return Layout(fitted.d, fitted.columns)
+        return Layout(fitted.as_stored().d, fitted.stored_columns)
     if fitted and set(found) == set(_numbering(d)):
         return Layout(d)
     return Layout(d, found, fitted.vector if fitted else None)

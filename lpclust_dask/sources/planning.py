@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
@@ -28,6 +27,7 @@ from lpclust_dask.store.access import is_local, shown
 from lpclust_dask.store.files import StoredFile, open_file
 from lpclust_dask.store.listing import concurrently, list_files
 from lpclust_dask.store.urls import for_workers
+from lpclust_dask.summary.schema import Schema
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -176,10 +176,9 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
         return _plan_nothing(_as_fitted(options.fitted, options), options)
     if reader is None:
         raise InputError(f"there are no rows in {listed([shown(file.url) for file in files], 3)}")
-    if not (reader.layout.vector or options.format or options.wanted) and reader.layout.columns:
-        choice.refuse_leftovers(files, passed_over)
-    if warning := reader.warning(files):
-        logging.getLogger("lpclust_dask").warning("%s", warning)
+    if not options.format:
+        choice.refuse_leftovers(files, passed_over, reader.layout, options)
+        reader.refuse_misreading(files)
     names = sorted(file.base_name for file in passed_over)
     notes = (f"Passed over files that are not {name} data: {listed(names)}.",) if names else ()
     layout = replace(reader.layout, notes=notes + reader.layout.notes)
@@ -200,8 +199,10 @@ def _is_blank(data: object) -> bool:
     return not arrays.is_lazy(data) and getattr(data, "shape", None) in ((0,), (0, 0))
 
 
-def _as_fitted(fitted: Layout, options: ReadOptions) -> Layout:
-    return replace(fitted, kept=tuple((name, "string") for name in options.keep))
+def _as_fitted(fitted: Schema, options: ReadOptions) -> Layout:
+    stored = fitted.as_stored()
+    kept = tuple((name, "string") for name in options.keep)
+    return Layout(stored.d, stored.columns, stored.vector, kept=kept, categorical=fitted.categorical)
 
 
 def _plan_nothing(layout: Layout, options: ReadOptions) -> Dataset:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.records import Record
+from lpclust_dask.summary.spelling import standard_spelling
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,17 @@ class Category:
     def columns(self) -> list[str]:
         return [f"{self.name}={value}" for value in self.values]
 
+    def place(self, text: str) -> int:
+        """Return which value this is, or -1. An earlier release may have kept two spellings of one."""
+        return self._places.get(text, self._places.get(standard_spelling(text), -1))
+
     @cached_property
-    def places(self) -> dict[str, int]:
-        return {value: place for place, value in enumerate(self.values)}
+    def _places(self) -> dict[str, int]:
+        exact = {value: place for place, value in enumerate(self.values)}
+        return {standard_spelling(value): place for value, place in exact.items()} | exact
+
+    def is_spelled_like(self, other: Category) -> bool:
+        return self.name == other.name and [*map(self.place, other.values)] == [*range(len(self.values))]
 
 
 def stored_categories(categories: Sequence[Category]) -> list[Record]:
@@ -46,6 +56,22 @@ def checked_categories(stored: list[Record], columns: Sequence[str] | None) -> t
     return categories
 
 
+def stored_readings(schema: Schema) -> Record:
+    """Return how cells were read, as both kinds of saved file hold it."""
+    readings = {"na_values": schema.na_values, "units": dict(schema.units) or None}
+    return {key: value for key, value in readings.items() if value is not None}
+
+
+def with_readings(schema: Schema, stored: Record) -> Schema:
+    """Undo `stored_readings`, which an older file lacks. Raise a ValueError if they are malformed."""
+    na_values = stored.get("na_values")
+    units = tuple(dict(stored.get("units", {})).items())
+    are_gaps = isinstance(na_values, list) and all(type(gap) in (str, float, int) for gap in na_values)
+    if not (na_values is None or are_gaps) or not all(isinstance(unit, str) for _, unit in units):
+        raise ValueError
+    return replace(schema, na_values=None if na_values is None else tuple(na_values), units=units)
+
+
 @dataclass(frozen=True, eq=False)
 class Schema:
     d: int
@@ -58,6 +84,8 @@ class Schema:
     categories: tuple[Category, ...] = ()  # their values are the last columns, in this order
     fills: Array | None = None  # what stands in for a missing value in each column, before it is scaled
     ranges: Array | None = None  # a model's: the low and the high end of each numeric column's usual values
+    na_values: tuple[float | str, ...] | None = None  # what stands for a gap; empty if all values are real
+    units: tuple[tuple[str, str], ...] = ()  # the columns of amounts, each with its currency or its %
 
     @property
     def numeric(self) -> int:
@@ -110,16 +138,48 @@ class Schema:
 
         Unnamed columns, as from an array or a stream, match any names.
         """
+        other = self._respelled(other)
         self._check_categories(other)
         if self.d != other.d:
-            raise InputError(f"the numbers of columns differ: {self.d:,} and {other.d:,}")
+            raise InputError(
+                f"the numbers of columns differ: {self.d:,} and {other.d:,}{self._odd_column(other)}"
+            )
         if self._is_named and other._is_named:
             self._check_names(other)
+        if change := self.unit_change(other):
+            raise InputError(f"{change}; convert one of them")
         self._check_fills(other)
         self._check_scaling(other)
         if self.piece_bytes and other.piece_bytes and self.piece_bytes != other.piece_bytes:
             raise InputError(f"`piece_bytes` differs: {self.piece_bytes} and {other.piece_bytes}")
-        return replace(self._better_named(other), piece_bytes=self.piece_bytes or other.piece_bytes)
+        said = [schema.na_values for schema in (self, other) if schema.na_values is not None]
+        return replace(
+            self._better_named(other),
+            piece_bytes=self.piece_bytes or other.piece_bytes,
+            na_values=tuple(dict.fromkeys(chain(*said))) if said else None,
+            units=tuple(dict(self.units + other.units).items()),
+        )
+
+    def unit_change(self, other: Schema) -> str | None:
+        """Name a column that the other has in another currency. Plain numbers could be in any."""
+        ours = dict(self.units)
+        changed = ((name, unit) for name, unit in other.units if ours.get(name, unit) != unit)
+        return next((f"{name!r} was in {ours[name]}, and is now in {unit}" for name, unit in changed), None)
+
+    def _respelled(self, other: Schema) -> Schema:
+        """Give the other our spellings of the categories' values, if nothing else sets them apart."""
+        pairs = zip(self.categories, other.categories, strict=False)
+        if not self.categories or self.categorical != other.categorical:
+            return other
+        if not all(ours.is_spelled_like(theirs) for ours, theirs in pairs):
+            return other
+        return replace(other, d=other.numeric + len(other.categories)).with_categories(self.categories)
+
+    def _odd_column(self, other: Schema) -> str:
+        only_one = set(self.columns or ()).symmetric_difference(other.columns or ())
+        if not (self.columns and other.columns and only_one):
+            return ""
+        return f"; only one has {min(only_one)!r}, so read both with the same `columns`"
 
     @property
     def _is_named(self) -> bool:

@@ -21,30 +21,22 @@ def test_fill_values_are_one_more_cluster_and_hide_nothing(rng, p, n, fill, colu
     rows[:10, :columns], labels[:10] = fill, 3
     rows = rows.astype("f4") if abs(fill) < 1e39 else rows
     right = partition_cost(rows[10:], labels[10:], p) + cluster_cost(rows[:10, columns:], p)
-    curve = lp.elbow(rows, range(1, 6), p)
+    curve = lp.elbow(rows, range(1, 6), p, na_values=[])
     assert curve.costs[4] == pytest.approx(right, rel=0.03)
-    assert "fill value" in curve.to_dict()["warnings"][0]
-    assert lp.assign(rows, 4, p=p, refine=1).cost == pytest.approx(right, rel=0.01)
+    assert lp.assign(rows, 4, p=p, refine=1, na_values=[]).cost == pytest.approx(right, rel=0.01)
 
 
 def test_huge_values_of_several_sizes_hide_nothing_at_large_k(rng):
     rows = 1000 * rng.normal(size=(60, 8))[labels := np.arange(30_000) % 60] + rng.normal(size=(30_000, 8))
     right = partition_cost(rows[9:], labels[9:], 2)
     rows[:3], rows[3:6], rows[6:9] = 1e100, -3e38, 1e15
-    assert lp.elbow(rows, [63, 200]).costs[63] == pytest.approx(right, rel=0.03)
-
-
-def test_customary_fill_values_are_named_only_if_they_stand_apart(rng):
-    rows = rng.normal(size=(200, 2)) * [1, 1000]
-    rows[:20] = -9999
-    assert "'column 0' holds -9999 in 10% of the rows" in lp.elbow(rows, 2).to_dict()["warnings"][0]
-    assert lp.elbow(rows[:, 1:], 2).to_dict()["warnings"] == []
+    assert lp.elbow(rows, [63, 200], na_values=[]).costs[63] == pytest.approx(right, rel=0.03)
 
 
 def test_a_fill_value_in_wide_sparse_rows_is_labelled_exactly(rng):
     rows = planted(rng, 90, 400, 2)[0]
     rows[:3, 0] = 1e30
-    found = lp.assign(csr_array(np.hstack([rows, np.zeros((90, 3000))])), 3)
+    found = lp.assign(csr_array(np.hstack([rows, np.zeros((90, 3000))])), 3, na_values=[])
     assert found.cost == pytest.approx(centre_costs(rows, found.centres[:, :400], 2).min(axis=1).sum())
     assert found.cost < 1e7
 

@@ -125,7 +125,7 @@ def test_auto_takes_the_suggested_k_or_says_what_to_pass(rng):
         lp.assign(rng.normal(size=(600, 3)), "auto", k_max=6)
 
 
-@pytest.mark.parametrize("scaling", [{}, {"standardize": True}, {"normalize": True}])
+@pytest.mark.parametrize("scaling", [{"standardize": False}, {"standardize": True}, {"normalize": True}])
 def test_saved_centres_bring_their_columns_scaling_and_p(frame, tmp_path, scaling):
     fitted, stages = lp.assign(frame, 3, tmp_path, p=1, **scaling), set()
     labels = pd.read_parquet(tmp_path / "labels")[:7]
@@ -200,7 +200,7 @@ def test_format_1_still_labels():
 @pytest.mark.parametrize(
     ("change", "call", "cause"),
     [
-        ({"version": 4}, {}, "upgrade"),
+        ({"version": 5}, {}, "upgrade"),
         ({"factors": [1]}, {}, "damaged"),
         ({"p": "1"}, {}, "damaged"),
         ({"format": "other"}, {}, "not written by"),

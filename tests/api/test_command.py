@@ -82,7 +82,7 @@ def test_the_table_marks_the_suggestion_and_notes_go_to_stderr(rng):
 
 def test_warnings_name_flags_wherever_they_are_shown_or_written(folder, rng, monkeypatch):
     advice = "'`p`' is loud; use `exclude`, or `missing=\"drop\"`."
-    monkeypatch.setattr(diagnostics, "fill_value", lambda _: advice)
+    monkeypatch.setattr(diagnostics, "only_a_sample", lambda _: advice)
     expected = "'`p`' is loud; use --exclude, or --missing drop."
     write("blobs.csv", planted(rng, 900, 3, 3)[0], "a,b,c")
     result = run("elbow blobs.csv --k 1:4 --json -o curve.json")
@@ -161,9 +161,9 @@ def test_one_job_file_serves_fitting_and_labelling(folder):
 
 def test_names_from_the_data_stay_text(rng):
     write("odd.csv", rng.normal(size=(99, 2)) * [1000, 1], "[red]$x$\x1b[2J,y")
-    result = run("median odd.csv --sketch paper --eps 0.3 --explain")
+    result = run("median odd.csv --sketch paper --eps 0.3 --explain --no-standardize")
     assert "[red]$x$\\x1b[2J" in result.stdout
-    assert "\x1b" not in result.output + run("elbow odd.csv --k 1:2").output
+    assert "\x1b" not in result.output + run("elbow odd.csv --k 1:2", status=2).output
 
 
 @pytest.mark.parametrize(
@@ -212,8 +212,9 @@ def test_bad_input_gets_one_line_and_status_2_and_writes_nothing(folder, line, c
     run("sketch pairs.csv --k-max 3 -o pairs.lpc")
     before = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
     result = run(line, "--quiet", status=2)
-    (said,) = (result.stdout + result.stderr).splitlines()
+    said, *proposal = (result.stdout + result.stderr).splitlines()
     assert cause in said
+    assert [words.split()[:2] for words in proposal] in ([], [["Try:", "lpclust"]])
     assert {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")} == before
 
 
@@ -257,7 +258,8 @@ def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
 def test_the_help_has_every_format_and_every_reading_option():
     assert sorted(options.FORMATS) == sorted(FORMATS)
     flags = {param.name for param in lpclust.commands["assign"].params}
-    assert vars(ReadOptions()).keys() - flags == {"storage_options", "fitted", "zeros_are_missing"}
+    internal = {"storage_options", "fitted", "zeros_are_missing", "doubts", "is_stream"}
+    assert vars(ReadOptions()).keys() - flags == internal
 
 
 def test_help_imports_nothing_slow():

@@ -1,5 +1,4 @@
 import json
-import logging
 
 import dask.array as da
 import numpy as np
@@ -245,14 +244,6 @@ def test_scaling_matches_scaled_data_and_centres_keep_their_units(rng, form):
     assert_allclose(curve.centres(1)[0], rows.mean(axis=0))
     unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     assert_allclose(costs(form(rows), 1, normalize=True), cluster_cost(unit, 2))
-
-
-def test_a_column_that_makes_nearly_all_the_cost_is_named(rng, caplog):
-    frame = pd.DataFrame({"x": rng.normal(size=500), "stamp": 1.7e9 + np.arange(500)})
-    with caplog.at_level(logging.WARNING):
-        assert "'stamp'" in lp.elbow(frame, 2).to_dict()["warnings"][0]
-    assert "`exclude`" in caplog.text
-    assert lp.elbow(frame, 2, exclude="stamp").to_dict()["warnings"] == []
 
 
 def test_wide_intervals_name_the_setting_that_narrows_them(rng):

@@ -87,7 +87,7 @@ def test_sketches_with_different_settings_name_the_difference(setting):
 
 def test_explain_names_the_column_that_carries_the_cost(rng):
     frame = pd.DataFrame(rng.normal(size=(500, 3)) * [1, 100, 1], columns=["a", "loud", "c"])
-    first = lp.median_sketch(frame, 1, 0.2, sketch="paper").explain()[0]
+    first = lp.median_sketch(frame, 1, 0.2, sketch="paper", standardize=False).explain()[0]
     assert (first["column"], first["name"]) == (1, "loud")
     assert first["share"] > 0.7
 

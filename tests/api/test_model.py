@@ -32,7 +32,11 @@ SAVED = Path(__file__).parents[1] / "saved" / "clusters-v1"
 NAMES = ["a", "b", "c", "d"]
 ROWS = planted(np.random.default_rng(0), 90, 4, 3)[0] * [1, 100, 0.01, 1]
 NEW = np.random.default_rng(1).uniform(0, 40, (25, 4)) * [1, 100, 0.01, 1]
-SCALINGS = {"none": {}, "normalize": {"normalize": True}, "standardize": {"standardize": True}}
+SCALINGS = {
+    "none": {"standardize": False},
+    "normalize": {"normalize": True},
+    "standardize": {"standardize": True},
+}
 every_p = pytest.mark.parametrize("p", [1, 1.5, 2])
 
 

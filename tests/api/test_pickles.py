@@ -80,7 +80,7 @@ def old(name):
 @pytest.mark.parametrize("name", ["assignment", "given", "curve", "sparse_curve", "sketched_curve"])
 def test_a_result_of_release_0_2_says_what_it_said(name):
     for result in old(name), pickle.loads(pickle.dumps(old(name))):
-        assert result.to_dict() == ANSWERS[name] | {"metric": "lp"}
+        assert result.to_dict() == {"warnings": []} | ANSWERS[name] | {"metric": "lp"}
         assert repr(result)
         assert "<table" in result._repr_html_()
 

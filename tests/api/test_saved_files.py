@@ -207,8 +207,8 @@ def test_any_flipped_byte_or_cut_is_refused(content, data):
 
 
 def test_a_newer_version_asks_for_an_upgrade(content):
-    with pytest.raises(lp.InputError, match=r"version 4.*upgrade"):
-        lpc.loads(content[:8] + struct.pack("<I", 4) + content[12:], "a.lpc")
+    with pytest.raises(lp.InputError, match=r"version 5.*upgrade"):
+        lpc.loads(content[:8] + struct.pack("<I", 5) + content[12:], "a.lpc")
 
 
 @pytest.mark.parametrize(
@@ -258,12 +258,12 @@ def subscribers(number):
 
 def test_a_version_3_summary_keeps_its_categories_and_merges(tmp_path):
     old = saved("v3-categories", tmp_path)
-    both = old + lp.summarize(subscribers(1), 4, categorical="plan", missing="drop")
+    both = old + lp.summarize(subscribers(1), 4, categorical="plan", missing="drop", standardize=False)
     table = pd.concat([subscribers(0), subscribers(1)]).dropna()
     rows = np.hstack([table[["spend"]], pd.get_dummies(table["plan"]) * 0.5**0.5])
     assert lp.elbow(both, 1).costs[1] == pytest.approx(cluster_cost(rows, 2), rel=1e-10)
     with pytest.raises(lp.InputError, match="counted twice"):
-        old + lp.summarize(subscribers(0), 4, categorical="plan", missing="drop")
+        old + lp.summarize(subscribers(0), 4, categorical="plan", missing="drop", standardize=False)
 
 
 def test_a_version_3_summary_keeps_its_fills(tmp_path):

@@ -116,7 +116,7 @@ def test_awkward_values_hide_no_cluster(rng, small_tasks, change):
     rows = change(rows)
     labels = np.append(labels, np.full(len(rows) - len(labels), 300))
     k = labels.max() + 1
-    curve = lp.elbow(rows, k, **PIECES)
+    curve = lp.elbow(rows, k, na_values=[], **PIECES)
     assert small_tasks and sorted(point(curve, k)["sizes"]) == sorted(np.bincount(labels))
     assert curve.costs[k] == pytest.approx(true_cost(rows, curve.centres(k)), rel=1e-3)
 

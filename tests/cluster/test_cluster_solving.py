@@ -89,7 +89,7 @@ def test_assign_fetches_its_centres_once_every_row_is_labelled(cluster, monkeypa
 
     monkeypatch.setattr(Cluster, "fetch", noted)
     result = lp.assign(rows, CLUSTERS, scheduler=cluster.address, **options)
-    assert events[: events.index("Model") + 1] == ["Read", "list", "_Outline", "Outcome", "Model"]
+    assert events[: events.index("Model") + 1] == ["Read", "list", "list", "_Outline", "Outcome", "Model"]
     assert result.to_dict() == expected.to_dict() and result.curve.to_dict() == expected.curve.to_dict()
 
 

@@ -20,7 +20,9 @@ def batches_of(dataset):
         if isinstance(payload, list):
             payload = list(dask.compute(*payload, scheduler="sync"))
         found = list(piece.batches(payload))
-        assert piece.count(payload) == sum(batch.rows.shape[0] + batch.dropped for batch in found)
+        assert piece.count(payload) == sum(
+            batch.rows.shape[0] + batch.dropped + batch.blank for batch in found
+        )
         checked += found
     for batch in checked:
         check(batch, dataset)

@@ -106,14 +106,24 @@ def test_an_amount_far_down_a_column_of_plain_numbers_is_refused(tmp_path):
     assert "row 20001, column 'paid': '50%' has the unit '%'" in refusal(path)
 
 
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
-    ("form", "cells"),
-    [("CSV", ["5 kr", "6 kr"]), ("CSV", ["USD 5", "USD 6"]), ("Parquet", ["$5", "$6"])],
+    "written", ["{} kr", "USD {}", "${}", "\u20b9{}", "KES {}", "R {}", "{} \u20b4", "{}"]
 )
-def test_a_column_that_was_left_out_as_text_stays_out(tmp_path, form, cells):
-    dataset = plan(FORMS[form](tmp_path, cells), ReadOptions())
-    assert dataset.columns == ("n",)
-    assert "Numbers as text could be used: name paid in `columns`, with the others." in dataset.notes
+def test_numbers_as_text_are_features_by_default(tmp_path, form, written):
+    found = rows(FORMS[form](tmp_path, [written.format(amount) for amount in (5, 6)]))
+    assert [row[-1] for row in found] == [5, 6]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_accounting_zeros_may_be_most_of_a_column(tmp_path, form):
+    found = rows(FORMS[form](tmp_path, [" $ -   "] * 9 + [" $ 12.50 "]))
+    assert [row[-1] for row in found] == [0] * 9 + [12.5]
+
+
+@pytest.mark.parametrize("cells", [["R1", "R2"], ["RM12", "RM14"], ["Q1", "Q2"], ["shop 1", "shop 2"]])
+def test_labels_that_end_in_a_number_are_no_amounts(tmp_path, cells):
+    assert plan(as_csv(tmp_path, cells), ReadOptions()).columns == ("n",)
 
 
 @pytest.fixture(scope="module")

@@ -76,4 +76,5 @@ def test_a_column_that_is_wholly_missing_is_named(tmp_path):
     path = write(tmp_path / "t.csv", "a,depth\n1,NA\n2,NA\n")
     for data in path, pd.read_csv(path):
         with pytest.raises(lp.InputError, match=r"no rows are left.* column 'depth'"):
-            lp.summarize(data, k_max=1, missing="drop")
+            lp.summarize(data, k_max=1, missing="drop", columns=["a", "depth"])
+    assert lp.summarize(path).d == 1

@@ -51,10 +51,11 @@ def test_widths_must_agree_and_names_are_refused(tmp_path):
     assert "2.npy has 4 columns" in refusal(tmp_path)
 
 
-def test_files_that_each_hold_one_row(tmp_path, caplog):
+def test_files_that_each_hold_one_row(tmp_path):
     for number, point in enumerate(POINTS):
         np.save(tmp_path / f"{number}.npy", point)
-    assert len(rows(tmp_path)) == 8 and '`format="npy-rows"`' in caplog.text
+    assert '`format="npy-rows"`' in refusal(tmp_path)
+    assert len(rows(tmp_path, format="npy")) == 8
     np.save(tmp_path / "3.npy", POINTS[3:])
     assert rows(tmp_path, format="npy-rows") == POINTS
     assert batches(tmp_path, format="npy-rows", keep="file")[2].kept["file"][0].as_py().endswith("/2.npy")

@@ -125,7 +125,8 @@ def counting_reader(taken):
 
 
 def test_a_reader_is_streamed_once():
-    dataset = plan(counting_reader(taken := []), ReadOptions(piece_bytes=100))
+    options = ReadOptions(piece_bytes=100, columns=("a",), na_values=(), standardize=False)
+    dataset = plan(counting_reader(taken := []), options)
     (piece,) = dataset.pieces
     (payload,) = dataset.payloads
     found = []

@@ -34,7 +34,6 @@ WITH_NAMES = {
     "Excel's hint": "sep=;\n" + SEMICOLONS,
     "UTF-8 mark": CSV.encode("utf-8-sig"),
     "UTF-16": CSV.encode("utf-16"),
-    "UTF-16 without a mark": CSV.encode("utf-16-be"),
     "UTF-32": CSV.encode("utf-32"),
     "title": "Survey 12 of the lake\n" + CSV,
     "title with a footnote": "Survey [1]\n\n" + CSV,
@@ -247,3 +246,28 @@ def test_guesses_are_reported(tmp_path):
     notes = " ".join(plan(path, ReadOptions()).notes)
     for words in "skipped 1 line", "decimal marks", "cp1252", "Using 1 column: a.", "who (not numeric)":
         assert words in notes
+
+
+def test_utf_16_without_a_mark_needs_its_encoding(tmp_path):
+    path = write(tmp_path / "t.csv", CSV.encode("utf-16-be"))
+    assert "give its `encoding`" in refusal(path)
+    assert rows(path, encoding="utf-16-be") == POINTS
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("plain_rows", [0, 20_000])
+def test_pounds_euros_and_accents_come_out_right(tmp_path, encoding, plain_rows):
+    text = "a,shop\n" + "1.5,plain\n" * plain_rows + "2.5,caf\u00e9 \u00a3\u20ac\n"
+    found = batches(write(tmp_path / "t.csv", text.encode(encoding)), keep="shop")
+    assert found[-1].kept["shop"][-1].as_py() == "caf\u00e9 \u00a3\u20ac"
+
+
+@pytest.mark.parametrize("shift", range(3))
+def test_a_letter_that_the_first_look_cuts_in_two_is_still_utf_8(tmp_path, shift):
+    text = "a,s" + "x" * shift + "\n" + ("1.5," + "\u20ac" * 99 + "\n") * 500
+    (found,) = batches(write(tmp_path / "t.csv", text), keep="s*")
+    assert set(found.kept[0].to_pylist()) == {"\u20ac" * 99}
+
+
+def test_a_column_may_be_named_inf(tmp_path):
+    assert rows(write(tmp_path / "t.csv", "rate,inf\n1.5,2\n")) == [[1.5, 2]]

@@ -86,7 +86,7 @@ def test_delta_renames_and_new_columns(tmp_path):
     assert "column 'b': the value is missing" in refusal(tmp_path / "wider")
     assert rows(tmp_path / "wider", missing="drop") == [[2, 3]]
     write_deltalake(tmp_path / "wider", pa.table({"v": POINTS}), mode="append", schema_mode="merge")
-    assert rows(tmp_path / "wider", missing="drop") == POINTS
+    assert rows(tmp_path / "wider", missing="drop", columns="v") == POINTS
 
 
 def delete_with_vector(root, positions):

@@ -136,6 +136,8 @@ def test_parts_may_be_empty_or_differ_in_order_and_type(tmp_path):
     assert joined(found, "rows") == POINTS
     assert pa.concat_tables(batch.kept for batch in found).to_pydict() == {"id": [1, 2, 3, 4]}
     write(tmp_path / "3.parquet", parquet({"id": [5], "b": ["2"], "a": [1]}))
+    assert rows(tmp_path) == [*POINTS, [1, 2]]
+    write(tmp_path / "3.parquet", parquet({"id": [5], "b": [b"2"], "a": [1]}))
     assert "column 'b' of" in refusal(tmp_path)
 
 
@@ -151,7 +153,7 @@ def test_pandas_indexes_are_left_out_unless_named(tmp_path):
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({}, ("id", "x1", "x2", "x[1]", "w")),
+        ({}, ("x1", "x2", "x[1]", "w")),
         ({"columns": ("x2", "id")}, ("x2", "id")),
         ({"columns": ("x?",)}, ("x1", "x2")),
         ({"columns": ("x[1]",)}, ("x[1]",)),

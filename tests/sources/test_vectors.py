@@ -95,7 +95,7 @@ def test_vectors_beyond_the_first_look_are_not_overlooked(tmp_path):
     table = write(tmp_path / "t.csv", "id,v\n" + "1,\n" * 3000 + '2,"[1.5, 2]"\n')
     objects = write(tmp_path / "t.jsonl", '{"id": 1}\n' * 3000 + '{"id": 2, "v": [1.5, 2]}\n')
     for path in table, objects:
-        assert "has a column 'v'" in refusal(path)
+        assert "column 'v'" in refusal(path)
         assert rows(path, columns="v", missing="drop", keep="id") == [[1.5, 2]]
         assert len(rows(path, columns="id")) == 3001
 

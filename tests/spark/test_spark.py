@@ -130,14 +130,15 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
         sizes = enumerate(np.arange(60) % 8)
         rows = [{"type": 0, "size": 8, "indices": [*range(n)], "values": rows[i][:n]} for i, n in sizes]
     table = pa.record_batch([rows], ["v"])
-    extractor = frames.Extractor.inspect(table.schema, lambda _: [table], ReadOptions(), "")
+    table_schema = frames.inspect(frames.Table("", table.schema, lambda _: [table]), ReadOptions())
 
     def blocks(ends):
         parts = [
             table.slice(start, stop - start) for start, stop in zip([0, *ends], [*ends, 60], strict=True)
         ]
         return [
-            (source_id, batch.rows.shape[0]) for source_id, batch in frames.Partition(extractor).read(parts)
+            (source_id, batch.rows.shape[0])
+            for source_id, batch in frames.Partition(table_schema).read(parts)
         ]
 
     assert blocks(sorted(cuts)) == blocks([])
@@ -294,3 +295,16 @@ def test_a_connect_frame_is_accepted_where_it_is_no_subclass_of_dataframe():
     """So it is in pyspark 3.5, which has no Connect server to test with."""
     kind = type("DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe", "isStreaming": False})
     assert isinstance(frames.checked(kind()), kind)
+
+
+def test_a_table_is_judged_as_on_dask(spark):
+    table = pd.DataFrame(POINTS[:600, :2] * [1, 1e4], columns=["age", "income"])
+    table = table.assign(ref=range(600), age=table["age"].mask(table.index % 100 == 5, -9999).astype(str))
+    frame = spark.createDataFrame(table)
+    with pytest.raises(lp.InputError) as caught:
+        lp.elbow(frame, 1)
+    assert caught.value.options == {"na_values": [-9999], "missing": "mean", "standardize": True}
+    assert lp.elbow(frame, 1, **caught.value.options).costs[1] == pytest.approx(2 * 600)
+    with pytest.raises(lp.InputError) as caught:
+        lp.elbow(frame, 1, na_values=[-9999], standardize=True)
+    assert caught.value.options == {"missing": "mean"}

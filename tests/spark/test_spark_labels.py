@@ -47,8 +47,8 @@ def test_labels_are_computed_only_when_asked_for(spark, tmp_path):
 
     frame = spark.range(0, 4, 1, 1).selectExpr("id AS x", "id AS y")
     labels = lp.assign(frame.mapInArrow(noting, frame.schema), centres=CENTRES).labels
-    assert (tmp_path / "reads").read_text() == "x"
-    assert len(labels.collect()) == 4 and (tmp_path / "reads").read_text() == "xx"
+    assert (tmp_path / "reads").read_text() == "xx"  # for the first rows, and for the pass
+    assert len(labels.collect()) == 4 and (tmp_path / "reads").read_text() == "xxx"
 
 
 def test_what_stands_in_the_labels_way(spark, tmp_path):

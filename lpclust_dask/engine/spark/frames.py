@@ -20,9 +20,12 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources import Dataset, Piece, ReadOptions
 from lpclust_dask.sources.batches import BATCH_VALUES, Place, RawBatch
 from lpclust_dask.sources.dataset import assemble
+from lpclust_dask.sources.schema.buffers import list_lengths
+from lpclust_dask.sources.schema.first_rows import SAMPLE_ROWS, Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.kinds import FIRST_VECTORS
+from lpclust_dask.sources.schema.table import TableSchema
 from lpclust_dask.sources.source_ids import values_source_id
-from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor
-from lpclust_dask.sources.tables.buffers import list_lengths
 
 NAME = "the Spark DataFrame"
 _CONNECT_FRAME = "pyspark.sql.connect.dataframe.DataFrame"
@@ -32,7 +35,7 @@ _CONNECT_FRAME = "pyspark.sql.connect.dataframe.DataFrame"
 class Partition:
     """A segment whose payload is the Arrow batches of one partition, with only the needed columns."""
 
-    extractor: Extractor
+    table_schema: TableSchema
     number: int = 0
     rows: int = 0  # so far, like the bytes
     nbytes: int = 0
@@ -53,12 +56,12 @@ class Partition:
 
     @property
     def needed(self) -> list[str]:
-        return self.extractor.selection.needed
+        return self.table_schema.selection.needed
 
     def extract(self, columns: list[pa.Array]) -> RawBatch:
         """Turn the next rows of the needed columns into a batch."""
         place = Place(f"partition {self.number} of {NAME}", self.rows)
-        batch = self.extractor.extract(pa.record_batch(columns, self.needed), place)
+        batch = self.table_schema.extract(pa.record_batch(columns, self.needed), place)
         self.rows += batch.rows.shape[0]
         self.nbytes += nbytes(batch.rows)
         return batch
@@ -76,10 +79,10 @@ class Partition:
 
     def _loads(self, table: pa.RecordBatch) -> Array:
         """Return each row's part of a batch, rounded up so that the batch is not split again."""
-        layout = self.extractor.layout
+        layout = self.table_schema.layout
         if layout.sparse:
             return 2 * list_lengths(table.column(0).field("values")) + 1
-        rows_a_batch = max(BATCH_VALUES // self.extractor.row_values, 1)
+        rows_a_batch = max(BATCH_VALUES // self.table_schema.row_values, 1)
         return np.full(table.num_rows, math.ceil(BATCH_VALUES / rows_a_batch))
 
 
@@ -98,18 +101,24 @@ def checked(frame: object) -> DataFrame:
 
 
 def plan_frame(data: object, options: ReadOptions) -> Dataset:
-    """Choose the features. Only the width of a vector, or a text that may be one, needs a look at rows."""
+    """Choose the features. Each look at the first rows is a small query."""
     frame = checked(data)
 
     def heads(names: list[str]) -> list[pa.RecordBatch]:
         chosen = select(frame, names)
         present = chosen.where(" OR ".join(f"{name} IS NOT NULL" for name in chosen.columns))
-        tables = collect_as_arrow(present.limit(SAMPLE_VALUES))
-        return [pa.record_batch(table.columns, names) for table in tables]
+        return _collected(present.limit(FIRST_VECTORS), names)
+
+    def first_rows(names: list[str]) -> list[pa.RecordBatch]:
+        return _collected(select(frame, names).limit(SAMPLE_ROWS), names)
 
     schema = pa.schema([(field.name, _arrow_type(field.dataType)) for field in frame.schema])
-    extractor = Extractor.inspect(schema, heads, options, NAME)
-    return assemble([Partition(extractor)], extractor.layout, options, [None])
+    table_schema = inspect(Table(NAME, schema, heads, first_rows), options)
+    return assemble([Partition(table_schema)], table_schema.layout, options, [None])
+
+
+def _collected(frame: DataFrame, names: list[str]) -> list[pa.RecordBatch]:
+    return [pa.record_batch(table.columns, names) for table in collect_as_arrow(frame)]
 
 
 def partition(piece: Piece, number: int = 0) -> Partition:

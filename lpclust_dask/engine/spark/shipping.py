@@ -1,6 +1,7 @@
 """What travels between the driver and the executors: steps one way, and outcomes the other."""
 
 import io
+import json
 import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
@@ -72,7 +73,8 @@ def packed(number: int, compute: Callable[[], Outcome[T]], part_bytes: int) -> I
     try:
         outcome = compute()
     except InputError as error:
-        yield pa.record_batch([[number], [0], [1], [str(error)], [None]], schema=_SCHEMA)
+        options = json.dumps(error.options).encode()
+        yield pa.record_batch([[number], [0], [1], [str(error)], [options]], schema=_SCHEMA)
         return
     content = io.BytesIO()
     _Pickler(content).dump(outcome)
@@ -87,7 +89,7 @@ def unpacked(rows: Iterable[Part]) -> Iterator[Outcome[Any]]:
     content = bytearray()
     for row in rows:
         if row["fault"] is not None:
-            raise InputError(row["fault"])
+            raise InputError(row["fault"], options=json.loads(row["content"] or "{}"))
         content += row["content"]
         if row["part"] == row["parts"] - 1:
             outcome = pickle.loads(content)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import listed
+from lpclust_dask.sources.batches import Layout, listed
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign, manifests
 from lpclust_dask.sources.formats.reader import opened, reader_class
 from lpclust_dask.sources.formats.text import read_head
@@ -17,9 +17,11 @@ from lpclust_dask.store.files import OpenFile, StoredFile
 from lpclust_dask.store.urls import Url, parent
 
 SNIFFED_BYTES = 1 << 16
+_MOST_OPENED = 16  # of the files that are passed over
 
 _SUFFIXES = {suffix: name for name, known in FILE_FORMATS.items() for suffix in known.suffixes}
 _VAGUE_SUFFIXES = (".txt", ".dat", ".data", ".vec", ".jsonl", ".ndjson")  # the content decides
+_NOTES = "readme", "license", "licence"
 _COMPRESSED = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$", re.IGNORECASE)
 
 
@@ -40,8 +42,7 @@ def data_files(url: str, listing: Sequence[StoredFile], options: ReadOptions) ->
         raise InputError(f'{shown(parent(listing[-1].url))} holds Zarr data; pass `format="zarr"`')
     if options.format in (None, "arrow"):
         listing = manifests.hugging_face_files(listing, options)
-    notes = ("readme", "license", "licence")
-    files = [file for file in listing if not file.base_name.lower().startswith(notes)] or list(listing)
+    files = [file for file in listing if not file.base_name.lower().startswith(_NOTES)] or list(listing)
     bare = [file for file in files if not _suffix(file)]  # Hive and Spark write parts without a suffix
     if options.format:
         chosen = _named(files, [options.format.partition("-")[0]]) or bare
@@ -60,20 +61,51 @@ def data_files(url: str, listing: Sequence[StoredFile], options: ReadOptions) ->
     return chosen
 
 
-def refuse_leftovers(chosen: Sequence[StoredFile], passed_over: Sequence[StoredFile]) -> None:
-    """Stop at a table of ids or labels that lies beside larger files of data in another format."""
-    used = {_SUFFIXES.get(_suffix(file)) for file in chosen}
-    arrays = (".safetensors", ".fvecs", ".fbin", ".faiss")
-    rivals = [
-        file
-        for file in passed_over
-        if _suffix(file) in arrays or _SUFFIXES.get(_suffix(file), "csv") not in {"csv", *used}
-    ]
-    if _weight(rivals) > _weight(chosen):
+def refuse_leftovers(
+    chosen: Sequence[StoredFile], passed_over: Sequence[StoredFile], layout: Layout, options: ReadOptions
+) -> None:
+    """Stop if data in another format would be lost."""
+    used = {_SUFFIXES.get(suffix, suffix) for suffix in map(_suffix, chosen)}
+    others = [file for file in passed_over if _holds_data(file) and _SUFFIXES.get(_suffix(file)) not in used]
+    if not others:
+        return
+    if not layout.is_table:  # others are notes on the vectors, unless they go on with their numbering
+        stems = set(map(_stem, chosen))
+        twins = set(map(_bare_name, chosen))
+        rivals = [file for file in others if _stem(file) in stems and _bare_name(file) not in twins]
+    elif _weight(others) > _weight(chosen) and not options.wanted:  # so the table may hold only ids
+        rivals = others
+    else:
+        rivals = [file for file in others[:_MOST_OPENED] if _may_continue(file, layout, options)]
+    if rivals:
         names = listed([file.base_name for file in rivals], 3)
         raise InputError(
-            f"{shown(chosen[0].url)} lies beside more data in {names}; choose with a glob or `format`"
+            f"{shown(chosen[0].url)} lies beside more data in {names}; "
+            "save it all in one format, or choose with a glob or `format`"
         )
+
+
+def _holds_data(file: StoredFile) -> bool:
+    """Excel's lock files start with ~$."""
+    is_known = _suffix(file) in _SUFFIXES or _suffix(file) in foreign.DATA_SUFFIXES
+    return is_known and file.size > 0 and not file.base_name.lower().startswith((*_NOTES, "~$"))
+
+
+def _may_continue(stored: StoredFile, layout: Layout, options: ReadOptions) -> bool:
+    """Whether a file may have more rows of the table. One that cannot be read may."""
+    if _suffix(stored) not in _SUFFIXES:
+        return True
+    with opened(stored, options) as file:
+        head = read_head(file, SNIFFED_BYTES)
+    return all(name.encode(errors="replace") in head for name in layout.columns or () if name.isascii())
+
+
+def _bare_name(file: StoredFile) -> str:
+    return file.base_name.partition(".")[0]
+
+
+def _stem(file: StoredFile) -> str:
+    return re.sub(r"\d+", "#", _bare_name(file))
 
 
 def common_format(files: Sequence[StoredFile], options: ReadOptions) -> str:

@@ -21,6 +21,7 @@ class Foreign(NamedTuple):
 
 _ARRAY = "load it and save the array with numpy.save"
 _TABLE = "export it to Parquet or CSV"
+_SHEET = "save it as CSV"
 _ZIP = rb"PK\x03\x04.{26}"
 _UNSUPPORTED = [
     Foreign("safetensors", rb'.{4}\0{4}\{["}]', ".safetensors", _ARRAY),
@@ -30,9 +31,9 @@ _UNSUPPORTED = [
         "a spreadsheet",
         _ZIP + rb"(\[Content_Types|_rels/|docProps/|xl/|mimetype)",
         ".xlsx .xlsm .xlsb .ods",
-        "save it as CSV",
+        _SHEET,
     ),
-    Foreign("an Excel 97 workbook", rb"\xd0\xcf\x11\xe0", ".xls", "save it as CSV"),
+    Foreign("an Excel 97 workbook", rb"\xd0\xcf\x11\xe0", ".xls", _SHEET),
     Foreign("a MATLAB file", rb"MATLAB \d\.\d MAT", ".mat", _ARRAY),
     Foreign("R data", rb"RD[XA][23]\n|X\n\0\0\0[\x02\x03]", ".rds .rda .rdata", _TABLE),
     Foreign(
@@ -81,6 +82,10 @@ _UNSUPPORTED = [
     Foreign("a Git LFS pointer", rb"version https://git-lfs", "", "fetch the data with git lfs pull"),
 ]
 _SUFFIXES = {suffix: known for known in _UNSUPPORTED for suffix in known.suffixes.split()}
+DATA_SUFFIXES = {  # of files that hold rows, and no model or archive
+    *(suffix for suffix, known in _SUFFIXES.items() if known.remedy in (_TABLE, _SHEET)),
+    *(".safetensors", ".fvecs", ".fbin", ".faiss"),
+}
 _OFTEN_TEXT = (".mat", ".dta", ".sav", ".nc")
 BINARY_STARTS = {
     "parquet": (b"PAR1",),

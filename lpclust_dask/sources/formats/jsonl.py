@@ -8,10 +8,11 @@ from __future__ import annotations
 import codecs
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from glob import has_magic
-from itertools import islice
+from itertools import chain, islice
 
 import pyarrow as pa
 from pyarrow import json as arrow_json
@@ -19,12 +20,11 @@ from pyarrow import json as arrow_json
 from lpclust_dask.errors import InputError
 from lpclust_dask.records import nests_deeper
 from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
-from lpclust_dask.sources.features import Column, Kind
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
     MAX_COLUMNS,
     can_seek,
-    detect_encoding,
+    encoding_of,
     read_head,
     read_lines,
     read_segment,
@@ -32,23 +32,27 @@ from lpclust_dask.sources.formats.text import (
     whole_records,
 )
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables import SAMPLE_VALUES, Extractor, describe
-from lpclust_dask.sources.tables.kinds import UNFIT, type_of_values
-from lpclust_dask.sources.tables.written import VECTOR_IN_TEXT
+from lpclust_dask.sources.schema.first_rows import Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.kinds import FIRST_VECTORS, UNFIT, describe, first_cells, type_of_values
+from lpclust_dask.sources.schema.table import TableSchema
 from lpclust_dask.store.files import OpenFile
 
 HEAD_LINES = 1000
+_FEW_KEYS = 16
 MAX_DEPTH = 64  # of objects and lists in one another; Arrow needs far more than linear memory to type them
+
+_KEY_WITH_DIGITS = re.compile(rb'"([^"]*+)"\s*+:[^,\d:]{0,8}+\d')  # whose value may be a number or a vector
 
 
 @dataclass(frozen=True)
 class JsonLinesReader(Reader):
-    extractor: Extractor
+    table_schema: TableSchema
     schema: pa.Schema  # of the keys that are read
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
-        text = head[:256].decode(detect_encoding(head, options.encoding), "ignore")
+        text = head[:256].decode(encoding_of(head, options.encoding), "ignore")
         return re.match(r'[\ufeff\s]*\{\s*"[^"]*"\s*:', text) is not None
 
     @classmethod
@@ -56,18 +60,22 @@ class JsonLinesReader(Reader):
         sample = _head(file, options)
         if not sample.num_columns:
             return None
-        if len(options.wanted) == 1 and not has_magic(options.wanted[0]):
-            sample = _with_value(options.wanted[0], sample, file, options)
+        for name in options.wanted + options.exclude:
+            if not has_magic(name):
+                sample = _with_value(name, sample, file, options)
         schema = sample.schema
 
-        def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
-            yield sample.select(names)
-            # Only a column without a value so far gets here. Its vectors may be lists or text.
+        def rows(names: list[str]) -> Iterator[pa.RecordBatch]:
             for place, lines in _lines(file, WHOLE_FILE, options):
-                yield _sample(_objects(lines, place), names)
+                for start in range(0, len(lines), HEAD_LINES):
+                    yield _sample(_objects(lines[start : start + HEAD_LINES], place.after(start)), names)
 
-        extractor = Extractor.inspect(schema, heads, options, file.name)
-        return cls(options, extractor.layout, extractor, _wanted(schema, extractor))
+        def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+            """Only a column without a value so far needs more than the sample."""
+            return chain([sample.select(names)], rows(names))
+
+        table_schema = inspect(Table(file.name, schema, heads, rows), options)
+        return cls(options, table_schema.layout, table_schema, _wanted(schema, table_schema))
 
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file, self.options))
@@ -76,28 +84,36 @@ class JsonLinesReader(Reader):
         return sum(len(lines) for _, lines in _lines(file, segment, self.options))
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
-        is_default = not self.layout.vector and not self.options.wanted
+        may_gain_columns = self.layout.is_table and any(map(has_magic, self.options.wanted or "*"))
+        known = {name.encode(errors="replace") for name in self.table_schema.selection.decided}
         for place, lines in _lines(file, segment, self.options):
-            if not segment.index and not place.row:
-                self._check(lines[:SAMPLE_VALUES], place)
-            if is_default:  # the first lines may have had no vector
-                self._check(_first_matching(VECTOR_IN_TEXT, lines), place, only=Kind.VECTOR)
+            if may_gain_columns:
+                known |= self._check_new_keys(lines, known, place)
             table = self._with_arrow(lines)
             if table is None:
                 table = self._with_python(lines, place)
-            yield self.extractor.extract(table, place)
+            yield self.table_schema.extract(table, place)
 
-    def _check(self, lines: list[bytes], place: Place, only: Kind | None = None) -> None:
-        """A key that is absent is a missing value, but one that is new may be a feature."""
-        sample = _sample(_objects(lines, place, strict=False))
-        values = {
-            name: column.drop_null().to_pylist()
-            for name, column in zip(sample.schema.names, sample.columns, strict=True)
-        }
-        found = {name: kind for name, kind in describe(sample.schema, values=values) if only in (None, kind)}
-        found.update(describe(self.schema))
-        columns = [Column(name, kind) for name, kind in found.items()]
-        self.extractor.selection.check(columns, self.options, place.name)
+    def _check_new_keys(self, lines: list[bytes], known: set[bytes], place: Place) -> set[bytes]:
+        """Return the keys that are new and harmless. One that is absent is only a missing value."""
+        text = b"\n".join(lines)
+        new = set() if _has_only(known, text) else set(_KEY_WITH_DIGITS.findall(text)) - known
+        if not new:
+            return new
+        counts: Counter[bytes] = Counter()
+        telling = []
+        for line in lines:
+            keys = new.intersection(_KEY_WITH_DIGITS.findall(line))
+            if any(counts[key] < FIRST_VECTORS for key in keys):
+                counts.update(keys)
+                telling.append(line)
+        objects = _objects(telling, place, strict=False)
+        selection = self.table_schema.selection
+        for name in selection.undecided(dict.fromkeys(key for found in objects for key in found)):
+            late = _sample([found for found in objects if name in found][:FIRST_VECTORS], [name])
+            columns = describe(late.schema, values={name: first_cells(late.column(0))})
+            selection.refuse_late(columns, self.options, place.name)
+        return new
 
     def _with_arrow(self, lines: list[bytes]) -> pa.RecordBatch | None:
         if not all(line.startswith(b"{") for line in lines):
@@ -116,12 +132,15 @@ class JsonLinesReader(Reader):
 
     def _with_python(self, lines: list[bytes], place: Place) -> pa.RecordBatch:
         objects = _objects(lines, place)
-        selection = self.extractor.selection
+        selection = self.table_schema.selection
         columns = []
         for field in self.schema:
             values = [found.get(field.name) for found in objects]
-            if field.name in selection.keep + selection.categorical and field.type == pa.string():
-                values = [v if v is None or isinstance(v, str) else json.dumps(v) for v in values]
+            is_scalar = field.name in selection.numeric and field.name != self.layout.vector
+            has_text = is_scalar and any(isinstance(value, str) for value in values)
+            if has_text or (field.type == pa.string() and field.name != self.layout.vector):
+                columns.append(_as_text(values))
+                continue
             # Whether vectors are lists or text may not have shown in the first lines.
             is_vector = field.name == self.layout.vector
             columns.append(_column(values, _type(values) if is_vector else field.type, field.name, place))
@@ -143,11 +162,11 @@ def _split(text: bytes) -> list[bytes]:
 
 
 def _encoding(file: OpenFile, options: ReadOptions) -> str:
-    return detect_encoding(read_head(file, 1 << 12), options.encoding)
+    return encoding_of(read_head(file, 1 << 12), options.encoding)
 
 
 def _head(file: OpenFile, options: ReadOptions) -> pa.RecordBatch:
-    lines = _split(read_lines(file, SAMPLE_VALUES, _encoding(file, options)))
+    lines = _split(read_lines(file, FIRST_VECTORS, _encoding(file, options)))
     return _sample(_objects(lines[:HEAD_LINES], Place(file.name)))
 
 
@@ -158,12 +177,19 @@ def _with_value(name: str, head: pa.RecordBatch, file: OpenFile, options: ReadOp
     has_value = re.compile(rb'"%s"\s*:\s*[-"\[\d]' % re.escape(name.encode(errors="replace")))
     for place, lines in _lines(file, WHOLE_FILE, options):
         if found := _first_matching(has_value, lines):
-            return _sample([*_objects(found, place, strict=False), *head.slice(0, 1).to_pylist()])
+            return _sample([*_objects(found, place, strict=False), *head.slice(0, FIRST_VECTORS).to_pylist()])
     return head
 
 
+def _has_only(keys: set[bytes], text: bytes) -> bool:
+    """Whether a few keys make up all that there are. Counting them is quicker than collecting all."""
+    if len(keys) > _FEW_KEYS or b" :" in text or b"\t:" in text:
+        return False
+    return text.count(b'":') == sum(text.count(b'"%s":' % key) for key in keys)
+
+
 def _first_matching(pattern: re.Pattern[bytes], lines: list[bytes]) -> list[bytes]:
-    return list(islice(filter(pattern.search, lines), SAMPLE_VALUES))
+    return list(islice(filter(pattern.search, lines), FIRST_VECTORS))
 
 
 def _sample(objects: list[dict[str, object]], names: list[str] | None = None) -> pa.RecordBatch:
@@ -176,8 +202,16 @@ def _sample(objects: list[dict[str, object]], names: list[str] | None = None) ->
         try:
             columns.append(pa.array(values, kind))
         except UNFIT:
+            if kind == pa.float64() and any(isinstance(value, str) for value in values):
+                columns.append(_as_text(values))
+                continue
             columns.append(pa.array([value if _fits(value, kind) else None for value in values], kind))
     return pa.RecordBatch.from_arrays(columns, names)
+
+
+def _as_text(values: list[object]) -> pa.Array:
+    texts = [value if value is None or isinstance(value, str) else json.dumps(value) for value in values]
+    return pa.array([None if text is None else text.encode(errors="replace") for text in texts], pa.string())
 
 
 def _type(values: list[object]) -> pa.DataType:
@@ -185,9 +219,9 @@ def _type(values: list[object]) -> pa.DataType:
     return pa.null() if kind == pa.list_(pa.null()) else kind  # empty lists tell nothing
 
 
-def _wanted(schema: pa.Schema, extractor: Extractor) -> pa.Schema:
+def _wanted(schema: pa.Schema, table_schema: TableSchema) -> pa.Schema:
     """A feature that is whole at first may have a fraction later."""
-    selection = extractor.selection
+    selection = table_schema.selection
     fields = {}
     for name in selection.keep + selection.categorical:
         kind = schema.field(name).type

@@ -24,9 +24,11 @@ from lpclust_dask.sources.batches import (
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import Reader, damaged
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.store.access import shown
 from lpclust_dask.store.files import OpenFile, StoredFile
 
 COLUMN_MAJOR_VALUES = 16 * BATCH_VALUES  # each column of a slab is a separate read, so slabs are larger
+_WIDEST_EMBEDDING = 1 << 14
 
 
 class Header(NamedTuple):
@@ -54,6 +56,7 @@ def read_header(stream: IO[bytes], size: int, name: str) -> Header:
 @dataclass(frozen=True)
 class NpyReader(Reader):
     has_one_axis: bool
+    is_unit_vector: bool  # as an embedding is, and a column hardly ever
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -65,15 +68,20 @@ class NpyReader(Reader):
         header, n, d = _describe(file)
         if not n and not or_empty:
             return None
-        return cls(options, Layout(d), has_one_axis=len(header.shape) == 1 and n > 1)
+        has_one_axis = len(header.shape) == 1 and n > 1
+        if has_one_axis and not options.format and options.fitted and options.fitted.d == n:
+            return NpyRowReader(options, Layout(n))
+        is_unit_vector = has_one_axis and n <= _WIDEST_EMBEDDING and _has_length_one(_row(file))
+        return cls(options, Layout(d), has_one_axis, is_unit_vector)
 
-    def warning(self, files: Sequence[StoredFile]) -> str | None:
-        if not self.has_one_axis or len(files) < 2 or len({file.size for file in files}) > 1:
-            return None
-        return (
-            f"The {len(files):,} files each have one axis of the same length, and are read as one column. "
-            'If each is one row, such as an embedding, pass `format="npy-rows"`.'
-        )
+    def refuse_misreading(self, files: Sequence[StoredFile]) -> None:
+        are_equally_long = len({file.size for file in files}) == 1
+        if self.has_one_axis and are_equally_long and (len(files) > 1 or self.is_unit_vector):
+            raise InputError(
+                f"{shown(files[0].url)} has one axis, so each file could be one row, such as an embedding, "
+                'or a part of one column; pass `format="npy-rows"` for rows, or `format="npy"` for a column',
+                options={"format": "npy-rows"},
+            )
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         start, stop = segment.bounds(_describe(file)[1])
@@ -137,6 +145,11 @@ def _row(file: OpenFile) -> np.ndarray:
             'use `format="npy"` for files of many rows'
         )
     return np.frombuffer(file.read(header.start, file.size), header.dtype).reshape(1, -1)
+
+
+def _has_length_one(row: np.ndarray) -> bool:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.count_nonzero(row) > 2 and abs(np.linalg.norm(row.astype(float)) - 1) < 1e-3)
 
 
 def _describe(file: OpenFile) -> tuple[Header, int, int]:

@@ -69,9 +69,8 @@ class Reader(ABC):
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return sum(batch.rows.shape[0] for batch in self.batches(file, segment))
 
-    def warning(self, files: Sequence[StoredFile]) -> str | None:
-        """Say so if these files were probably meant to be read in another way."""
-        return None
+    def refuse_misreading(self, files: Sequence[StoredFile]) -> None:  # noqa: B027
+        """Stop if these files, whose format was not given, could be meant in another way."""
 
 
 def reader_class(name: str) -> type[Reader]:

@@ -17,7 +17,6 @@ from pyarrow import csv as arrow_csv
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import tables
 from lpclust_dask.sources.batches import (
     MAX_SPARSE_WIDTH,
     Layout,
@@ -30,6 +29,7 @@ from lpclust_dask.sources.batches import (
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import read_segment, whole_records
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.schema.buffers import scalars
 from lpclust_dask.store.files import OpenFile
 
 _SEPARATORS_TO_LINES = bytes.maketrans(b": \t\v\f", b"\n" * 5)
@@ -106,4 +106,4 @@ def _numbers(entries: bytes, place: Place) -> Array:
         arrow_csv.ReadOptions(column_names=["n"], use_threads=False, block_size=len(entries) + 1),
         convert_options=arrow_csv.ConvertOptions(column_types={"n": pa.float64()}),
     )
-    return tables.scalars(table.combine_chunks().to_batches()[0], place)[:, 0]
+    return scalars(table.combine_chunks().to_batches()[0], place)[:, 0]

@@ -20,13 +20,8 @@ MAX_LINE = 16 << 20
 MAX_COLUMNS = 1 << 18  # of CSV and JSON Lines, where Python judges each one
 
 _LINE_END = re.compile(rb"[\r\n]")
-_BYTE_ORDER_MARKS = {  # the mark of UTF-32 LE starts with that of UTF-16 LE
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
+_BEYOND_ASCII = bytes(range(128, 256))
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]  # the last takes any bytes, so no statistical guess is ever made
 
 
 class Readable(Protocol):
@@ -103,23 +98,18 @@ def read_lines(file: OpenFile, fewest: int, encoding: str = "utf-8") -> bytes:
         size *= 4
 
 
-def detect_encoding(head: bytes, given: str | None) -> str:
-    """Trust a byte-order mark, then the user, then the look of the bytes."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    if given:
-        name = codecs.lookup(given).name
-        return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
-    even = head[0::2].count(0)
-    odd = head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def encoding_of(head: bytes, given: str | None = None) -> str:
+    """Trust a byte-order mark, then the user, then the first encoding that fits the bytes."""
+    name = given or "utf-8"
+    if not head.isascii():
+        from bs4.dammit import UnicodeDammit  # slow to import, and ASCII does without
+
+        found = UnicodeDammit(
+            head.rstrip(_BEYOND_ASCII) or head, user_encodings=_ENCODINGS
+        )  # it may end in half a letter
+        name = found.detector.sniffed_encoding or given or str(found.original_encoding)
+    name = codecs.lookup(name).name
+    return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
 
 
 def can_seek(file: OpenFile, encoding: str = "utf-8") -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import codecs
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -17,13 +17,11 @@ from pyarrow import csv as arrow_csv
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import tables
 from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
-from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
     can_seek,
-    detect_encoding,
+    encoding_of,
     last_line_end,
     read_head,
     read_lines,
@@ -31,8 +29,10 @@ from lpclust_dask.sources.formats.text import (
     whole_records,
 )
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables.cells import looks_numeric, to_number
-from lpclust_dask.sources.tables.written import NUMBER
+from lpclust_dask.sources.schema.buffers import scalars
+from lpclust_dask.sources.schema.cells import looks_numeric, to_number
+from lpclust_dask.sources.schema.features import Column, Kind, Selection, select
+from lpclust_dask.sources.schema.written import NUMBER
 from lpclust_dask.store.files import OpenFile
 
 _COUNTS = re.compile(rb"\d+ (\d+) ?")  # of words and of numbers, which word2vec and fastText write first
@@ -55,7 +55,7 @@ class WordsReader(Reader):
             or options.delimiter not in (None, " ")
         ):
             return False
-        encoding = detect_encoding(head, "utf-8")
+        encoding = encoding_of(head, "utf-8")
         if encoding != "utf-8":
             head = head.decode(encoding, "ignore").encode()
         whole_lines = head[: last_line_end(head)]
@@ -87,7 +87,7 @@ class WordsReader(Reader):
             raise InputError(f"`keep`: only the column 'word' of {file.name} can be kept")
         if selection.categorical:
             raise InputError(f"`categorical` needs a table, and {file.name} holds word vectors")
-        return cls(options, selection.layout(), selection, width)
+        return cls(options, replace(selection.layout(), is_table=False), selection, width)
 
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file))
@@ -126,7 +126,7 @@ class WordsReader(Reader):
             )
         except pa.ArrowInvalid:
             return None
-        return [word for word, _ in pairs], tables.scalars(table.combine_chunks().to_batches()[0], place)
+        return [word for word, _ in pairs], scalars(table.combine_chunks().to_batches()[0], place)
 
     def _with_python(self, lines: list[bytes], place: Place) -> tuple[list[bytes], Array]:
         """Some of GloVe's words have spaces in them, and some of fastText's are one."""
@@ -165,7 +165,7 @@ def _lines(text: bytes) -> list[bytes]:
 
 def _encoding(file: OpenFile) -> str:
     """Only a byte-order mark counts: broken characters in a word are no sign of another encoding."""
-    return detect_encoding(read_head(file, 4), "utf-8")
+    return encoding_of(read_head(file, 4), "utf-8")
 
 
 def _describe(file: OpenFile) -> tuple[int, bool, bool]:

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,21 @@ import pyarrow as pa
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
-from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile, row_group_segments
+from lpclust_dask.sources.formats.parquet.file import (
+    FOOTER_BYTES,
+    LARGE_FILE,
+    SAMPLED_AT_ONCE,
+    ParquetFile,
+    row_group_segments,
+)
 from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.schema.buffers import converted, without_views
+from lpclust_dask.sources.schema.first_rows import Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.kinds import FIRST_VECTORS
+from lpclust_dask.sources.schema.table import TableSchema
 from lpclust_dask.sources.source_ids import stable_hash
-from lpclust_dask.sources.tables import Extractor
-from lpclust_dask.sources.tables.buffers import converted, without_views
 from lpclust_dask.store.access import is_local, shown
 from lpclust_dask.store.files import OpenFile, StoredFile
 from lpclust_dask.store.listing import concurrently, list_files
@@ -65,21 +75,32 @@ class Snapshot:
         stored = self._stored(files, options)
         columns = {column.field.name: column for column in self.columns}
 
-        def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+        def heads(names: list[str], rows: int = FIRST_VECTORS) -> Iterator[pa.RecordBatch]:
             for live, one in zip(files, stored, strict=True):
                 with opened(one, options) as file:
                     parquet = ParquetFile(file)
                     view = View(live, [columns[name] for name in names], parquet.schema, file.name)
                     row = 0
-                    for table in parquet.heads(view.stored_names):
+                    for table in parquet.heads(view.stored_names, rows):
                         yield view.of(table, row)
                         row += table.num_rows
 
         schema = pa.schema([column.field.remove_metadata() for column in self.columns])
-        extractor = Extractor.inspect(schema, heads, options, shown(self.root), bool(files))
-        layout = replace(extractor.layout, notes=(f"Reading {self.description}.", *extractor.layout.notes))
-        needed = [columns[name] for name in extractor.selection.needed]
-        return layout, stored, [SnapshotReader(options, layout, extractor, needed, live) for live in files]
+        is_large = any(one.size > LARGE_FILE for one in stored[:1])
+        table = Table(
+            shown(self.root),
+            schema,
+            heads,
+            partial(heads, rows=SAMPLED_AT_ONCE),
+            bool(files),
+            is_large=is_large,
+        )
+        table_schema = inspect(table, options)
+        layout = replace(
+            table_schema.layout, notes=(f"Reading {self.description}.", *table_schema.layout.notes)
+        )
+        needed = [columns[name] for name in table_schema.selection.needed]
+        return layout, stored, [SnapshotReader(options, layout, table_schema, needed, live) for live in files]
 
     def _stored(self, files: list[LiveFile], options: ReadOptions) -> list[StoredFile]:
         """Look up each file's size and version. One that is gone, as after a vacuum, is an error."""
@@ -98,7 +119,7 @@ class Snapshot:
 class SnapshotReader(Reader):
     """Reads one live file."""
 
-    extractor: Extractor
+    table_schema: TableSchema
     columns: list[TableColumn]
     live: LiveFile
 
@@ -132,7 +153,7 @@ class SnapshotReader(Reader):
             live = view.of(table, row)
             if live.num_rows:
                 deleted_before = int(np.searchsorted(view.deleted, row))
-                yield self.extractor.extract(live, Place(name, row - deleted_before))
+                yield self.table_schema.extract(live, Place(name, row - deleted_before))
 
 
 class View:

@@ -18,8 +18,10 @@ from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
 from lpclust_dask.sources.dataset import Dataset, assemble
 from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables import Extractor
-from lpclust_dask.sources.tables.buffers import converted, without_views
+from lpclust_dask.sources.schema.buffers import converted, without_views
+from lpclust_dask.sources.schema.first_rows import Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.table import TableSchema
 from lpclust_dask.store.access import one_line
 
 NAME = "the table"
@@ -51,10 +53,10 @@ class Slice:
 
 @dataclass(frozen=True)
 class TableSegment(ArraySegment[Slice]):
-    extractor: Extractor
+    table_schema: TableSchema
 
     def convert(self, data: Slice) -> RawBatch:
-        return self.extractor.extract(data.joined(), self.place)
+        return self.table_schema.extract(data.joined(), self.place)
 
 
 class Stream:
@@ -112,7 +114,7 @@ class StreamSegment:
     """All of a stream, which is its payload."""
 
     nbytes: int
-    extractor: Extractor
+    table_schema: TableSchema
     step: int  # rows that share a source id
 
     identity = None
@@ -123,8 +125,8 @@ class StreamSegment:
         payload.source_ids = earlier if earlier is not None else source_ids
         for number, rows in enumerate(self._slices(payload)):
             place = Place(NAME, number * self.step)
-            layout = self.extractor.layout
-            for source_id, batch in TableSegment(number, place, 0, layout, self.extractor).read(rows):
+            layout = self.table_schema.layout
+            for source_id, batch in TableSegment(number, place, 0, layout, self.table_schema).read(rows):
                 source_ids.append(source_id)
                 if earlier is not None and earlier[number : number + 1] != [source_id]:
                     raise _read_twice()
@@ -139,7 +141,7 @@ class StreamSegment:
         held: list[pa.RecordBatch] = []
         rows = 0
         for table in stream:
-            held.append(table.select(self.extractor.selection.needed))
+            held.append(table.select(self.table_schema.selection.needed))
             rows += table.num_rows
             while rows >= self.step:
                 joined = pa.Table.from_batches(held)
@@ -157,10 +159,12 @@ def plan_arrow(data: object, options: ReadOptions, row_weights: object) -> Datas
         raise InputError("the weights of rows in a stream must be a column; name it with `weights`")
     stream = Stream(data)
     has_rows = any(table.num_rows for table in stream.heads([]))
-    extractor = Extractor.inspect(stream.schema, stream.heads, options, NAME, has_rows)
-    stream.needed = extractor.selection.needed
-    segment = StreamSegment(options.piece_bytes, extractor, _step(extractor.row_values, extractor, options))
-    return assemble([segment], extractor.layout, options, [stream])
+    table_schema = inspect(Table(NAME, stream.schema, stream.heads, has_rows=has_rows), options)
+    stream.needed = table_schema.selection.needed
+    segment = StreamSegment(
+        options.piece_bytes, table_schema, _step(table_schema.row_values, table_schema, options)
+    )
+    return assemble([segment], table_schema.layout, options, [stream])
 
 
 def as_table(data: object) -> pa.Table:
@@ -182,20 +186,20 @@ def _plan_table(table: pa.Table, options: ReadOptions, row_weights: object) -> D
 
     if len(set(table.column_names)) < table.num_columns:
         raise InputError(f"{NAME} has several columns of one name; rename them")
-    extractor = Extractor.inspect(table.schema, heads, options, NAME, table.num_rows > 0)
-    layout = extractor.layout
-    needed = table.select(extractor.selection.needed)
-    ranges = list(even_ranges(0, table.num_rows, _step(layout.d, extractor, options))) or [(0, 0)]
+    table_schema = inspect(Table(NAME, table.schema, heads, has_rows=table.num_rows > 0), options)
+    layout = table_schema.layout
+    needed = table.select(table_schema.selection.needed)
+    ranges = list(even_ranges(0, table.num_rows, _step(layout.d, table_schema, options))) or [(0, 0)]
     slices = [Slice(needed.slice(start, stop - start)) for start, stop in ranges]
     segments = [
-        TableSegment(number, Place(NAME, start), table_bytes(slices[number].table), layout, extractor)
+        TableSegment(number, Place(NAME, start), table_bytes(slices[number].table), layout, table_schema)
         for number, (start, _) in enumerate(ranges)
     ]
     return assemble_slices(segments, slices, options, row_weights)
 
 
-def _step(row_values: int, extractor: Extractor, options: ReadOptions) -> int:
-    stored_values = min(row_values, 1024) if extractor.layout.sparse else row_values
+def _step(row_values: int, table_schema: TableSchema, options: ReadOptions) -> int:
+    stored_values = min(row_values, 1024) if table_schema.layout.sparse else row_values
     return max(options.piece_bytes // 4 // stored_values, 1)
 
 

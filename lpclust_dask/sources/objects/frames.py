@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,54 +15,65 @@ from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
 from lpclust_dask.sources.dataset import Dataset
 from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices, unmasked
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables import Extractor
-from lpclust_dask.sources.tables.kinds import UNFIT, type_of_values
+from lpclust_dask.sources.schema.first_rows import SAMPLE_ROWS, Heads, Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.kinds import UNFIT, type_of_values
+from lpclust_dask.sources.schema.table import TableSchema
 from lpclust_dask.store.access import one_line
 
 if TYPE_CHECKING:
     import pandas as pd
 
 NAME = "the data frame"
-SAMPLE_ROWS = 100
+_TYPED_ROWS = 100  # from whose values Arrow tells a column's type
 
 Sample = list[tuple[str, pa.Array]]  # the first values of each column
 
 
 @dataclass(frozen=True)
 class FrameSegment(ArraySegment["pd.DataFrame"]):
-    extractor: Extractor
+    table_schema: TableSchema
 
     def convert(self, data: pd.DataFrame) -> RawBatch:
-        names = self.extractor.selection.needed
-        series = dict(named_series(data, names))
-        absent = [name for name in names if name not in series]
-        if absent:
-            raise InputError(f"{self.place.name} has no column {absent[0]!r}")
-        columns = [_to_arrow(series[name], name, self.place.name) for name in names]
-        return self.extractor.extract(pa.RecordBatch.from_arrays(columns, names), self.place)
+        table = as_batch(data, self.table_schema.selection.needed, self.place.name)
+        return self.table_schema.extract(table, self.place)
+
+
+def as_batch(frame: pd.DataFrame, names: list[str], source: str = NAME) -> pa.RecordBatch:
+    series = dict(named_series(frame, names))
+    absent = [name for name in names if name not in series]
+    if absent:
+        raise InputError(f"{source} has no column {absent[0]!r}")
+    return pa.RecordBatch.from_arrays([_to_arrow(series[name], name, source) for name in names], names)
+
+
+def first_rows_of(frame: pd.DataFrame, names: list[str]) -> pa.RecordBatch:
+    return as_batch(frame.iloc[:SAMPLE_ROWS], names)
 
 
 def plan_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, row_weights: object) -> Dataset:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     sample = sample_of(frame, spelled_names(options))
-    extractor = inspect_sample(sample, options, has_rows=len(frame) > 0)
-    layout = extractor.layout
+    table_schema = inspect_sample(
+        sample, lambda names: [first_rows_of(frame, names)], options, len(frame) > 0
+    )
+    layout = table_schema.layout
     ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d)) or [(0, 0)]
     segments = [
-        FrameSegment(number, Place(NAME, start), (stop - start) * layout.d * 8, layout, extractor)
+        FrameSegment(number, Place(NAME, start), (stop - start) * layout.d * 8, layout, table_schema)
         for number, (start, stop) in enumerate(ranges)
     ]
     return assemble_slices(segments, [frame.iloc[start:stop] for start, stop in ranges], options, row_weights)
 
 
-def inspect_sample(sample: Sample, options: ReadOptions, has_rows: bool) -> Extractor:
+def inspect_sample(sample: Sample, first_rows: Heads, options: ReadOptions, has_rows: bool) -> TableSchema:
     def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
         """The columns differ in length, so each comes by itself."""
         columns = dict(sample)
         return (pa.RecordBatch.from_arrays([columns[name]], [name]) for name in names)
 
     schema = pa.schema([(name, column.type) for name, column in sample])
-    return Extractor.inspect(schema, heads, options, NAME, has_rows)
+    return inspect(Table(NAME, schema, heads, first_rows, has_rows), options)
 
 
 def spelled_names(options: ReadOptions) -> list[str]:
@@ -98,24 +110,42 @@ def sample_of(frame: pd.DataFrame, spelled: Collection[str]) -> Sample:
 
 def _head(series: pd.Series) -> pd.Series:
     if series.dtype.kind not in "OSUV" or not len(series):
-        return series.iloc[:SAMPLE_ROWS]
+        return series.iloc[:_TYPED_ROWS]
     if series.dtype == object:
-        return series.dropna().iloc[:SAMPLE_ROWS]
+        return series.dropna().iloc[:_TYPED_ROWS]
     # Not every Arrow type can be filtered.
-    return series.iloc[series.notna().to_numpy().argmax() :].iloc[:SAMPLE_ROWS]
+    return series.iloc[series.notna().to_numpy().argmax() :].iloc[:_TYPED_ROWS]
 
 
 def _to_arrow(series: pd.Series, name: str, source: str) -> pa.Array:
     values = series.sparse.to_dense() if hasattr(series, "sparse") else series
+    if _holds_bins(series):
+        values = series.astype(object).map(str, na_action="ignore")
     try:
         if series.dtype == object:
             values = [_as_vector(value) for value in unmasked(series.to_numpy())]
         column = pa.array(values, from_pandas=True)
     except (*UNFIT, RuntimeError) as error:
+        if _mixes_numbers_and_text(series):  # as a spreadsheet's column may
+            return pa.array(series.map(str, na_action="ignore"), pa.string(), from_pandas=True)
         raise InputError(
             f"column {name!r} of {source} cannot be read ({one_line(error)}); leave it out with `exclude`"
         ) from None
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _holds_bins(series: pd.Series) -> bool:
+    """Whether its values are intervals, as those of `pandas.cut` are. CSV has them as they print."""
+    categories = getattr(series.dtype, "categories", series)
+    return str(categories.dtype).startswith("interval")
+
+
+def _mixes_numbers_and_text(series: pd.Series) -> bool:
+    values = series.dropna() if series.dtype == object else ()
+    is_mixed = any(isinstance(value, str) for value in values) and any(
+        isinstance(value, Real) for value in values
+    )
+    return is_mixed and all(isinstance(value, str | Real) for value in values)
 
 
 def _as_vector(value: object) -> object:

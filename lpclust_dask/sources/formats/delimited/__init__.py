@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 
 import numpy as np
+import pyarrow as pa
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
-from lpclust_dask.sources.features import Column, Kind, Selection, select
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect, sniff
 from lpclust_dask.sources.formats.delimited.parser import Parser
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.formats.text import can_seek, last_line_end, read_segment, whole_records
+from lpclust_dask.sources.formats.text import (
+    can_seek,
+    encoding_of,
+    last_line_end,
+    read_segment,
+    whole_records,
+)
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables import SAMPLE_VALUES
-from lpclust_dask.sources.tables.kinds import kind_of_text
-from lpclust_dask.sources.tables.written import VECTOR_IN_TEXT
+from lpclust_dask.sources.schema.first_rows import Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.schema.totals import column_sums, refuse_totals
 from lpclust_dask.store.files import OpenFile
 
 _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
@@ -27,8 +35,7 @@ _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECA
 
 @dataclass(frozen=True)
 class CsvReader(Reader):
-    selection: Selection
-    units: dict[str, str]  # of the first file's columns of amounts, which all files must share
+    table_schema: TableSchema
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -46,17 +53,10 @@ class CsvReader(Reader):
             raise InputError(
                 f"{file.name} has no rows, and its words may be a message; if not, pass `header=True`"
             )
-        columns = dialect.columns
-        if has_rows and len(options.wanted) == 1 and (options.wanted[0], Kind.EMPTY) in columns:
-            _, chunks = _chunks(file, WHOLE_FILE, dialect)
-            later = (_with_late_vectors(dialect, text) for text in chunks)
-            columns = next((found for found in later if (options.wanted[0], Kind.VECTOR) in found), columns)
-        selection = select(columns, options, file.name, has_rows)
-        width = None
-        if selection.is_vector and has_rows:
-            _, chunks = _chunks(file, WHOLE_FILE, dialect)
-            width = Parser(dialect, selection, dialect.amounts, 0).first_width(chunks, Place(file.name))
-        return cls(options, selection.layout(width, notes=dialect.notes), selection, dialect.amounts)
+        table_schema = inspect(_table(file, dialect), options)
+        _refuse_doubtful_marks(dialect, table_schema, file.name)
+        layout = table_schema.layout
+        return cls(options, replace(layout, notes=(*dialect.notes, *layout.notes)), table_schema)
 
     def can_share(self, file: OpenFile) -> bool:
         dialect = sniff(file, self.options)
@@ -66,21 +66,75 @@ class CsvReader(Reader):
         dialect = sniff(file, self.options)  # files of one folder need not be written alike
         if dialect is None:
             return
-        self.selection.check(dialect.columns, self.options, file.name)
+        values = dict(zip(dialect.names, dialect.first_cells, strict=True))
+        self.table_schema.check(_all_text(dialect), file.name, values, dialect.index)
+        _refuse_doubtful_marks(dialect, self.table_schema, file.name)
         if dialect.start is None:
             return
-        parser = Parser(dialect, self.selection, self.units, self.layout.d)
+        selection = self.table_schema.selection
+        scalars = selection.numeric[1:] if selection.is_vector else selection.numeric
+        exact = {*selection.keep, *selection.categorical}
+        plain = set(scalars).difference(exact, dict(self.layout.units))
+        parser = Parser(dialect, selection.needed, plain, exact)
         if not segment.index:
-            parser.refuse_units_row(Place(file.name), may_drop=self.options.missing == "drop")
+            parser.refuse_units_row(scalars, Place(file.name), may_drop=self.options.missing == "drop")
         place, chunks = _chunks(file, segment, dialect)
+        sums = np.zeros(len(selection.features))
         for text in chunks:
-            if not self.selection.is_vector and not self.options.wanted:
-                self.selection.check(_with_late_vectors(dialect, text), self.options, file.name)
-            batch = parser.parse(text, place)
-            if not place.row:
-                _refuse_totals(text, batch)
-            yield batch
-            place = place.after(batch.rows.shape[0])
+            table, blank = parser.parse(text, place)
+            batch = self.table_schema.extract(table, place, dialect.mark)._replace(blank=blank)
+            if self.layout.is_table and segment.count == 1:
+                numbers = batch.rows[:, : len(sums)]
+                refuse_totals(numbers, place, sums, is_labelled=_ends_with_a_total(text))
+                sums += column_sums(numbers)
+            yield batch._replace(rows=batch.rows.astype(np.float64, copy=False))
+            place = place.after(table.num_rows)
+
+
+def _table(file: OpenFile, dialect: Dialect) -> Table:
+    place, chunks = _chunks(file, WHOLE_FILE, dialect)
+    first = list(islice(chunks, 0 if dialect.start is None else 1))
+
+    def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
+        parser = Parser(dialect, names)
+        here = place
+        for text in chain(first, _after_the_first(file, dialect)):
+            table, blank = parser.parse(text, here)
+            yield table if blank is None else table.take(pa.array(np.arange(len(blank)), mask=blank))
+            here = here.after(table.num_rows)
+
+    has_rows = dialect.start is not None
+    return Table(
+        file.name,
+        _all_text(dialect),
+        heads,
+        has_rows=has_rows,
+        is_all_text=True,
+        index=dialect.index,
+        mark=dialect.mark,
+    )
+
+
+def _after_the_first(file: OpenFile, dialect: Dialect) -> Iterator[bytes]:
+    _, chunks = _chunks(file, WHOLE_FILE, dialect)
+    yield from islice(chunks, 1, None)
+
+
+def _all_text(dialect: Dialect) -> pa.Schema:
+    return pa.schema([(name, pa.string()) for name in dialect.names])
+
+
+def _refuse_doubtful_marks(dialect: Dialect, table_schema: TableSchema, name: str) -> None:
+    for column in table_schema.selection.numeric:
+        if column not in dict(table_schema.layout.units) and (cell := dialect.doubtful.get(column)):
+            raise InputError(
+                f"{name}, column {column!r}: {cell!r} could be a fraction or thousands; "
+                'pass `decimal="."` or `decimal=","`'
+            )
+
+
+def _ends_with_a_total(text: bytes) -> bool:
+    return _TOTAL.match(text, last_line_end(text.rstrip(b'\r\n\t ,;|"'))) is not None
 
 
 def _chunks(file: OpenFile, segment: SegmentPosition, dialect: Dialect) -> tuple[Place, Iterator[bytes]]:
@@ -96,32 +150,7 @@ def _chunks(file: OpenFile, segment: SegmentPosition, dialect: Dialect) -> tuple
     place, chunks = read_segment(
         file, segment, dialect.start or 0, dialect.encoding, not dialect.has_line_breaks
     )
-    return place, whole_records(chunks, file.name, last_end)
-
-
-def _with_late_vectors(dialect: Dialect, text: bytes) -> list[Column]:
-    """Return the columns again. One that was empty in the first lines may have vectors in this text."""
-    empty = [index for index, column in enumerate(dialect.columns) if column.kind is Kind.EMPTY]
-    if not empty or not VECTOR_IN_TEXT.search(text):
-        return dialect.columns
-    quoted = records.quote_vectors(text.decode(errors="replace"), dialect.delimiter)
-    columns = list(dialect.columns)
-    rows = [row for _, _, row in records.records(quoted, dialect.delimiter) if len(row) >= len(columns)]
-    for index in empty:
-        cells = [row[index] for row in rows if row[index]][:SAMPLE_VALUES]
-        if kind_of_text(columns[index].name, cells) is Kind.VECTOR:
-            columns[index] = Column(columns[index].name, Kind.VECTOR)
-    return columns
-
-
-def _refuse_totals(text: bytes, batch: RawBatch) -> None:
-    """Stop at a spreadsheet's closing row of sums, which would look like one far outlier."""
-    if batch.rows.shape[0] < 3 or not _TOTAL.match(text, last_line_end(text.rstrip(b'\r\n\t ,;|"'))):
-        return
-    last = batch.rows[-1]
-    with np.errstate(all="ignore"):
-        is_sum = (last != 0) & np.isclose(np.nansum(batch.rows[:-1], axis=0), last, rtol=1e-3, atol=0)
-    if is_sum.any():
-        raise InputError(
-            f"{batch.place.after(len(batch.rows) - 1)} is the total of the rows above; delete it"
-        )
+    texts = whole_records(chunks, file.name, last_end)
+    if dialect.starts_as_ascii:  # so a chunk with an accent is the first to show the encoding
+        texts = (text if text.isascii() else text.decode(encoding_of(text)).encode() for text in texts)
+    return place, texts

@@ -5,28 +5,28 @@ from __future__ import annotations
 import codecs
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import counted
-from lpclust_dask.sources.features import Column, Kind, candidates, is_embedding_name
 from lpclust_dask.sources.formats import foreign
-from lpclust_dask.sources.formats.delimited.grid import DELIMITERS, Grid, Line, best_grid, column_kind
+from lpclust_dask.sources.formats.delimited.grid import DELIMITERS, Grid, Line, best_grid, holds_numbers
 from lpclust_dask.sources.formats.delimited.records import is_blank
 from lpclust_dask.sources.formats.text import (
     MAX_COLUMNS,
     MAX_LINE,
-    detect_encoding,
+    encoding_of,
     line_too_long,
     read_head,
     too_many_columns,
 )
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables import SAMPLE_VALUES
-from lpclust_dask.sources.tables.amounts import digits_of, is_amount, shown_mark, unit_of
-from lpclust_dask.sources.tables.cells import AMBIGUOUS, BOOLEANS, MISSING, reads_as_number
-from lpclust_dask.sources.tables.kinds import kind_of_text
+from lpclust_dask.sources.schema.amounts import DecimalMark, digits_of, is_amount, shown_mark
+from lpclust_dask.sources.schema.cells import AMBIGUOUS, BOOLEANS, MISSING, reads_as_number
+from lpclust_dask.sources.schema.features import Kind, candidates
+from lpclust_dask.sources.schema.kinds import FIRST_CELLS, kind_of_text
 from lpclust_dask.store.files import OpenFile
 
 HEAD_BYTES = 1 << 16
@@ -40,12 +40,15 @@ _OPEN_VECTOR = re.compile(_VECTOR.pattern + r"\Z")
 @dataclass(frozen=True)
 class Dialect:
     encoding: str
+    starts_as_ascii: bool  # and no encoding was given
     delimiter: str
-    decimal: str
-    is_certain: bool  # of the decimal mark, so that the other mark in 1,234 separates thousands
-    columns: list[Column]
+    mark: DecimalMark
+    doubtful: dict[str, str]  # by column, a cell such as 1,234, if nothing shows the decimal mark
+    names: list[str]
+    first_cells: list[list[str]]  # of each column
+    index: set[str]  # the columns that label the rows
+    valued: list[int]  # the columns of numbers or vectors
     booleans: set[int]  # the columns that are spelled true and false
-    amounts: dict[str, str]  # the columns that may be read and hold more than plain numbers, with their units
     units_row: Line | None  # the first row, if it has words where numbers belong and no plain number
     start: int | None  # the offset in bytes of the first row of data, if there is one
     has_line_breaks: bool  # inside cells, so that a line's start need not be a row's
@@ -67,8 +70,7 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
         return None
     rows = [line for line in rows if grid.fits(line)] or rows[:1]
     by_column = [[line.cells[i] for line in rows if i < len(line.cells)] for i in range(grid.width)]
-    kinds = [column_kind(cells) for cells in by_column]
-    numeric = [index for index, kind in enumerate(kinds) if kind is Kind.NUMBER]
+    numeric = [index for index, cells in enumerate(by_column) if holds_numbers(cells)]
 
     above = [line for line in grid.lines[:first] if header is None or line.offset < header.offset]
     titles = [line for line in above if not line.is_comment and not is_blank(line.cells)]
@@ -80,16 +82,11 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
         names = header.cells
     elif options.header is None:
         names = grid.names_in_comment(above)
-    columns = _columns(names, kinds, by_column)
-    amounts = _amounts(columns, by_column, options)
-    numbers = [cell for index in numeric for cell in by_column[index]]
-    digits = [cell for cells in amounts.values() for cell in digits_of(cells)]
-    if options.decimal:
-        decimal = options.decimal
-        is_certain = True
-    else:
-        decimal, is_certain = _decimal_mark(numbers, digits, grid.delimiter, file.name)
-    if header and options.header is None and any(map(_is_named_by_vector, columns)):
+    columns, index = _column_names(names, grid.width)
+    digits = {columns[at]: _digits(by_column[at]) for at in numeric}
+    shown = _decimal_mark(digits, options)
+    decimal, is_certain = mark = shown or DecimalMark(".", is_certain=False)
+    if header and options.header is None and any(map(_is_named_by_vector, columns, by_column)):
         raise InputError(
             f"{file.name}: {header.text[:40]!r} looks like a row of data; "
             "pass `header=True` or `header=False`"
@@ -102,14 +99,14 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
     if decimal == "," and not options.decimal:
         guesses.append("read commas as decimal marks")
     if is_certain and not options.decimal:
-        doubtful = filter(AMBIGUOUS.fullmatch, numbers + digits)
+        doubtful = filter(AMBIGUOUS.fullmatch, chain(*digits.values()))
         grouped = next((cell for cell in doubtful if decimal not in cell), None)
         if grouped:
             guesses.append(f"read {grouped} as thousands; if it is a fraction, give the `decimal` mark")
     if header and options.header is None and _names_start_with_digits(header, grid):
         guesses.append(f"took {header.text[:40]!r} for the header; if it is data, pass `header=False`")
-    if encoding == "cp1252" and not options.encoding:
-        guesses.append("not UTF-8, so read as cp1252; if it is not that, give its `encoding`")
+    if not encoding.startswith("utf") and not options.encoding:
+        guesses.append(f"not UTF-8, so read as {encoding}; if it is not that, give its `encoding`")
 
     start = None
     if rows:
@@ -117,12 +114,15 @@ def sniff(file: OpenFile, options: ReadOptions) -> Dialect | None:
         start = len(before.encode(encoding, "surrogateescape"))
     return Dialect(
         encoding=encoding,
+        starts_as_ascii=text.isascii() and encoding == "utf-8" and not options.encoding,
         delimiter=grid.delimiter,
-        decimal=decimal,
-        is_certain=is_certain,
-        columns=columns,
+        mark=mark,
+        doubtful={} if shown else _doubtful(digits, grid.delimiter),
+        names=columns,
+        first_cells=[cells[:FIRST_CELLS] for cells in by_column],
+        index=index,
+        valued=grid.numeric,
         booleans={i for i, cells in enumerate(by_column) if cells and cells[0] in BOOLEANS},
-        amounts={name: unit_of(cells) for name, cells in amounts.items()},
         units_row=rows[0] if rows and _is_units_row(rows[0], numeric) else None,
         start=start,
         has_line_breaks=any("\n" in line.text or "\r" in line.text for line in rows),
@@ -148,7 +148,7 @@ def _head(file: OpenFile, options: ReadOptions) -> tuple[str, str]:
     size = HEAD_BYTES
     while True:
         head = read_head(file, size)
-        encoding = detect_encoding(head, options.encoding)
+        encoding = encoding_of(head, options.encoding)
         text = codecs.getincrementaldecoder(encoding)("surrogateescape").decode(head)
         if "\0" in text[:HEAD_BYTES]:
             raise foreign.not_text(file, head)
@@ -177,25 +177,9 @@ def _check_limits(text: str, delimiter: str | None, name: str) -> None:
             raise too_many_columns(name)
 
 
-def _is_named_by_vector(column: Column) -> bool:
-    is_vector = column.kind in (Kind.VECTOR, Kind.LISTS)
-    return is_vector and re.match(r"[\[{(]|[-+]?[\d.]+[\s,;|]", column.name) is not None
-
-
-def _amounts(columns: list[Column], by_column: list[list[str]], options: ReadOptions) -> dict[str, list[str]]:
-    """Return the first cells of each column of amounts that may be read. Others do not tell the mark."""
-    readable = {*candidates([column.name for column in columns], options), options.weights}
-    readable.difference_update(options.wanted_categorical)
-    found = {}
-    for (name, kind), cells in zip(columns, by_column, strict=True):
-        is_used = name in readable and (
-            kind is Kind.NUMBER or (kind is Kind.AMOUNTS and name in options.wanted)
-        )
-        if not is_used or not _BEYOND_PLAIN.search("".join(cells)):
-            continue
-        if any(is_amount(cell) for cell in cells if not reads_as_number(cell)):
-            found[name] = cells
-    return found
+def _is_named_by_vector(name: str, cells: list[str]) -> bool:
+    starts_like_one = re.match(r"[\[{(]|[-+]?[\d.]+[\s,;|]", name) is not None
+    return starts_like_one and kind_of_text(name, cells[:FIRST_CELLS]) in (Kind.VECTOR, Kind.LISTS)
 
 
 def _is_units_row(line: Line, numeric: list[int]) -> bool:
@@ -204,33 +188,45 @@ def _is_units_row(line: Line, numeric: list[int]) -> bool:
     return bool(cells) and not has_number and 2 * sum(map(is_amount, cells)) <= len(cells)
 
 
-def _decimal_mark(cells: list[str], amounts: list[str], delimiter: str, name: str) -> tuple[str, bool]:
-    """Return the mark, and whether some numbers show it and none the other. `amounts` are their digits."""
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    clear = [cell for cell in marked if not AMBIGUOUS.fullmatch(cell)][:MARK_VOTES]
-    if shown := shown_mark(clear + amounts):
-        return shown
-    doubtful = [cell for cell in marked if AMBIGUOUS.fullmatch(cell) and ("," in cell or delimiter == ";")]
-    if doubtful:
-        raise InputError(
-            f'{name}: {doubtful[0]!r} could be a fraction or thousands; pass `decimal="."` or `decimal=","`'
-        )
-    return ".", False
+def _digits(cells: list[str]) -> list[str]:
+    """Return the numbers that have a separator, without their currencies."""
+    marked = [cell for cell in cells if "," in cell or "." in cell][:MARK_VOTES]
+    return digits_of(marked) if _BEYOND_PLAIN.search("".join(marked)) else marked
 
 
-def _columns(names: list[str] | None, kinds: list[Kind], by_column: list[list[str]]) -> list[Column]:
-    columns = []
+def _decimal_mark(digits: dict[str, list[str]], options: ReadOptions) -> DecimalMark | None:
+    """The columns that may be features decide. Only if they do not show the mark do the others."""
+    if options.decimal:
+        return DecimalMark(options.decimal, is_certain=True)
+    used = candidates(list(digits), options).difference(options.keep, options.wanted_categorical)
+
+    def shown_by(names: Iterable[str]) -> DecimalMark | None:
+        cells = (cell for name in names for cell in digits[name] if not AMBIGUOUS.fullmatch(cell))
+        return shown_mark(islice(cells, MARK_VOTES))
+
+    return shown_by(name for name in digits if name in used) or shown_by(digits)
+
+
+def _doubtful(digits: dict[str, list[str]], delimiter: str) -> dict[str, str]:
+    """Beside commas and tabs, a point is a decimal mark."""
+    return {
+        name: cell
+        for name, cells in digits.items()
+        for cell in reversed(cells)
+        if AMBIGUOUS.fullmatch(cell) and ("," in cell or delimiter == ";")
+    }
+
+
+def _column_names(header: list[str] | None, width: int) -> tuple[list[str], set[str]]:
+    """Return all of the names, and those of an index, which pandas and R write under an empty name."""
+    names = []
+    index = set()
     none_named = True
-    for index, kind in enumerate(kinds):
-        name = names[index] if names and index < len(names) else ""
+    for at in range(width):
+        name = header[at] if header and at < len(header) else ""
         name = unicodedata.normalize("NFC", name.encode(errors="replace").decode())
-        if kind is Kind.OTHER or is_embedding_name(name):
-            present = [cell for cell in by_column[index] if cell not in MISSING]
-            if kind is Kind.OTHER or not present:
-                kind = kind_of_text(name, present[:SAMPLE_VALUES])
         none_named &= not name
-        # pandas and R write the index under an empty name.
-        unnamed = names is not None and (name.startswith("Unnamed: ") or none_named)
-        is_index = unnamed and kind in (Kind.NUMBER, Kind.EMPTY)
-        columns.append(Column(name or f"c{index + 1}", Kind.INDEX if is_index else kind))
-    return columns
+        names.append(name or f"c{at + 1}")
+        if header is not None and (name.startswith("Unnamed: ") or none_named):
+            index.add(names[-1])
+    return names, index

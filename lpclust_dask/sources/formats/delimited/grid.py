@@ -7,14 +7,21 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.features import Kind
 from lpclust_dask.sources.formats.delimited.records import is_blank, quote_vectors, records
-from lpclust_dask.sources.tables.cells import MISSING, looks_numeric
-from lpclust_dask.sources.tables.written import NUMBER, starts_like_vector
+from lpclust_dask.sources.schema.amounts import is_amount
+from lpclust_dask.sources.schema.cells import MISSING, looks_numeric, to_number
+from lpclust_dask.sources.schema.identifiers import FEWEST_ROWS
+from lpclust_dask.sources.schema.written import NUMBER, starts_like_vector
 
 HEAD_LINES = 1000
 DELIMITERS = ",\t;| "  # in order of preference
+
+_COMPARED_ROWS = 200  # with a top line of numbers
+_TELLING_ORDER = 6  # so many numbers are hardly ever in order by chance
 
 _RUN = re.compile(rf"{NUMBER}([,;|] ?| ){NUMBER}(?:\1{NUMBER})++")
 _OPEN_END = re.compile(r"[\[{(](?:[-+.,\s\de]*+|np\.\w++\([-+.\de]++\),?)$")
@@ -65,9 +72,7 @@ class Grid:
         self.rows = [line for line in rows if self.fits(line)]
         below = self.rows[1:] or self.rows
         self.numeric = [
-            i
-            for i in range(self.width)
-            if column_kind([row.cells[i] for row in below], _is_value) is Kind.NUMBER
+            i for i in range(self.width) if holds_numbers([row.cells[i] for row in below], _is_value)
         ]
         self.has_vectors = any(_is_whole_vector(row.cells[i]) for row in self.rows[:10] for i in self.numeric)
 
@@ -193,19 +198,48 @@ class Grid:
 
         if self._has_names(line):
             # Among numbers, or alone as "1O" is, a name could be a number with a typing error.
-            could_be_typo = bool(numbers) or (len(cells) == 1 and re.fullmatch(r"\d[\d.]*.?[\d.]*", cells[0]))
+            has_numbers = any(cell.lower() not in ("inf", "nan") for cell in numbers)  # inf may be inflation
+            could_be_typo = has_numbers or (len(cells) == 1 and re.fullmatch(r"\d[\d.]*.?[\d.]*", cells[0]))
             if is_series or (is_counted and numbers[0] == "1") or not could_be_typo:
                 return True
         elif (is_series or numbers == ["0"]) and not line.cells[0] and all(row.cells[0] for row in below):
             return True  # the gap is above an index
         elif not is_series:
-            return False
+            if not self._stands_apart(line, below):
+                return False
         elif numbers[0] == "0" and not any(row.cells[i].isdigit() for row in below for i in self.numeric):
             return True  # the only integers in the table
         raise InputError(
             f"{name}: {line.text[:40]!r} could be a header or a row of data; "
             "pass `header=True` or `header=False`"
         )
+
+    def _stands_apart(self, line: Line, below: list[Line]) -> bool:
+        """Whether a top line of numbers is unlike every row, as a header of wavelengths or years is."""
+        if len(below) < FEWEST_ROWS or len(self.numeric) < 2:
+            return False
+        top = np.array([_size(line.cells[i]) for i in self.numeric])
+        if not np.isfinite(top).all() or len(np.unique(top)) < len(top):
+            return False
+        rows = np.array([[_size(row.cells[i]) for i in self.numeric] for row in below[:_COMPARED_ROWS]])
+        low = np.fmin.reduce(rows, axis=0)
+        high = np.fmax.reduce(rows, axis=0)
+        with np.errstate(all="ignore"):
+            is_far = np.maximum(top - high, low - top) > high - low
+            is_alone_in_order = (
+                len(top) >= _TELLING_ORDER and _are_ordered(top) and not _are_ordered(rows).any()
+            )
+        return bool(is_far.mean() > 0.5 or is_alone_in_order)
+
+
+def _size(cell: str) -> float:
+    readings = (to_number(cell, mark) for mark in ".,")
+    return next((number for number in readings if number is not None), np.nan)
+
+
+def _are_ordered(rows: Array) -> Array:
+    steps = np.diff(rows)
+    return np.asarray((steps > 0).all(axis=-1) | (steps < 0).all(axis=-1))
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -215,7 +249,7 @@ def _counts_up(cells: list[str]) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return looks_numeric(cell) or _is_whole_vector(cell)
+    return _is_number(cell) or _is_whole_vector(cell)
 
 
 def _is_whole_vector(cell: str) -> bool:
@@ -223,9 +257,12 @@ def _is_whole_vector(cell: str) -> bool:
     return cell.endswith(("]", "}", ")")) and not is_footnote and starts_like_vector(cell)
 
 
-def column_kind(cells: list[str], is_number: Callable[[str], bool] = looks_numeric) -> Kind:
-    """A column is numeric if half of its values are, so that a typing error cannot hide it."""
-    if not any(cells):
-        return Kind.EMPTY
+def _is_number(cell: str) -> bool:
+    """A name such as 'EUR 2020' is no number, so a currency in letters needs a separator."""
+    return looks_numeric(cell) or (("." in cell or "," in cell or cell.endswith("-")) and is_amount(cell))
+
+
+def holds_numbers(cells: list[str], is_number: Callable[[str], bool] = _is_number) -> bool:
+    """Half of a column's values decide, so that a typing error cannot hide it."""
     present = [cell for cell in cells if cell not in MISSING]
-    return Kind.NUMBER if 2 * sum(map(is_number, present)) >= len(present) else Kind.OTHER
+    return any(cells) and 2 * sum(map(is_number, present)) >= len(present)

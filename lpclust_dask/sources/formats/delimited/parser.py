@@ -1,13 +1,15 @@
-"""From the records of a CSV file to batches.
+"""From the records of a CSV file to Arrow batches.
 
-pyarrow parses each chunk. A chunk that it rejects is read again in Python, which is slower but
-accepts blank rows, comments and odd spacing, and can say exactly which cell is wrong.
+pyarrow parses each chunk. A chunk that it rejects is split in Python, which is slower but accepts blank
+rows and comments, and can say which row does not fit.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,189 +17,162 @@ from pyarrow import csv as arrow_csv
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import tables
-from lpclust_dask.sources.batches import Place, RawBatch
-from lpclust_dask.sources.features import Selection
+from lpclust_dask.sources.batches import Place
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect
-from lpclust_dask.sources.tables import cells
-from lpclust_dask.sources.tables.amounts import Notation
-from lpclust_dask.sources.tables.codes import with_codes
-from lpclust_dask.sources.tables.written import starts_like_vector
+from lpclust_dask.sources.schema import cells
+from lpclust_dask.sources.schema.amounts import is_amount
+from lpclust_dask.sources.schema.buffers import text_column
+from lpclust_dask.sources.schema.written import starts_like_vector
+
+
+class Parsed(NamedTuple):
+    table: pa.RecordBatch
+    blank: Array | None = None  # as in a `RawBatch`
 
 
 class Parser:
-    """Turns the records of one file into batches."""
+    """Reads some columns of one file as text, and the `numbers` among them as numbers where Arrow can.
 
-    def __init__(self, dialect: Dialect, selection: Selection, units: Mapping[str, str], d: int) -> None:
-        self.dialect = dialect
-        self.selection = selection
-        self.d = d
-        positions = {column.name: index for index, column in enumerate(dialect.columns)}
-        self.numeric = [positions[name] for name in selection.numeric]
-        self.vector = self.numeric.pop(0) if selection.is_vector else None
-        self.texts = {name: positions[name] for name in selection.keep + selection.categorical}
-        self.notations = {
-            i: Notation(dialect.decimal, dialect.is_certain, units.get(dialect.columns[i].name, ""))
-            for i in self.numeric
+    The `exact` ones are passed on as they are, so they must be valid text.
+    """
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        names: Sequence[str],
+        numbers: Collection[str] = (),
+        exact: Collection[str] = (),
+    ) -> None:
+        self._dialect = dialect
+        self._exact = exact
+        positions = {name: index for index, name in enumerate(dialect.names)}
+        self._positions = {name: positions[name] for name in names if name in positions}
+        self._texts = dict.fromkeys(self._positions, pa.string())
+        self._numbers = {
+            name: pa.bool_() if positions[name] in dialect.booleans else pa.float64() for name in numbers
         }
-        self.amounts = {positions[name] for name in {*units, *dialect.amounts} if name in selection.numeric}
-        self.blank_row = re.compile(rb'(?<![^\r\n])[ \t"%s]+[\r\n]' % re.escape(dialect.delimiter.encode()))
+        self._blank_row = rb'[ \t"%s]+[\r\n]' % re.escape(dialect.delimiter.encode())
 
-    def parse(self, text: bytes, place: Place) -> RawBatch:
+    def parse(self, text: bytes, place: Place) -> Parsed:
         text = self._tidy(text)
-        if self.vector is not None:  # records are few and long, and Arrow parses what is in them
-            values, rows = self._records(text, place)
-            vectors = tables.to_rows(self._vectors(rows), self.selection.features[0], self.d, place)
-            weights = values[:, 0] if self.numeric else None
-            return RawBatch(place, vectors, weights, self._text_table(rows, place))
-        values, texts = self.with_arrow(text, place) or self.with_python(text, place)
-        batch = (
-            RawBatch(place, values[:, :-1], values[:, -1])
-            if self.selection.weights
-            else RawBatch(place, values)
-        )
-        if texts is None:
-            return batch
-        kept = texts.select(self.selection.keep) if self.selection.keep else None
-        return with_codes(batch._replace(kept=kept), texts.select(self.selection.categorical))
-
-    def refuse_units_row(self, place: Place, may_drop: bool) -> None:
-        """It passes only as a comment, or as a row without values that will be dropped."""
-        line = self.dialect.units_row
-        if line is None or not self.numeric or len(line.cells) < len(self.dialect.columns):
-            return
-        words = [i for i in self.numeric if line.cells[i] not in cells.MISSING]
-        if (words and self._is_comment(line.text, line.cells, fits=True)) or (may_drop and not words):
-            return
-        index = (words or self.numeric)[0]
-        raise InputError(
-            f"{place}, column {self.dialect.columns[index].name!r}: the row {line.text[:40]!r} looks like a "
-            "second header row or a row of units; delete it, or start it with '# '"
-        )
-
-    def first_width(self, chunks: Iterable[bytes], place: Place) -> int | None:
-        for text in chunks:
-            _, rows = self._records(self._tidy(text), place)
-            column = self._vectors(rows)
-            if width := tables.first_width([column], self.selection.features[0], place):
-                return width
-            place = place.after(len(column))
-        return None
+        table = self.with_arrow(text)
+        return self.with_python(text, place) if table is None else Parsed(table)
 
     def _tidy(self, text: bytes) -> bytes:
-        if self.dialect.has_bare_vectors:
-            text = records.quote_vectors(text.decode("latin-1"), self.dialect.delimiter).encode("latin-1")
-        return records.squeeze(text) if self.dialect.delimiter == " " else text
+        if self._dialect.has_bare_vectors:
+            text = records.quote_vectors(text.decode("latin-1"), self._dialect.delimiter).encode("latin-1")
+        return records.squeeze(text) if self._dialect.delimiter == " " else text
 
-    def _vectors(self, rows: list[list[str]]) -> pa.Array:
-        assert self.vector is not None
-        return pa.array([row[self.vector].encode(errors="replace") for row in rows], pa.large_string())
-
-    def with_arrow(self, text: bytes, place: Place) -> tuple[Array, pa.Table | None] | None:
-        if not self.numeric:  # Arrow takes no columns to mean all
+    def with_arrow(self, text: bytes) -> pa.RecordBatch | None:
+        """A column of numbers shows a comment by failing, and a blank row by a null. Text shows neither."""
+        if self._numbers:
+            with suppress(pa.ArrowInvalid):
+                table = self._read(text, self._texts | self._numbers)
+                has_gaps = all(table[name].null_count for name in self._numbers)
+                return None if has_gaps and _starts_a_line(self._blank_row, text) else _as_batch(table)
+        if _starts_a_line(rb"#|" + self._blank_row, text):
             return None
-        try:
-            numbers = self._numbers(text, place)
-            texts = self._texts(text) if self.texts else None
-        except (pa.ArrowInvalid, InputError):
-            return None
-        has_gaps = bool(self.amounts) or all(column.null_count for column in numbers.columns)
-        if not numbers.num_rows or (has_gaps and self.blank_row.search(text)):
-            return None
-        values = tables.scalars(numbers.combine_chunks().to_batches()[0], place)
-        return values.astype(np.float64, copy=False), texts
+        with suppress(pa.ArrowInvalid):
+            return _as_batch(self._read(text, self._texts))
+        return None
 
-    def _texts(self, text: bytes) -> pa.Table:
-        return self._read(text, dict.fromkeys(self.texts.values(), pa.string())).rename_columns(
-            list(self.texts)
-        )
-
-    def _numbers(self, text: bytes, place: Place) -> pa.Table:
-        types = {i: pa.bool_() if i in self.dialect.booleans else pa.float64() for i in self.numeric}
-        table = self._read(text, types | dict.fromkeys(self.amounts, pa.string()))
-        for index in self.amounts:
-            at = self.numeric.index(index)
-            name = self.dialect.columns[index].name
-            table = table.set_column(
-                at, name, pa.array(self.notations[index].numbers(table[at], name, place))
-            )
-        return table
-
-    def _read(self, text: bytes, types: dict[int, pa.DataType]) -> pa.Table:
-        names = [str(index) for index in range(len(self.dialect.columns))]
-        return arrow_csv.read_csv(
+    def _read(self, text: bytes, types: Mapping[str, pa.DataType]) -> pa.Table:
+        places = [str(self._positions[name]) for name in types]
+        table = arrow_csv.read_csv(
             pa.BufferReader(text),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-            arrow_csv.ParseOptions(delimiter=self.dialect.delimiter, newlines_in_values=True),
+            arrow_csv.ReadOptions(
+                column_names=list(map(str, range(len(self._dialect.names)))),
+                use_threads=False,
+                block_size=len(text) + 1,
+            ),
+            arrow_csv.ParseOptions(delimiter=self._dialect.delimiter, newlines_in_values=True),
             arrow_csv.ConvertOptions(
-                column_types={names[index]: kind for index, kind in types.items()},
-                include_columns=[names[index] for index in types],
+                column_types=dict(zip(places, types.values(), strict=True)),
+                include_columns=places,
                 null_values=list(cells.MISSING),
-                decimal_point=self.dialect.decimal,
+                decimal_point=self._dialect.mark.sign,
             ),
         )
+        return table.rename_columns(list(types))
 
-    def with_python(self, text: bytes, place: Place) -> tuple[Array, pa.Table | None]:
-        values, rows = self._records(text, place)
-        return values, self._text_table(rows, place)
-
-    def _records(self, text: bytes, place: Place) -> tuple[Array, list[list[str]]]:
-        """Return the numbers and the cells of the records that are data."""
-        width = len(self.dialect.columns)
-        values: list[list[float | None]] = []
+    def with_python(self, text: bytes, place: Place) -> Parsed:
+        """As in pandas, a row of empty cells counts as a row, and an empty line does not."""
+        width = len(self._dialect.names)
         rows: list[list[str]] = []
-        for _, line, row in records.records(text.decode(errors="surrogateescape"), self.dialect.delimiter):
-            if records.is_blank(row):
-                continue
+        blank = []
+        for _, line, row in records.records(text.decode(errors="surrogateescape"), self._dialect.delimiter):
+            is_blank = records.is_blank(row)
             fits = len(row) >= width and records.is_blank(row[width:])
-            numbers = []
-            if fits:
-                numbers = [self.notations[i].number(row[i]) for i in self.numeric]
-            if fits and self._is_remark(line, row):
+            if records.is_blank([line]) and self._dialect.delimiter not in line:
                 continue
-            if fits and None not in numbers:
-                values.append(numbers)
-                rows.append(row)
-            elif not self._is_comment(line, row, fits):
-                here = place.after(len(values))
-                raise self._not_a_number(row, numbers, here) if fits else self._misfit(line, row, here)
-        return np.array(values, np.float64).reshape(len(rows), len(self.numeric)), rows
+            if not is_blank and self._is_comment(line, row, fits):
+                continue
+            if not is_blank and not fits:
+                raise self._misfit(line, row, place.after(len(rows)))
+            rows.append([""] * width if is_blank else row)
+            blank.append(is_blank)
+        columns = [
+            self._column(name, [row[at] for row in rows], place) for name, at in self._positions.items()
+        ]
+        table = pa.RecordBatch.from_arrays(columns, list(self._positions))
+        return Parsed(table, np.array(blank) if any(blank) else None)
 
-    def _is_comment(self, line: str, row: list[str], fits: bool) -> bool:
-        """A row may start with '#' too, as a colour or a spreadsheet's error does."""
-        if not line.startswith("#") or row[0].strip() in cells.MISSING:
-            return False
-        return not fits or 0 in self.numeric or line.startswith("# ")
-
-    def _is_remark(self, line: str, row: list[str]) -> bool:
-        """A comment with as many cells as a row has no vector."""
-        if self.vector is None or not line.startswith("# "):
-            return False
-        cell = row[self.vector]
-        return not starts_like_vector(cell.strip()) and not re.match(r"\s*[-+.\d]", cell)
-
-    def _text_table(self, rows: list[list[str]], place: Place) -> pa.Table | None:
-        if not self.texts:
-            return None
+    def _column(self, name: str, texts: list[str], place: Place) -> pa.Array:
+        errors = "strict" if name in self._exact else "replace"
         try:
-            columns = [pa.array([row[i] for row in rows], pa.string()) for i in self.texts.values()]
+            return text_column([text.encode(errors=errors) for text in texts])
         except UnicodeError:
             raise InputError(
                 f"a column in `keep` or `categorical` of {place.name} is not UTF-8; give its `encoding`"
             ) from None
-        return pa.Table.from_arrays(columns, list(self.texts))
+
+    def refuse_units_row(self, features: Collection[str], place: Place, may_drop: bool) -> None:
+        """It passes only as a comment, or as a row without values that will be dropped."""
+        line = self._dialect.units_row
+        if line is None or not features or len(line.cells) < len(self._dialect.names):
+            return
+        words = [name for name in features if line.cells[self._positions[name]] not in cells.MISSING]
+        if (words and self._is_comment(line.text, line.cells, fits=True)) or (may_drop and not words):
+            return
+        raise InputError(
+            f"{place}, column {next(iter(words or features))!r}: the row {line.text[:40]!r} looks like a "
+            "second header row or a row of units; delete it, or start it with '# '"
+        )
+
+    def _is_comment(self, line: str, row: list[str], fits: bool) -> bool:
+        """A row may start with '#' too, as a colour or a spreadsheet's error does. Then it has its values."""
+        if not line.startswith("#") or row[0].strip() in cells.MISSING:
+            return False
+        if not fits:
+            return True
+        valued = self._dialect.valued
+        return (0 in valued or line.startswith("# ")) and not all(_is_value(row[at].strip()) for at in valued)
 
     def _misfit(self, line: str, row: list[str], place: Place) -> InputError:
         return InputError(
-            f"{place}: {line[:40]!r} has {len(row)} cells, but the table has {len(self.dialect.columns)}; "
+            f"{place}: {line[:40]!r} has {len(row)} cells, but the table has {len(self._dialect.names)}; "
             "correct the row, or give the file's `delimiter` and `decimal`"
         )
 
-    def _not_a_number(self, row: list[str], numbers: list[float | None], place: Place) -> InputError:
-        index = self.numeric[numbers.index(None)]
-        cell = row[index]
-        fault = self.notations[index].fault(cell)
-        if all(row[i].strip() == self.dialect.columns[i].name for i in self.numeric):
-            fault = f"{cell[:40]!r} is not a number; this row repeats the header, so delete it"
-        return InputError(f"{place}, column {self.dialect.columns[index].name!r}: {fault}")
+
+def _starts_a_line(pattern: bytes, text: bytes) -> bool:
+    """A search that starts with a literal is many times as fast as one that looks behind."""
+    line_ends = (end for end in (b"\n", b"\r") if end in text)
+    return bool(re.match(pattern, text)) or any(
+        re.search(end + b"(?:%s)" % pattern, text) for end in line_ends
+    )
+
+
+def _as_batch(table: pa.Table) -> pa.RecordBatch | None:
+    return table.combine_chunks().to_batches()[0] if table.num_rows else None
+
+
+def _is_value(cell: str) -> bool:
+    return (
+        cell in cells.MISSING
+        or is_amount(cell)
+        or starts_like_vector(cell)
+        or bool(re.match(r"[-+.\d]", cell))
+        or cell in cells.BOOLEANS
+    )

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from functools import cache
 
 from lpclust_dask.sources.formats.text import last_line_end
-from lpclust_dask.sources.tables.written import NUMBER
+from lpclust_dask.sources.schema.written import NUMBER
 
 _OPEN_VECTOR = re.compile(rb"\[[-+.,\s\deEnaif]*+")
 

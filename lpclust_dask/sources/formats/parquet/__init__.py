@@ -7,16 +7,23 @@ from dataclasses import dataclass
 
 from lpclust_dask.sources.batches import Place, RawBatch, SegmentPosition
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
-from lpclust_dask.sources.formats.parquet.file import FOOTER_BYTES, ParquetFile, row_group_segments
+from lpclust_dask.sources.formats.parquet.file import (
+    FOOTER_BYTES,
+    LARGE_FILE,
+    ParquetFile,
+    row_group_segments,
+)
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.tables import Extractor, describe
+from lpclust_dask.sources.schema.first_rows import Table
+from lpclust_dask.sources.schema.inspection import inspect
+from lpclust_dask.sources.schema.table import TableSchema
 from lpclust_dask.store.files import OpenFile
 
 
 @dataclass(frozen=True)
 class ParquetReader(Reader):
-    extractor: Extractor
+    table_schema: TableSchema
 
     footer_bytes = FOOTER_BYTES
     parts_are_called = "row groups"
@@ -30,8 +37,16 @@ class ParquetReader(Reader):
         parquet = ParquetFile(file)
         if not parquet.groups and not or_empty:
             return None
-        extractor = Extractor.inspect(parquet.schema, parquet.heads, options, file.name, bool(parquet.groups))
-        return cls(options, extractor.layout, extractor)
+        table = Table(
+            file.name,
+            parquet.schema,
+            parquet.heads,
+            parquet.first_rows,
+            bool(parquet.groups),
+            is_large=file.size > LARGE_FILE,
+        )
+        table_schema = inspect(table, options)
+        return cls(options, table_schema.layout, table_schema)
 
     def parts(self, file: OpenFile) -> list[tuple[SegmentPosition, int]]:
         return row_group_segments(file)
@@ -41,8 +56,8 @@ class ParquetReader(Reader):
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         parquet = ParquetFile(file, segment)
-        selection = self.extractor.selection
+        selection = self.table_schema.selection
         if parquet.groups:
-            selection.check(describe(parquet.schema), self.options, file.name)
+            self.table_schema.check(parquet.schema, file.name)
             for row, table in parquet.tables(selection.needed, self.layout):
-                yield self.extractor.extract(table, Place(file.name, row))
+                yield self.table_schema.extract(table, Place(file.name, row))

@@ -15,11 +15,15 @@ from lpclust_dask.sources.dataset import pack
 from lpclust_dask.sources.formats.parquet.pages import Unusual, byte_range
 from lpclust_dask.sources.formats.parquet.vectors import VectorColumn, VectorStream
 from lpclust_dask.sources.formats.reader import damaged
-from lpclust_dask.sources.tables import MIN_BATCH_ROWS, SAMPLE_VALUES
+from lpclust_dask.sources.schema.kinds import FIRST_VECTORS
+from lpclust_dask.sources.schema.table import MIN_BATCH_ROWS
 from lpclust_dask.store.ahead import KEPT_BYTES, Range
 from lpclust_dask.store.files import OpenFile
 
 FOOTER_BYTES = 64 << 10  # what pyarrow reads first
+LARGE_FILE = 8 << 20  # bytes, beyond which the first page of each column takes a while to decode
+SAMPLED_AT_ONCE = 1 << 12  # rows of scalar columns
+_FIRST_PAGES = 5 << 18  # bytes of a column: a dictionary and the start of its values
 _TEXT_BYTES = 16 << 20  # in a batch
 _TEXT_ROWS = 1 << 14  # since the stored size of repeated text says little of its size in memory
 
@@ -40,10 +44,16 @@ class ParquetFile:
         self.schema = parquet.schema_arrow
         self.groups = _row_groups(parquet.metadata, segment)
 
-    def heads(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+    def heads(self, names: list[str], rows: int = FIRST_VECTORS) -> Iterator[pa.RecordBatch]:
         """Yield the rows a few at a time, for a reader that will stop early."""
         parquet = _open(self._file, self._metadata, buffer_size=1 << 16)
-        return parquet.iter_batches(SAMPLE_VALUES, columns=names, use_threads=False)
+        return parquet.iter_batches(rows, columns=names, use_threads=False)
+
+    def first_rows(self, names: list[str]) -> Iterator[pa.RecordBatch]:
+        """A store is asked for the first pages of all the columns at once."""
+        ranges = (byte_range(chunk) for group in self._chunks(self.groups[:1], names) for chunk in group)
+        self._file.expect((start, min(stop, start + _FIRST_PAGES)) for start, stop in ranges)
+        return self.heads(names, SAMPLED_AT_ONCE)
 
     def tables(self, names: list[str], layout: Layout) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Yield the columns about a batch at a time, each with the number of its first row."""

@@ -24,7 +24,7 @@ def one_hot(
     for codes, texts, category in zip(rows[:, numeric:].T, values, categories, strict=True):
         present = np.flatnonzero(np.isfinite(codes))
         used, which, counts = np.unique(codes[present].astype(int), return_inverse=True, return_counts=True)
-        places = np.array([category.places.get(texts[code], -1) for code in used], int)
+        places = np.array([category.place(texts[code]) for code in used], int)
         block = np.full((len(rows), len(category.values)), np.nan)
         block[present] = 0
         is_known = places[which] >= 0

@@ -23,7 +23,10 @@ _WITH_GROUPS = {
     for mark, other in [(".", ","), (",", ".")]
 }
 _DIGITS = rf"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+|{_GROUPED % '.,'}(?:[.,]\d+)?)(?:[ed][+-]?\d+)?"
-_AMOUNT = re.compile(rf"(?i)[-+\u2212(']?[$€£¥]?\s?-?{_DIGITS}\s?[%$€£¥)-]?|{_NOT_FINITE}")
+CURRENCY_SIGNS = "$¢£¤¥֏؋৳฿៛﷼円元원\u20a0-\u20c0\uff04\uffe1\uffe5"
+_AMOUNT = re.compile(
+    rf"(?i)[-+\u2212(']?[{CURRENCY_SIGNS}]?\s?-?{_DIGITS}\s?[%{CURRENCY_SIGNS})-]?|{_NOT_FINITE}"
+)
 
 # Either a fraction or some thousands, depending on the country.
 AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pyarrow as pa
@@ -11,24 +12,40 @@ import pyarrow as pa
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Place, RawBatch
-from lpclust_dask.sources.tables.buffers import integers, plain, without_views
-from lpclust_dask.sources.tables.cells import BOOLEANS
+from lpclust_dask.sources.schema.amounts import DecimalMark
+from lpclust_dask.sources.schema.buffers import integers, plain, without_views
+from lpclust_dask.sources.schema.cells import BOOLEANS
 
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
+_COMMA_FRACTION = re.compile(r"-?[0-9]+,[0-9]+")
 
 
-def with_codes(batch: RawBatch, categorical: pa.Table | pa.RecordBatch) -> RawBatch:
+def with_codes(
+    batch: RawBatch, categorical: pa.RecordBatch, gaps: Collection[float | str], mark: DecimalMark | None
+) -> RawBatch:
     """Return the batch with a column of codes for each of the table's, NaN where a value is missing."""
     if not categorical.num_columns:
         return batch
     named = zip(categorical.schema.names, categorical.columns, strict=True)
-    codes, values = zip(*(_coded(column, name, batch.place) for name, column in named), strict=True)
+    missing = {"", *map(_as_text, gaps)}
+    coded = []
+    for name, column in named:
+        places, texts = _encoded(column, name, batch.place)
+        if mark and mark.sign == ",":
+            texts = [
+                _as_text(text.replace(",", ".")) if _COMMA_FRACTION.fullmatch(text) else text
+                for text in texts
+            ]
+        own = [math.nan if text in missing else code for code, text in enumerate(texts)]
+        coded.append((np.array([*own, math.nan])[places], texts))
+    codes, values = zip(*coded, strict=True)
     return batch._replace(rows=np.column_stack([batch.rows, *codes]), values=values)
 
 
-def _coded(column: pa.Array | pa.ChunkedArray, name: str, place: Place) -> tuple[Array, list[str]]:
+def _encoded(column: pa.Array, name: str, place: Place) -> tuple[Array, list[str]]:
+    """Return each row's place among the distinct values, and those. A null comes after the last."""
     try:
-        column = plain(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
+        column = plain(column)
         encoded = column.cast(without_views(column.type)).dictionary_encode()
         values = [_as_text(value) for value in encoded.dictionary.to_pylist()]
     except (pa.ArrowException, ValueError, OverflowError):
@@ -36,8 +53,7 @@ def _coded(column: pa.Array | pa.ChunkedArray, name: str, place: Place) -> tuple
             f"`categorical`: the values of column {name!r} of {place.name} ({column.type}) cannot be read as "
             "text; convert them to strings"
         ) from None
-    codes = np.array([code if value else math.nan for code, value in enumerate(values)] + [math.nan])
-    return codes[integers(encoded.indices, null=len(values))], values
+    return integers(encoded.indices, null=len(values)), values
 
 
 def _as_text(value: object) -> str:

@@ -11,8 +11,8 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.compat import LIST_VIEW_CLASSES, TEXT_VIEWS
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Place, csr, offsets
-from lpclust_dask.sources.tables import written
-from lpclust_dask.sources.tables.buffers import (
+from lpclust_dask.sources.schema import written
+from lpclust_dask.sources.schema.buffers import (
     floats,
     integers,
     is_number,

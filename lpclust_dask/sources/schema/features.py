@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from fnmatch import fnmatchcase
+from functools import cached_property
 from glob import has_magic
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import UNKNOWN_WIDTH, Layout, counted, listed
 from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.sources.renaming import likely_name, renaming_hint
+from lpclust_dask.sources.schema.doubts import gap_remedy
 
 
 class Kind(Enum):
@@ -26,8 +28,10 @@ class Kind(Enum):
     BYTES = "vectors as bytes"
     NESTED = "nested lists or records"
     GARBLED = "vectors as text of an unknown form"
-    AMOUNTS = "numbers as text"  # features only if they are named
+    ID = "an id"  # this and a code are features only if they are named
+    CODE = "a code"
     OTHER = "not numeric"
+    UNREAD = "not chosen"  # text that the options leave out, so it was not looked at
 
 
 _VECTORS = Kind.VECTOR, Kind.LISTS
@@ -54,16 +58,22 @@ class Selection:
     left_out: tuple[Column, ...]
     fitted_width: int | None = None  # stands in where no row tells a vector's
     categorical: tuple[str, ...] = ()
+    watched: tuple[str, ...] = ()  # empty so far, and read to see that they stay so
 
     @property
     def numeric(self) -> tuple[str, ...]:
         return (*self.features, self.weights) if self.weights else self.features
 
     @property
-    def needed(self) -> list[str]:
+    def required(self) -> list[str]:
         return list(dict.fromkeys(self.numeric + self.categorical + self.keep))
 
-    def layout(self, width: int | None = None, sparse: bool = False, notes: Sequence[str] = ()) -> Layout:
+    @property
+    def needed(self) -> list[str]:
+        """The columns to read, of which a file may lack the watched ones."""
+        return [*self.required, *self.watched]
+
+    def layout(self, width: int | None = None, sparse: bool = False) -> Layout:
         """Describe the features. `width` and `sparse` are those of the vector column."""
         width = width or self.fitted_width
         names = self.features + self.categorical
@@ -76,55 +86,59 @@ class Selection:
             used = f"{counted(len(names), 'column')}: {listed(described)}"
         if self.weights:
             used += f"; weights from {self.weights}"
-        lines = [*notes, f"Using {used}."]
+        lines = [f"Using {used}."]
         if self.left_out:
-            why = [name if kind is Kind.NUMBER else f"{name} ({kind.value})" for name, kind in self.left_out]
+            why = [
+                name if kind in (Kind.NUMBER, Kind.UNREAD) else f"{name} ({kind.value})"
+                for name, kind in self.left_out
+            ]
             lines.append(f"Left out: {listed(why)}.")
-        amounts = [name for name, kind in self.left_out if kind is Kind.AMOUNTS]
-        if amounts and not self.is_vector:
-            lines.append(
-                f"Numbers as text could be used: name {listed(amounts)} in `columns`, with the others."
-            )
+        if any(kind in (Kind.ID, Kind.CODE) for _, kind in self.left_out):
+            lines.append("An id or a code is a feature only if `columns` names it.")
         if any(kind is Kind.OTHER for _, kind in self.left_out) and not self.is_vector:
             lines.append("A column with a few named values could be used: name it in `categorical`.")
         kept = tuple((name, "string") for name in self.keep)
         if self.is_vector:
             d = width or UNKNOWN_WIDTH
             return Layout(d, None, self.features[0], sparse, tuple(lines), is_guess=not width, kept=kept)
-        return Layout(len(names), names, notes=tuple(lines), kept=kept, categorical=self.categorical)
+        return Layout(
+            len(names), names, notes=tuple(lines), kept=kept, categorical=self.categorical, is_table=True
+        )
 
-    def check(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
-        """Stop if a file lacks a chosen column, or has one that would have been chosen had it come first."""
-        counts = Counter(column.name for column in columns)
-        for name in self.needed:
+    def require(self, names: Sequence[str], source: str) -> None:
+        """Stop if a file lacks a chosen column."""
+        counts = Counter(names)
+        for name in self.required:
             if not counts[name]:
-                known = {*self.needed, *(column.name for column in self.left_out)}
+                known = {*self.required, *(column.name for column in self.left_out)}
                 hint = renaming_hint(name, [other for other in counts if other not in known])
                 raise InputError(
                     f"{source} has no column {name!r}; `columns` chooses those that all files have{hint}"
                 )
             if counts[name] > 1:
                 raise InputError(f"{source} has {counts[name]} columns named {name!r}; rename them")
-        if not self.is_vector:
-            self._refuse_new_features(columns, options, source)
 
-    def _refuse_new_features(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
-        known = {*self.needed, *(column.name for column in self.left_out)}
-        patterns = [pattern for pattern in options.wanted or ["*"] if pattern not in known]
-        blank = {name for name, kind in self.left_out if kind is Kind.EMPTY}
-        new = dict.fromkeys(
-            name
-            for name, kind in columns
-            if (kind in (Kind.NUMBER, Kind.VECTOR) and name not in known)
-            or (kind is Kind.VECTOR and name in blank)
+    @cached_property
+    def decided(self) -> set[str]:
+        """The columns whose part is settled. The first rows lacked any other, or had no value in it."""
+        return {*self.required, *(name for name, kind in self.left_out if kind is not Kind.EMPTY)}
+
+    def undecided(self, names: Iterable[str]) -> list[str]:
+        return [] if self.is_vector else [name for name in names if name not in self.decided]
+
+    def refuse_late(self, columns: Sequence[Column], options: ReadOptions, source: str) -> None:
+        """Stop at an undecided column that would have been chosen, had its values come first."""
+        late = {name: kind for name, kind in columns if kind in (Kind.NUMBER, Kind.VECTOR)}
+        chosen = sorted(candidates(self.undecided(late), options), key=list(late).index)
+        if not chosen:
+            return
+        vectors = [name for name in chosen if late[name] is Kind.VECTOR]
+        proposed = vectors[:1] or [*self.features, *chosen]
+        raise InputError(
+            f"{source} has a column {chosen[0]!r} that is empty or absent in the data before it; use it "
+            "with `columns` and `missing`, or leave it out with `exclude`",
+            options={"columns": proposed, **gap_remedy(options, may_fill=not vectors)},
         )
-        excluded = {name for pattern in options.exclude for name in _find(pattern, new)}
-        chosen = [name for pattern in patterns for name in _find(pattern, new) if name not in excluded]
-        if chosen:
-            raise InputError(
-                f"{source} has a column {chosen[0]!r} that the data before it lacks; "
-                "choose those that all files have with `columns`"
-            )
 
 
 def select(columns: Sequence[Column], options: ReadOptions, source: str, has_rows: bool = True) -> Selection:
@@ -162,30 +176,41 @@ def select(columns: Sequence[Column], options: ReadOptions, source: str, has_row
         usable = (Kind.NUMBER, Kind.VECTOR)
         features = [n for n in named if n in spelled or (kinds[n] in usable and n not in kept)]
     else:
-        free = [name for name in kinds if name not in barred and name not in kept]
-        features = _default_features({name: kinds[name] for name in free}, source)
+        free = {name: kind for name, kind in kinds.items() if name not in barred}
+        features = _default_features(free, kept, source)
     _check_features(features, categorical, kinds, source)
-    if fitted and fitted.columns and set(fitted.columns) == {*features, *categorical}:
-        features = [name for name in fitted.columns if name not in barred]
-        categorical.sort(key=fitted.columns.index)
+    in_fit = (fitted.stored_columns or ()) if fitted else ()
+    if set(in_fit) == {*features, *categorical}:
+        features = [name for name in in_fit if name not in barred]
+        categorical.sort(key=in_fit.index)
 
     used = {*features, *categorical, weights, *keep}
     left_out = tuple(column for column in columns if column.name not in used)
     is_vector = any(kinds[name] in _VECTORS for name in features)
     width = fitted.d if fitted else None
+    empty = [] if is_vector else [name for name, kind in left_out if kind is Kind.EMPTY]
+    watched = tuple(sorted(candidates(empty, options)))
     selection = Selection(
-        tuple(features), is_vector, weights, tuple(keep), left_out, width, tuple(categorical)
+        tuple(features), is_vector, weights, tuple(keep), left_out, width, tuple(categorical), watched
     )
-    selection.check(columns, options, source)
+    selection.require([name for name, _ in columns], source)
     return selection
 
 
 def candidates(names: Sequence[str], options: ReadOptions) -> set[str]:
     """Return the names that may turn out to be features."""
+    barred = matching(options.exclude, names).difference(options.wanted)
+    return matching(options.wanted or ["*"], names) - barred
+
+
+def named_features(names: Sequence[str], options: ReadOptions) -> set[str]:
+    """Return those that the user or a fit has picked out. The pattern * only stands for the default."""
+    return matching([pattern for pattern in options.wanted if pattern != "*"], names)
+
+
+def matching(patterns: Iterable[str], names: Sequence[str]) -> set[str]:
     known = dict.fromkeys(names)
-    wanted = {name for pattern in options.wanted or ["*"] for name in _find(pattern, known)}
-    barred = {name for pattern in options.exclude + options.keep for name in _find(pattern, known)}
-    return wanted - barred.difference(options.wanted)
+    return {name for pattern in patterns for name in _find(pattern, known)}
 
 
 def is_embedding_name(name: str) -> bool:
@@ -197,9 +222,11 @@ def is_vector_name(name: str) -> bool:
     return is_embedding_name(name) or re.search(r"(?i)(?<![a-z])(vectors?|vecs?|features)$", name) is not None
 
 
-def _default_features(kinds: dict[str, Kind], source: str) -> list[str]:
-    """Never fall back on leftover columns while another looks like the features."""
+def _default_features(free: dict[str, Kind], kept: Collection[str], source: str) -> list[str]:
+    """Never fall back on leftover columns while another looks like the features. A kept vector still does."""
+    kinds = {name: kind for name, kind in free.items() if name not in kept}
     vectors = [name for name, kind in kinds.items() if kind is Kind.VECTOR]
+    vectors = vectors or [name for name, kind in free.items() if kind is Kind.VECTOR]
     if len(vectors) > 1:
         raise InputError(f"{source} has the vector columns {listed(vectors)}; name one with `columns`")
     for name, kind in kinds.items():

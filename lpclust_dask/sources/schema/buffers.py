@@ -5,15 +5,16 @@ Arrow's `to_numpy` imports pandas, which takes longer than a small job, so buffe
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.compat import BYTE_VIEWS, TEXT_VIEWS, castable
+from lpclust_dask.compat import BYTE_VIEWS, TEXT_VIEWS, by_columns, castable
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place
+from lpclust_dask.sources.batches import Place, offsets
+from lpclust_dask.sources.schema.transposing import by_rows
 
 _FIT_FLOAT32 = {pa.bool_(), pa.int8(), pa.uint8(), pa.int16(), pa.uint16(), pa.float16(), pa.float32()}
 
@@ -81,6 +82,32 @@ def floats(column: pa.Array) -> Array:
     column = cast(column, kind)
     values = _view(column, f"f{kind.bit_width // 8}")
     return np.where(null_mask(column), np.nan, values) if column.null_count else values
+
+
+def scalars(table: pa.RecordBatch, place: Place) -> Array:
+    """Return the rows of columns that hold numbers."""
+    if not table.num_columns:
+        return np.empty((table.num_rows, 0))
+    kinds = set(table.schema.types)
+    for kind in kinds:
+        if not (
+            is_number(kind.value_type if pa.types.is_dictionary(kind) else kind) or pa.types.is_null(kind)
+        ):
+            raise wrong_type(table.schema.names[table.schema.types.index(kind)], kind, "numbers", place)
+    kind = float_type(kinds)
+    if kinds != {kind}:
+        table = pa.RecordBatch.from_arrays(
+            [cast(column, kind) for column in table.columns], table.schema.names
+        )
+    return by_rows(by_columns(table, floats))
+
+
+def text_column(cells: Sequence[bytes]) -> pa.Array:
+    """Return cells of UTF-8 as a column. `pyarrow.array` too would import pandas."""
+    starts = offsets(list(map(len, cells))).astype(np.int32)
+    return pa.Array.from_buffers(
+        pa.string(), len(cells), [None, pa.py_buffer(starts), pa.py_buffer(b"".join(cells))]
+    )
 
 
 def integers(column: pa.Array, null: int) -> Array:

@@ -7,20 +7,25 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from contextlib import suppress
+from itertools import islice
 from numbers import Number
 
 import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.compat import BYTE_VIEWS
-from lpclust_dask.sources.features import Kind, is_embedding_name, is_vector_name
-from lpclust_dask.sources.tables import written
-from lpclust_dask.sources.tables.amounts import is_amount, unit_of
-from lpclust_dask.sources.tables.buffers import is_number, plain_type
-from lpclust_dask.sources.tables.vectors import depth, is_list, is_spark_vector, is_text
+from lpclust_dask.sources.schema import written
+from lpclust_dask.sources.schema.amounts import is_amount, unit_of
+from lpclust_dask.sources.schema.buffers import is_number, null_mask, plain, plain_type
+from lpclust_dask.sources.schema.cells import looks_numeric
+from lpclust_dask.sources.schema.features import Column, Kind, is_embedding_name, is_vector_name
+from lpclust_dask.sources.schema.vectors import depth, is_list, is_spark_vector, is_text
 
+FIRST_CELLS = 256  # that tell whether a column holds numbers
+FIRST_VECTORS = 32  # and whether it holds vectors
+_SEARCHED_CELLS = 1 << 16
 LONGEST_HASH = 64  # bytes
 LONG_VECTOR = 16  # so many whole numbers are no date, colour or telephone number
 
@@ -29,8 +34,44 @@ UNFIT = (pa.ArrowException, OverflowError, TypeError, UnicodeError)  # raised fo
 _ENCODED = re.compile(rf"(?:\\x)?[A-Za-z0-9+/]{{{2 * LONGEST_HASH + 1},}}=*")  # base64 or hexadecimal
 
 
+def describe(
+    schema: pa.Schema, index_names: Collection[str] = (), values: Mapping[str, Sequence[object]] | None = None
+) -> list[Column]:
+    """Say what each column holds. Numbers and vectors as text or bytes show in its first `values`."""
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = {*index_names, *(name for name in stored if isinstance(name, str)), "__null_dask_index__"}
+    columns = []
+    for field in schema:
+        kind = kind_of(field.name, field.type, (values or {}).get(field.name, ()))
+        is_index = field.name in index or field.name.startswith("__index_level_")
+        columns.append(
+            Column(field.name, Kind.INDEX if is_index and kind in (Kind.NUMBER, Kind.EMPTY) else kind)
+        )
+    return columns
+
+
+def first_cells(column: pa.Array, gaps: Collection[str] = (), most: int = FIRST_CELLS) -> list[object]:
+    """Return the first values that are no gaps."""
+    column = plain(column)
+    present: Iterable[object]
+    if is_text(column.type):
+        runs = (column.slice(start, most) for start in range(0, len(column), most))
+        cells = (cell for run in runs if run.null_count < len(run) for cell in run.to_pylist())
+        present = (
+            cell for cell in cells if cell and cell.strip() not in written.ABSENT and cell.strip() not in gaps
+        )
+    else:
+        rows = np.flatnonzero(~null_mask(column))[:_SEARCHED_CELLS]
+        values = (column[int(row)].as_py() for row in rows)
+        present = islice((value for value in values if value or value == 0), FIRST_VECTORS)
+    try:
+        return list(islice(present, most))
+    except UnicodeDecodeError:  # whatever that is, it is no feature
+        return ["\ufffd"]
+
+
 def needs_values(kind: pa.DataType) -> bool:
-    """Whether the type alone leaves open if the column holds vectors."""
+    """Whether the type alone leaves open if the column holds numbers or vectors."""
     kind = plain_type(kind)
     return is_text(kind) or _is_bytes(kind) or depth(kind) > 1 or (is_list(kind) and is_text(kind.value_type))
 
@@ -63,9 +104,10 @@ def kind_of_text(name: str, cells: Sequence[str]) -> Kind:
     """Half of the cells decide, so that a fault in one cannot hide the column."""
     cells = [cell for cell in map(str.strip, cells) if cell not in written.ABSENT]
     if not cells:
-        return Kind.VECTOR if is_embedding_name(name) else Kind.OTHER
-    if _are_amounts(name, cells):
-        return Kind.AMOUNTS
+        return Kind.VECTOR if is_embedding_name(name) else Kind.EMPTY
+    if _are_numbers(cells):
+        return Kind.NUMBER
+    cells = cells[:FIRST_VECTORS]
     parsed = {}
     for cell in cells:
         with suppress(ValueError):
@@ -82,6 +124,13 @@ def kind_of_text(name: str, cells: Sequence[str]) -> Kind:
         is_range = all(re.fullmatch(r"[\[(][^,]*,[^,]*[\])]", cell) for cell in broken)  # as pandas.cut makes
         return Kind.OTHER if is_range else Kind.GARBLED
     return Kind.VECTOR if is_vector_name(name) or _are_vectors(good, parsed) else Kind.LISTS
+
+
+def are_all_vectors(cells: Sequence[object]) -> bool:
+    try:
+        return len({len(written.parse(str(cell))) for cell in cells[:FIRST_VECTORS]}) <= 1
+    except ValueError:
+        return False
 
 
 def type_of_values(values: Sequence[object]) -> pa.DataType:
@@ -107,11 +156,13 @@ def type_of_values(values: Sequence[object]) -> pa.DataType:
     return pa.list_(type_of_values(inner))
 
 
-def _are_amounts(name: str, cells: list[str]) -> bool:
+def _are_numbers(cells: list[str]) -> bool:
     """(3,4) is as likely a pair, so brackets alone do not make an amount."""
-    amounts = [cell for cell in cells if is_amount(cell)]
-    is_open = any(not cell.startswith("(") or unit_of([cell]) for cell in amounts)
-    return 2 * len(amounts) > len(cells) and is_open and not is_vector_name(name)
+    with suppress(ValueError):
+        return bool(list(map(float, cells))) and "_" not in "".join(cells)
+    numbers = [cell for cell in cells if looks_numeric(cell) or is_amount(cell)]
+    is_open = any(not cell.startswith("(") or "." in cell or unit_of([cell]) for cell in numbers)
+    return 2 * len(numbers) >= len(cells) and is_open
 
 
 def _are_vectors(cells: list[str], lengths: dict[str, int]) -> bool:

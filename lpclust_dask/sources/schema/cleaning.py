@@ -12,10 +12,12 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.sphere import lengths_of
 from lpclust_dask.sources.batches import Layout, Place, RawBatch, ceil_div, csr
-from lpclust_dask.sources.encoding import one_hot
-from lpclust_dask.sources.findings import Findings, count_far
 from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.summary.schema import Category
+from lpclust_dask.sources.schema import doubts
+from lpclust_dask.sources.schema.encoding import one_hot
+from lpclust_dask.sources.schema.findings import Findings, strays_in
+from lpclust_dask.sources.schema.gap_codes import are_among
+from lpclust_dask.summary.schema import Schema
 
 MAX_VALUE = 1e140
 MAX_WEIGHTED_SQUARE = 1e290  # leaves room to add up 10^18 of them
@@ -39,16 +41,12 @@ class Cleaner:
 
     layout: Layout
     options: ReadOptions
-    # These are as in a `Schema`.
-    factors: Array | None = None
-    categories: tuple[Category, ...] = ()
-    fills: Array | None = None
-    ranges: Array | None = None
+    schema: Schema  # as far as it has been measured
 
     @property
     def value_columns(self) -> int:
         """How many columns its categories become."""
-        return sum(len(category.values) for category in self.categories)
+        return sum(len(category.values) for category in self.schema.categories)
 
     @property
     def growth(self) -> int:
@@ -59,31 +57,40 @@ class Cleaner:
         rows = _floats(batch.rows, batch.place)
         weights = None if batch.weights is None else np.require(batch.weights, np.float64, ["C", "A"])
         positions = np.arange(rows.shape[0], dtype=np.int64)
+        if batch.blank is not None:
+            positions = positions[~batch.blank]
+            rows = rows[positions]
+            weights = None if weights is None else weights[positions]
+        if codes := self.options.gap_numbers:
+            rows = self._with_gaps(rows, codes)
+            weights = None if weights is None else np.where(are_among(weights, codes), np.nan, weights)
+        schema = self.schema
+        if self.options.doubts and not self.layout.is_table and not batch.place.row:
+            doubts.refuse(doubts.of_matrix(rows, schema, self.options), self.options, batch.place.name)
 
         # One BLAS pass clears nearly every batch: NaN, infinity and huge values all show in it.
         squares = _sum_of_squares(rows)
         gaps = None
         if not np.isfinite(squares) or (weights is not None and not np.isfinite(weights).all()):
             if self._can_fill(rows):
-                _refuse_missing_weights(weights, batch.place)
+                self._refuse_missing_weights(weights, batch.place, positions)
                 gaps = ~np.isfinite(rows)
             else:
-                positions = self._complete_rows(rows, weights, batch.place)
-                rows = rows[positions]
+                complete = self._complete_rows(rows, weights, batch.place, positions)
+                positions = positions[complete]
+                rows = rows[complete]
                 if weights is not None:
-                    weights = weights[positions]
+                    weights = weights[complete]
                 squares = _sum_of_squares(rows)
-        far = (
-            count_far(rows, self.ranges) if self.ranges is not None and isinstance(rows, np.ndarray) else None
-        )
+        strays = strays_in(rows, schema)
         unseen: Counter[tuple[str, str]] = Counter()
-        if self.categories:  # which have factors, so the squares are summed again below
-            rows, unseen = one_hot(rows, batch.values, self.categories)
-        if gaps is not None and self.fills is not None:
-            rows = np.where(np.isfinite(rows), rows, self.fills)
+        if schema.categories:  # which have factors, so the squares are summed again below
+            rows, unseen = one_hot(rows, batch.values, schema.categories)
+        if gaps is not None and schema.fills is not None:
+            rows = np.where(np.isfinite(rows), rows, schema.fills)
             squares = _sum_of_squares(rows)
-        if self.factors is not None:
-            rows = _scale_columns(rows, self.factors)
+        if schema.factors is not None:
+            rows = _scale_columns(rows, schema.factors)
             squares = _sum_of_squares(rows)
         if not FLOAT32_RANGE[0] ** 2 < squares < FLOAT32_RANGE[1] ** 2:
             rows = self._fit_extremes(rows, batch.place, positions)
@@ -93,12 +100,22 @@ class Cleaner:
         zeros = np.empty(0, np.int64)
         if self.options.normalize:
             rows, zeros = _normalize(rows)
-        findings = Findings.of(len(positions), gaps, far, unseen)
+        findings = Findings.of(len(positions), gaps, strays, unseen)
         cleaned = Cleaned(rows, weights, positions, zeros, gaps, findings)
         return self._without_zeros(cleaned, batch.place) if self.options.zeros_are_missing else cleaned
 
+    def _with_gaps(self, rows: Rows, codes: list[float]) -> Rows:
+        """Put NaN for each code. The last columns may hold a category's places, which are no values."""
+        is_gap = are_among(_values(rows), codes)
+        if not isinstance(rows, np.ndarray):
+            return csr(np.where(is_gap, np.nan, rows.data), rows.indices, rows.indptr, rows.shape[1])
+        is_gap[:, rows.shape[1] - len(self.layout.categorical) :] = False
+        return np.where(is_gap, np.nan, rows)
+
     def _can_fill(self, rows: Rows) -> bool:
-        return self.options.missing == "mean" and self.fills is not None and isinstance(rows, np.ndarray)
+        return (
+            self.options.missing == "mean" and self.schema.fills is not None and isinstance(rows, np.ndarray)
+        )
 
     def _without_zeros(self, cleaned: Cleaned, place: Place) -> Cleaned:
         rows, weights, positions, zeros, _, findings = cleaned
@@ -107,23 +124,39 @@ class Cleaner:
         if self.options.missing != "drop":
             raise InputError(
                 f"{place.after(positions[zeros[0]])}: the row is all zeros, so it has no direction for "
-                'cosine; `missing="drop"` leaves such rows out'
+                'cosine; `missing="drop"` leaves such rows out',
+                options={"missing": "drop"},
             )
         kept = np.delete(np.arange(len(positions)), zeros)
         weights = None if weights is None else weights[kept]
         return Cleaned(rows[kept], weights, positions[kept], zeros[:0], None, findings)
 
-    def _complete_rows(self, rows: Rows, weights: Array | None, place: Place) -> Array:
-        """Return the positions of the rows that miss no value, if the others may be dropped."""
+    def _complete_rows(self, rows: Rows, weights: Array | None, place: Place, positions: Array) -> Array:
+        """Return which rows miss no value, if the others may be dropped."""
         bad_rows, bad_columns = _locate(rows, ~np.isfinite(_values(rows)))
         complete = np.ones(rows.shape[0], bool) if weights is None else np.isfinite(weights)
         complete[bad_rows] = False
         if self.options.missing != "drop" and not complete.all():
             row = int(complete.argmin())
             what = self.column(bad_columns[0]) if row in bad_rows[:1] else "weight"
-            may_fill = what != "weight" and isinstance(rows, np.ndarray) and not self.options.fitted
-            raise _missing(place.after(row), what, may_fill)
+            may_fill = what != "weight" and isinstance(rows, np.ndarray)
+            raise self._missing(place.after(positions[row]), what, may_fill)
         return np.flatnonzero(complete)
+
+    def _refuse_missing_weights(self, weights: Array | None, place: Place, positions: Array) -> None:
+        if weights is not None and not np.isfinite(weights).all():
+            raise self._missing(
+                place.after(positions[np.isfinite(weights).argmin()]), "weight", may_fill=False
+            )
+
+    def _missing(self, place: Place, what: str, may_fill: bool) -> InputError:
+        remedy = doubts.gap_remedy(self.options, may_fill and not self.layout.vector) or {"missing": "drop"}
+        filling = ', and `missing="mean"` fills the gaps' if remedy["missing"] == "mean" else ""
+        return InputError(
+            f"{place}, {what}: the value is missing, NaN or infinite; "
+            f'`missing="drop"` leaves such rows out{filling}',
+            options=remedy,
+        )
 
     def _fit_extremes(self, rows: Rows, place: Place, positions: Array) -> Rows:
         sizes = np.abs(_values(rows))
@@ -141,19 +174,6 @@ class Cleaner:
         if self.layout.columns:
             return f"column {self.layout.columns[index]!r}"
         return f"column {self.layout.vector!r}" if self.layout.vector else f"column {index + 1}"
-
-
-def _missing(place: Place, what: str, may_fill: bool) -> InputError:
-    filling = ', and `missing="mean"` fills the gaps' if may_fill else ""
-    return InputError(
-        f"{place}, {what}: the value is missing, NaN or infinite; "
-        f'`missing="drop"` leaves such rows out{filling}'
-    )
-
-
-def _refuse_missing_weights(weights: Array | None, place: Place) -> None:
-    if weights is not None and not np.isfinite(weights).all():
-        raise _missing(place.after(int(np.isfinite(weights).argmin())), "weight", may_fill=False)
 
 
 def float_type(dtype: np.dtype) -> type[np.floating]:

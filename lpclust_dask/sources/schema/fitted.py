@@ -3,20 +3,18 @@
 from dataclasses import replace
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, listed
+from lpclust_dask.sources.batches import listed
 from lpclust_dask.sources.dataset import Dataset
 from lpclust_dask.summary.schema import Schema
-
-
-def layout_of(schema: Schema) -> Layout:
-    stored = schema.as_stored()
-    return Layout(stored.d, stored.columns, stored.vector, categorical=schema.categorical)
 
 
 def matched(dataset: Dataset, schema: Schema, like: Schema) -> tuple[Dataset, Schema]:
     """Return planned data under the scaling of `like`, and the schema of both. `schema` is the data's own."""
     if dataset.categorical != like.categorical:
         raise InputError(_other_categories(dataset, like))
+    own = schema
+    if (change := like.unit_change(schema)) and not dataset.options.allow_drift:
+        raise _other_unit(change, may_allow=dataset.options.allow_drift is False)
     if like.scaling == "standardize" and like.factors is not None and schema.scaling != "normalize":
         schema = replace(schema, scaling="standardize")
     try:
@@ -26,7 +24,18 @@ def matched(dataset: Dataset, schema: Schema, like: Schema) -> tuple[Dataset, Sc
     if like.categories:
         schema = schema.with_categories(like.categories)
     schema = replace(schema, factors=like.factors, fills=like.fills, ranges=like.ranges)
+    units = dict(like.units) | dict(own.units)
+    schema = replace(schema, units=tuple(units.items()), na_values=own.na_values)
     return dataset.read_as(schema), schema
+
+
+def _other_unit(change: str, may_allow: bool) -> InputError:
+    message = f"the data does not match what was summarized or fitted: {change}; convert it"
+    if not may_allow:
+        return InputError(message)
+    return InputError(
+        f"{message}, or take it as it is with `allow_drift=True`", options={"allow_drift": True}
+    )
 
 
 def _other_categories(dataset: Dataset, like: Schema) -> str:

@@ -13,11 +13,10 @@ import pyarrow as pa
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.sources.batches import Place, offsets
-from lpclust_dask.sources.tables.cells import MISSING, looks_numeric
+from lpclust_dask.sources.schema.cells import MISSING, looks_numeric
 
 NUMBER = r"[-+]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+|(?i:nan|inf(?:inity)?+))"
 ABSENT = MISSING | {"nan", "NaN"}
-VECTOR_IN_TEXT = re.compile(rb"[\[{]\s*+[-+]?+\d*+\.")  # a quick sign that some line has one
 
 _CALL = r"(?:(?:np\.|numpy\.)?(?i:array)|tensor|list|c|List|Vector|DenseVector|WrappedArray|ArraySeq)"
 _SCALAR_TYPE = r"(?:np\.(?:float|u?int)\d+|Decimal)"

@@ -50,7 +50,8 @@ def test_the_examples_print_what_is_shown(page, environment, tmp_path):
     def shell(command):
         streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "encoding": "utf-8"}
         done = subprocess.run(command, shell=True, cwd=tmp_path, env=environment, timeout=PATIENCE, **streams)
-        assert done.returncode == 0, f"{command}\n{done.stdout}"
+        status = 2 if done.stdout.startswith("Error: ") else 0  # the page must then show that error
+        assert done.returncode == status, f"{command}\n{done.stdout}"
         return done.stdout
 
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
@@ -62,5 +63,6 @@ def test_the_examples_print_what_is_shown(page, environment, tmp_path):
     for command, shown in zip(steps[::2], steps[1::2], strict=True):
         printed = shell(command)
         assert matches(shown, printed), f"{command}\n{printed}"
+        assert shown.startswith("Error: ") == printed.startswith("Error: ")
     (tmp_path / "session.txt").write_text("\n".join(text for kind, text in blocks if kind == "pycon"))
     shell("python -m doctest -o ELLIPSIS -o NORMALIZE_WHITESPACE session.txt")

@@ -38,7 +38,9 @@ def column_sums(rows: Array) -> Array:
     """Return them without the gaps."""
     with np.errstate(all="ignore"):
         sums = np.ones(len(rows)) @ rows
-        return np.nansum(rows, axis=0, dtype=np.float64) if np.isnan(sums).any() else sums
+        if np.isnan(sums).any():
+            sums = np.nansum(rows, axis=0, dtype=np.float64)
+    return np.asarray(sums)
 
 
 def _end(rows: Array) -> int:

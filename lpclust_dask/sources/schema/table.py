@@ -94,7 +94,7 @@ class TableSchema:
     def _numbers(self, table: pa.RecordBatch, place: Place, mark: DecimalMark | None) -> Array:
         with suppress(InputError):  # at a column of text; any other fault is met again below
             return scalars(table, place)
-        rows = np.empty(table.shape)
+        rows = np.empty((table.num_rows, table.num_columns))
         for at, (name, column) in enumerate(zip(table.schema.names, table.columns, strict=True)):
             if is_text(plain_type(column.type)):
                 rows[:, at] = self._parsed(plain(column).to_pylist(), name, place, mark)

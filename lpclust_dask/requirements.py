@@ -13,7 +13,7 @@ from lpclust_dask.errors import InputError
 
 OLDEST_PYTHON = "3.11"
 OLDEST_DEPENDENCIES = {
-    "beautifulsoup4": "4.11",
+    "beautifulsoup4": "4.13",
     "click": "8.1",
     "cloudpickle": "3.0",
     "dask": "2025.4",

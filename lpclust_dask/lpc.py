@@ -58,11 +58,9 @@ _ARRAYS_IN = {1: 9, 2: 13, 3: 14, 4: 14}  # each version has this many of them
 
 
 def dumps(summary: SummaryState) -> bytes:
-    """Write the lowest version whose readers use the summary rightly."""
     schema = summary.schema
-    version = 4 if schema.na_values else 3 if schema.categories or schema.fills is not None else 2
     stored = _stored_arrays(summary)
-    arrays = {name: _little_endian(stored[name]) for name in list(_TYPES)[: _ARRAYS_IN[version]]}
+    arrays = {name: _little_endian(stored[name]) for name in _TYPES}
     header = {
         "spec": _stored_spec(summary.spec),
         "schema": _stored_schema(schema),
@@ -70,7 +68,7 @@ def dumps(summary: SummaryState) -> bytes:
         "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
     }
     text = json.dumps(header).encode()
-    prefix = _PREFIX.pack(MAGIC, version, len(text))
+    prefix = _PREFIX.pack(MAGIC, VERSION, len(text))
     body = b"".join([prefix, text, *(array.tobytes() for array in arrays.values())])
     return body + hashlib.sha256(body).digest()
 
@@ -104,15 +102,13 @@ def _stored_schema(schema: Schema) -> dict[str, object]:
 
 
 def _stored_counts(summary: SummaryState) -> dict[str, int]:
-    counts = {
+    return {
         "rows": int(summary.rows),
         "dropped": int(summary.dropped),
         "bytes_read": int(summary.bytes_read),
         "by_id": int(summary.by_id),
+        "zeros": int(summary.zeros),
     }
-    if summary.zeros:
-        counts["zeros"] = summary.zeros
-    return counts
 
 
 def _stored_arrays(summary: SummaryState) -> dict[str, Array]:

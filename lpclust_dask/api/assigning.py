@@ -19,7 +19,7 @@ from lpclust_dask.api.saved import is_saved
 from lpclust_dask.arrays import Array
 from lpclust_dask.engine import labelling
 from lpclust_dask.engine.cluster_records import describe_clusters
-from lpclust_dask.engine.label_tally import own_columns
+from lpclust_dask.engine.label_tally import kept_names
 from lpclust_dask.engine.labelling import Labelled
 from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
@@ -123,12 +123,11 @@ def assign(
     refine = whole("refine", refine, 0, _MOST_PASSES)
     if is_saved(data):
         raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
-    own_columns(setup.reading.keep)  # refuses a clash before any pass
     on_spark = is_spark(data)
     if on_spark:
         from lpclust_dask.engine.spark import labels as lazy  # pyspark is an extra
 
-        lazy.check(data, output)
+        lazy.refuse_output(output)
     source: Fitted | Given
     settings = given(eps=eps, seed=seed, width=width, coreset_size=coreset_size)
     asked = given(p=p, metric=metric)
@@ -244,6 +243,7 @@ def _warn(setup: JobSetup, source: Fitted | Given, done: Labelled, schema: Schem
     setup.warn_of_rows(done.dropped, done.zeros)
     setup.warn_of_values(done.findings, schema)
     kept = done.tally.central.kept
-    _, _, name = own_columns(() if kept is None else kept.column_names)
-    if name != "distance":
-        setup.warn(f"The kept column 'distance' keeps its name, so the distance to the centre is {name!r}.")
+    names = [] if kept is None else kept.column_names
+    for name, new in zip(names, kept_names(names), strict=True):
+        if new != name:
+            setup.warn(f"The labels have a column {name.lower()!r} of their own, so the kept one is {new!r}.")

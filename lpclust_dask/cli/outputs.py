@@ -90,9 +90,8 @@ def _as_csv(result: Record) -> bytes:
         | {"sizes": " ".join(map(repr, point["sizes"])), "suggested": point["k"] == result["suggested_k"]}
         for point in result["curve"]
     ]
-    names = sorted(rows[0], key=lambda name: name == "silhouette")  # programs may read the others by position
     text = io.StringIO()
-    writer = csv.DictWriter(text, names, lineterminator="\n")
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue().encode()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.engine.label_tally import Labels, Tally, own_columns
+from lpclust_dask.engine.label_tally import Labels, Tally, kept_names
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.contrasts import contrasts
 from lpclust_dask.records import Record
@@ -81,9 +81,9 @@ def _features(tally: Tally, centres: Centres, schema: Schema) -> list[list[Recor
 def _exemplars(central: Labels, k: int) -> list[list[Record]]:
     kept = {}
     if central.kept is not None:
-        kept = {name: [_value(cell) for cell in central.kept[name]] for name in central.kept.column_names}
-    row, _, distance = own_columns(list(kept))
-    table = {row: central.rows.tolist(), distance: central.distances.tolist(), **kept}
+        columns = ([_value(cell) for cell in column] for column in central.kept.columns)
+        kept = dict(zip(kept_names(central.kept.column_names), columns, strict=True))
+    table = {"row": central.rows.tolist(), "distance": central.distances.tolist(), **kept}
     found: list[list[Record]] = [[] for _ in range(k)]
     for at, cluster in enumerate(central.clusters):
         found[cluster].append({name: values[at] for name, values in table.items()})

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from lpclust_dask.engine.label_tally import Labels, own_columns
+from lpclust_dask.engine.label_tally import OWN_COLUMNS, Labels, kept_names
 from lpclust_dask.sources.batches import KeptColumns
 from lpclust_dask.store.publishing import Publication
 
@@ -62,7 +62,7 @@ class LabelWriter:
         self._held_bytes = 0
         names = [] if kept is None else kept.column_names
         columns = [] if kept is None else kept.columns
-        table = pa.table([rows, clusters, distances, *columns], [*own_columns(names), *names])
+        table = pa.table([rows, clusters, distances, *columns], [*OWN_COLUMNS, *kept_names(names)])
         if self._writer is None:
             file = self._closing.enter_context(self._folder.adding(self._name))
             self._writer = self._closing.enter_context(pq.ParquetWriter(file, table.schema))

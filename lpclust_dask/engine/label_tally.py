@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.errors import InputError
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.exemplars import most_central
 from lpclust_dask.sources import Batch
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 EXEMPLARS = 5
+OWN_COLUMNS = "row", "cluster", "distance"
 
 
 class Labels(NamedTuple):
@@ -87,18 +87,14 @@ def label_batch(centres: Centres, batch: Batch, values: int) -> tuple[Labels, Ta
     return labels, Tally(sizes, cluster_costs, candidates.central(centres.k), by_value)
 
 
-def own_columns(kept: Sequence[str]) -> tuple[str, str, str]:
-    """Return the names of a label's row, cluster and distance, beside these kept columns.
-
-    Release 0.1.0 wrote no distances and could keep a column of that name, so there ours gives way.
-    """
-    for name in "row", "cluster":
-        if name in kept:
-            raise InputError(
-                f"cannot keep the column {name!r}: the label files have their own of that name; "
-                "rename it, or take it out of `keep`"
-            )
-    distance = "distance"
-    while distance in kept:
-        distance = f"centre_{distance}"
-    return "row", "cluster", distance
+def kept_names(names: Sequence[str]) -> list[str]:
+    """Return what columns are called beside the labels' own. To Spark and SQL, `Row` is `row`."""
+    taken = {*OWN_COLUMNS, *map(str.lower, names)}
+    renamed = []
+    for name in names:
+        if name.lower() in OWN_COLUMNS:
+            while name.lower() in taken:
+                name += "_kept"
+            taken.add(name.lower())
+        renamed.append(name)
+    return renamed

@@ -50,7 +50,7 @@ def publish(
     schema = model._schema
     record = {
         "format": RECORD_FORMAT,
-        "version": _version(model),
+        "version": VERSION,
         "made_by": made_by,
         **{key: result[key] for key in _FIGURES},
         "columns": schema.columns,
@@ -71,15 +71,6 @@ def publish(
     folder.add(RECORD, text.encode() + b"\n")
     folder.add(name, content)
     folder.publish([*label_files, RECORD, name], seals=CENTRES)
-
-
-def _version(model: Model) -> int:
-    """Return the lowest version whose readers apply the model rightly."""
-    if model._schema.na_values:
-        return 4
-    if model._schema.categories or model._schema.fills is not None:
-        return 3
-    return 2 if model._objective.is_cosine else 1
 
 
 def _as_list(values: Array | None) -> object:

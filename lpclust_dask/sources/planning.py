@@ -115,9 +115,7 @@ class FileSegment:
     @property
     def identity(self) -> str | None:
         url, size, version = self.file
-        # Checkpoints are named by a hash of this text, so its wording must stay.
-        position = f"Part(index={self.position.index}, count={self.position.count})"
-        state = f"{shown(url)} {size} {version} {position} {self.copy} {self.reader.identity}"
+        state = f"{shown(url)} {size} {version} {self.position} {self.copy} {self.reader.identity}"
         return state if version else None
 
     def read(self, payload: None) -> Iterator[tuple[int, RawBatch]]:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import os
 import re
 import shutil
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -41,8 +40,6 @@ _NETWORK_ERROR = re.compile(
     "Connect|Timeout|Payload|Incomplete|HTTPClient|ResponseParser|ServiceRequest|ServiceResponse"
 )
 _TRANSIENT_S3_CODES = "RequestTimeout", "InternalError", "SlowDown"  # which may come with a 400 or a 200
-
-_credentials_seen: int | None = None
 
 
 def shown(url: Location) -> str:
@@ -85,7 +82,9 @@ def store_settings(url: str, storage_options: StorageOptions) -> Settings:
     if url.startswith(("s3://", "s3a://")):
         from fsspec.config import conf
 
-        _notice_new_credentials()
+        # A cached client holds the keys that it first found, and fsspec caches one for each set of settings.
+        # So this setting, which has no effect without a cache of listings, changes when the keys do.
+        settings["listings_expiry_time"] = hash(tuple(_credential_sources()))
         # botocore's retries multiply with those of s3fs and ours, into minutes of silence.
         merged = {"retries": {"total_max_attempts": 2}, "max_pool_connections": S3_CONNECTIONS}
         for source in conf.get("s3", {}), conf.get("s3a", {}), settings:  # ours would hide fsspec's own
@@ -95,17 +94,6 @@ def store_settings(url: str, storage_options: StorageOptions) -> Settings:
     elif "::s3://" in url:  # fsspec gives a later link of a chain the settings under its name
         settings["s3"] = store_settings("s3://", settings.get("s3"))
     return settings
-
-
-def _notice_new_credentials() -> None:
-    """Drop fsspec's cached S3 clients when their sources change: each holds the keys that it first found."""
-    global _credentials_seen
-    sources = hash(tuple(_credential_sources()))
-    if sources == _credentials_seen:
-        return
-    if s3 := getattr(sys.modules.get("s3fs"), "S3FileSystem", None):
-        s3.clear_instance_cache()
-    _credentials_seen = sources
 
 
 def _credential_sources() -> Iterator[object]:

@@ -19,8 +19,7 @@ LABELS = "labels"
 RECORD = "clusters.json"
 RECORD_FORMAT = "lpclust-clusters"
 
-_PART = re.compile(r"labels/part-\d{7,}\.parquet")
-_RESULT_FILE = re.compile(rf"(.*)/(centres\.np[yz]|clusters\.json|{_PART.pattern})", re.DOTALL)
+_RESULT_FILE = re.compile(r"(.*)/(centres\.np[yz]|clusters\.json|labels/part-\d{7,}\.parquet)", re.DOTALL)
 
 
 def part_name(number: int) -> str:
@@ -30,8 +29,7 @@ def part_name(number: int) -> str:
 def holdings(folder: str, storage_options: StorageOptions) -> Holdings:
     """Sort what stands under a result's names into the files that a run wrote, and the rest.
 
-    A result lists its files in its record, and one that was cut short in its marker. Release 0.1.0
-    wrote neither, and is known by the names of its label files.
+    A result lists its files in its record, and one that was cut short in its marker.
     """
     tree = tree_of(folder, storage_options)
     root = tree.path.rstrip("/")
@@ -48,11 +46,8 @@ def holdings(folder: str, storage_options: StorageOptions) -> Holdings:
     record = content(RECORD)
     marker = content(INCOMPLETE)
     claimed = _texts(marker.get("files"))
-    parts = [name for name in found if _PART.fullmatch(name)]
     if record.get("format") == RECORD_FORMAT:
         claimed += [RECORD, *_texts(record.get("files"))]
-    elif parts and not claimed:
-        claimed = [*CENTRES, *parts]
     ours = {name for name in found.keys() & claimed if _RESULT_FILE.fullmatch(f"/{name}")}
     return Holdings(sorted(ours), sorted(found.keys() - ours), _texts(marker.get("drafts")))
 

@@ -89,14 +89,15 @@ def test_kept_cells_of_any_type_become_json(tmp_path):
     assert list(exemplar.values()) == [0, 0, "2025-01-02T00:00:00", None, "1.50", "ff", {"scores": [None, 1]}]
 
 
-def test_a_kept_column_named_distance_stays_the_users(tmp_path, caplog):
-    trips = pd.DataFrame({"x": [0.0, 2.0], "distance": [70, 80], "row": [5, 6]})
-    lp.assign(trips, 1, tmp_path / "out", columns="x", keep=["distance"])
+def test_a_kept_column_gives_way_to_the_labels_own(tmp_path, caplog):
+    trips = pd.DataFrame({"x": [0.0, 2.0], "distance": [70, 80], "Row": [5, 6], "row_kept": [7, 8]})
+    result = lp.assign(trips, 1, tmp_path / "out", columns="x", keep=["distance", "Row", "row_kept"])
     written = pd.read_parquet(tmp_path / "out/labels")
-    assert (list(written["distance"]), list(written["centre_distance"])) == ([70, 80], [1, 1])
-    assert "centre_distance" in caplog.text
-    with pytest.raises(lp.InputError, match="cannot keep the column 'row'"):
-        lp.assign(trips, 1, tmp_path / "other", keep=["r*"])
+    ours = {"row": [0, 1], "cluster": [0, 0], "distance": [1, 1]}
+    theirs = {"distance_kept": [70, 80], "Row_kept_kept": [5, 6], "row_kept": [7, 8]}
+    assert written.to_dict("list") == ours | theirs
+    assert result.clusters[0]["exemplars"][0].keys() == {"row", "distance", *theirs}
+    assert "'distance_kept'" in caplog.text
 
 
 def test_a_users_text_stays_text():

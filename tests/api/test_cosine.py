@@ -1,6 +1,5 @@
 """metric="cosine": a row costs 1 - cos at a centre of length 1."""
 
-import json
 import pickle
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import lpclust_dask as lp
-from lpclust_dask.model import files
 
 
 def dense(rows):
@@ -189,18 +187,11 @@ def test_given_centres_become_directions():
         lp.assign([[3, 4]], centres=model, metric="lp")
 
 
-def test_only_a_cosine_model_gets_the_version_that_older_releases_refuse(rng, tmp_path, monkeypatch):
+def test_a_saved_model_keeps_its_metric(rng, tmp_path):
     rows, _ = directions(rng, 100, 4, 2)
-    results = {metric: lp.assign(rows, 2, tmp_path / metric, metric=metric) for metric in ("lp", "cosine")}
-    versions = [
-        json.loads((tmp_path / metric / "clusters.json").read_text())["version"] for metric in results
-    ]
-    assert versions == [1, 2]
-    for model in lp.load(tmp_path / "cosine"), pickle.loads(pickle.dumps(results["cosine"].model)):
-        assert lp.assign(rows, centres=model).cost == results["cosine"].cost
-    monkeypatch.setattr(files, "VERSION", 1)
-    with pytest.raises(lp.InputError, match="upgrade"):
-        lp.load(tmp_path / "cosine")
+    result = lp.assign(rows, 2, tmp_path / "cosine", metric="cosine")
+    for model in lp.load(tmp_path / "cosine"), pickle.loads(pickle.dumps(result.model)):
+        assert lp.assign(rows, centres=model).cost == result.cost
 
 
 def test_a_saved_model_of_version_2_opens():

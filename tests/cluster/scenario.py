@@ -19,6 +19,8 @@ from servers import process, wait_until
 
 import lpclust_dask as lp
 from lpclust_dask import cli
+from lpclust_dask.api.job_setup import JobSetup
+from lpclust_dask.spec import summary_spec
 
 ROOT = Path(__file__).parents[2]
 PATIENCE = 300  # seconds; a worker may have to compile the kernels first
@@ -161,3 +163,8 @@ def refusal(result, status=2):
     assert result.stderr.startswith("Error: ") and result.stderr.count("\n") == 1, result.stderr
     assert SECRET not in result.stderr
     return result.stderr
+
+
+def run_pass(work, data, **options):
+    with JobSetup(options).job(data, summary_spec()) as (job, _):
+        return job.run(work)

@@ -3,17 +3,20 @@
 import os
 import pickle
 import sys
+import time
 
 import numpy as np
 import pytest
-from distributed import get_task_stream
+from distributed import get_task_stream, get_worker
 from numpy.testing import assert_array_equal
-from scenario import CLUSTERS, KS, POINTS
+from scenario import CLUSTERS, KS, POINTS, run_pass
+from servers import wait_until
 from shards import NUMBERS_A_TASK, USUAL, planted
 
 import lpclust_dask as lp
 from lpclust_dask.engine import final_stage
 from lpclust_dask.engine.dask.cluster import Cluster
+from lpclust_dask.engine.passes import Pass
 
 pytestmark = pytest.mark.slow
 
@@ -186,14 +189,18 @@ def test_a_job_that_cannot_fit_the_workers_is_refused_before_reading(cluster, mo
         lp.elbow(unread, 20_000, p, scheduler=cluster.address)
 
 
-def test_the_profiler_is_stopped_only_where_it_can_deadlock_a_worker(cluster):
-    with get_task_stream(cluster.client) as stream:
-        lp.elbow(POINTS, KS, scheduler=cluster.client)
-    used = list({task["worker"] for task in stream.data if task["key"][0].startswith("read")})
-    is_running = cluster.client.run(
-        lambda dask_worker: dask_worker.periodic_callbacks["profile"].is_running(), workers=used
+def test_the_profiler_pauses_where_it_can_deadlock_a_worker_and_runs_again_afterwards(cluster):
+    def is_running(dask_worker):
+        return dask_worker.periodic_callbacks["profile"].is_running()
+
+    def look(_):
+        time.sleep(0.2)  # for the worker's event loop
+        return is_running(get_worker())
+
+    assert run_pass(Pass("Looking", look, any), POINTS, scheduler=cluster.client).value == (
+        sys.version_info >= (3, 12)
     )
-    assert set(is_running.values()) == {sys.version_info >= (3, 12)}
+    wait_until(lambda: all(cluster.client.run(is_running).values()), "the profilers")
 
 
 @pytest.mark.parametrize("k", [20, 300], ids=["in one task", "in shards"])

@@ -10,27 +10,21 @@ import pytest
 from dask.sizeof import sizeof
 from hypothesis import given
 from hypothesis import strategies as st
-from scenario import PIECES, POINTS, ROWS_A_PIECE
+from scenario import PIECES, POINTS, ROWS_A_PIECE, run_pass
 from servers import wait_until
 
 import lpclust_dask as lp
-from lpclust_dask.api.job_setup import JobSetup
 from lpclust_dask.engine.dask.boxed import Boxed
 from lpclust_dask.engine.dask.choice import Threads
 from lpclust_dask.engine.passes import Pass, tree
-from lpclust_dask.spec import FAN_IN, summary_spec
-
-
-def run(work, data, **options):
-    with JobSetup(options).job(data, summary_spec()) as (job, _):
-        return job.run(work)
+from lpclust_dask.spec import FAN_IN
 
 
 def test_a_piece_knows_its_share_of_the_data():
     shares = Pass("Sharing", lambda reading: [reading.share], lambda parts: np.concatenate(parts).tolist())
     rows = np.ones((250, 1))
-    assert run(shares, rows, piece_bytes=400).value == pytest.approx([0.4, 0.4, 0.2])
-    assert run(shares, dd.from_pandas(pd.DataFrame({"x": rows[:, 0]}), npartitions=3)).value == [1, 1, 1]
+    assert run_pass(shares, rows, piece_bytes=400).value == pytest.approx([0.4, 0.4, 0.2])
+    assert run_pass(shares, dd.from_pandas(pd.DataFrame({"x": rows[:, 0]}), npartitions=3)).value == [1, 1, 1]
 
 
 @given(st.integers(1, 400), st.integers(0, 3))
@@ -51,8 +45,8 @@ def test_a_task_reads_several_pieces_where_there_are_many(cluster, tmp_path, pie
         np.save(tmp_path / f"{number:03}.npy", np.ones((3, 2)))
     nesting, seen = Pass("Nesting", lambda reading: (reading.number, len([*reading])), tuple), []
     options = {"piece_bytes": 200, "progress": lambda stage, *counts: seen.append(counts)}
-    outcome = run(nesting, tmp_path, scheduler=cluster.client, **options)
-    assert outcome.value == run(nesting, tmp_path, scheduler="threads", piece_bytes=200).value
+    outcome = run_pass(nesting, tmp_path, scheduler=cluster.client, **options)
+    assert outcome.value == run_pass(nesting, tmp_path, scheduler="threads", piece_bytes=200).value
     assert len(seen) - 1 == -(-pieces // span)
     assert seen[-1] == (pieces, pieces, 3 * pieces)
 
@@ -70,7 +64,7 @@ def test_a_task_opens_its_next_piece_while_it_reads_one(stored):
         return 1
 
     options = {"storage_options": stored.storage_options, "piece_bytes": 24_000, "scheduler": Threads(1)}
-    assert run(Pass("Reading", read, sum), files, **options).value == 16
+    assert run_pass(Pass("Reading", read, sum), files, **options).value == 16
     stored.s3.pipe_file(files[5], b"PAR1" + bytes(20_000))
     with pytest.raises(lp.InputError, match=r"part-5\.parquet is damaged"):
         lp.summarize(files, **options)
@@ -79,7 +73,7 @@ def test_a_task_opens_its_next_piece_while_it_reads_one(stored):
 def test_dask_knows_the_size_of_what_tasks_return():
     summary = lp.summarize(POINTS)
     for value in summary._state, [(POINTS[:, :1], POINTS)]:
-        outcome = run(Pass("Sizing", lambda _, value=value: value, tuple), POINTS)
+        outcome = run_pass(Pass("Sizing", lambda _, value=value: value, tuple), POINTS)
         expected = summary.nbytes if value is summary._state else POINTS.nbytes * 9 / 8
         assert sizeof(Boxed(outcome)) == pytest.approx(expected, rel=0.05)
 
@@ -99,6 +93,8 @@ def test_local_workers_get_their_own_malloc_settings(monkeypatch):
         monkeypatch.delenv(name, raising=False)
     before, during = dict(os.environ), []
     look = Pass("Looking", lambda _: dict(os.environ), tuple)
-    found = run(look, POINTS, scheduler="local", progress=lambda *_: during.append(dict(os.environ))).value
+    found = run_pass(
+        look, POINTS, scheduler="local", progress=lambda *_: during.append(dict(os.environ))
+    ).value
     assert (found["MALLOC_MMAP_THRESHOLD_"], found["MALLOC_TRIM_THRESHOLD_"]) == ("1000000", "268435456")
     assert during[0] == dict(os.environ) == before

@@ -111,4 +111,4 @@ def test_word_vectors_have_the_names_and_ids_that_they_have_as_csv(tmp_path):
     assert joined(batches(path, piece_bytes=20), "ids") == joined(
         batches(path, piece_bytes=20, format="csv"), "ids"
     )
-    assert rows(path, keep="c1", columns="c3") == [[b] for _, b in POINTS]
+    assert rows(path, keep="word", columns="c3") == [[b] for _, b in POINTS]

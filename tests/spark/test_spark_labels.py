@@ -32,7 +32,7 @@ def test_given_centres_on_connect_with_a_dropped_row(connect):
     frame = connect.createDataFrame([(v, "far") for v in vectors], ["features", "Distance"])
     result = lp.assign(frame, centres=CENTRES, missing="drop")
     assert (result.n, result.dropped, result.cost) == (2, 1, pytest.approx(26))
-    assert result.labels.columns == ["features", "Distance", "cluster", "centre_distance"]
+    assert result.labels.columns == ["features", "Distance_kept", "cluster", "distance"]
     found = [tuple(row) for row in result.labels.collect()]
     assert found == [
         (v, "far", *label) for v, label in zip(vectors, [(0, 5), (-1, None), (1, 1)], strict=True)
@@ -54,9 +54,9 @@ def test_labels_are_computed_only_when_asked_for(spark, tmp_path):
 def test_what_stands_in_the_labels_way(spark, tmp_path):
     with pytest.raises(lp.InputError, match="`output` does not apply"):
         lp.assign(spark.range(5), 2, tmp_path / "out")
-    with pytest.raises(lp.InputError, match="has a column 'Cluster'"):
-        lp.assign(spark.range(5).toDF("Cluster"), 2)
     assert not (tmp_path / "out").exists()
+    labels = lp.assign(spark.range(5).toDF("Cluster"), 2).labels
+    assert labels.columns == ["Cluster_kept", "cluster", "distance"]
 
 
 def test_a_batch_of_no_rows(spark):

@@ -147,6 +147,7 @@ def test_renewed_credentials_are_used(team, monkeypatch, tmp_path):
         fs = access.filesystem(team)[0]
         return fs.url(f"{team}/a.csv")  # a signed URL names its key
 
+    hosts_own = fsspec.filesystem("s3")
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "FIRST")
     assert "FIRST" in key_in_use()
     assert access.filesystem(team)[0] is access.filesystem(team)[0]
@@ -157,6 +158,7 @@ def test_renewed_credentials_are_used(team, monkeypatch, tmp_path):
     for key in "THIRD", "FOURTH":
         (tmp_path / "keys").write_text(f"[default]\naws_access_key_id={key}\naws_secret_access_key=x\n")
         assert key in key_in_use()
+    assert fsspec.filesystem("s3") is hosts_own
 
 
 def test_fsspecs_own_configuration_is_kept(monkeypatch):

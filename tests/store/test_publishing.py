@@ -1,6 +1,7 @@
 """Whatever fails, one whole result remains, and nothing else is touched."""
 
 import itertools
+import json
 import os
 import signal
 import subprocess
@@ -17,8 +18,15 @@ from lpclust_dask.store import access, results
 from lpclust_dask.store.publishing import INCOMPLETE, Publication
 from lpclust_dask.store.writing import require_writable
 
-OLD = {results.part_name(0): b"old", results.part_name(1): b"old", "centres.npy": b"old"}
-NEW = {results.part_name(0): b"new", "centres.npy": b"new"}
+
+def result(content, parts):
+    files = dict.fromkeys([*map(results.part_name, range(parts)), "centres.npy"], content)
+    record = json.dumps({"format": results.RECORD_FORMAT, "files": list(files)}).encode()
+    return {results.RECORD: record} | files
+
+
+OLD = result(b"old", 2)
+NEW = result(b"new", 1)
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from dask.typing import Key
 from lpclust_dask._version import __version__
 from lpclust_dask.engine.blas import one_blas_thread
 from lpclust_dask.engine.dask.boxed import Boxed, unboxed
-from lpclust_dask.engine.dask.profiler import stop_unsafe_profiler
+from lpclust_dask.engine.dask.profiler import paused_profiler
 from lpclust_dask.engine.versions import LACK, MISMATCH
 from lpclust_dask.errors import ClusterError
 from lpclust_dask.solve.workers import Held
@@ -80,9 +80,8 @@ def _call(version: str, function: Callable[..., object], *args: object) -> Boxed
     place = f"a worker on {socket.gethostname()}"
     if version != __version__:  # on a worker that joined after the job had checked the others
         raise ClusterError(MISMATCH.format(ours=version, place=place, found=f"has version {__version__}"))
-    stop_unsafe_profiler()
     try:
-        with one_blas_thread():
+        with paused_profiler(), one_blas_thread():
             return Boxed(function(*map(unboxed, args)))
     except ModuleNotFoundError as error:  # one that is imported only when it is needed
         raise ClusterError(LACK.format(place=place, module=error.name)) from error

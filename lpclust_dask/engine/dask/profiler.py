@@ -6,18 +6,50 @@ See https://github.com/python/cpython/issues/106883. Dask turns off only its eve
 """
 
 import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distributed import Worker
+
+_IDLE_SECONDS = 1  # after our last task; its threads have ended by then
+
+_pauses: Counter["Worker"] = Counter()  # changed only on each worker's event loop
 
 
-def stop_unsafe_profiler() -> None:
-    """Stop it for good on the worker that runs this task, if one does."""
-    if sys.version_info >= (3, 12) or "distributed" not in sys.modules:
+@contextmanager
+def paused_profiler() -> Iterator[None]:
+    """Pause it on the worker that runs this task, if one does."""
+    worker = _worker_at_risk()
+    if worker is None:
+        yield
         return
-    from distributed import get_worker  # distributed takes a second to import
-
+    worker.loop.add_callback(_pause, worker)
     try:
-        worker = get_worker()
-    except ValueError:
-        return
-    profiler = worker.periodic_callbacks.get("profile")
-    if profiler and profiler.is_running():
-        worker.loop.add_callback(profiler.stop)
+        yield
+    finally:
+        worker.loop.add_callback(worker.loop.call_later, _IDLE_SECONDS, _resume, worker)
+
+
+def _worker_at_risk() -> "Worker | None":
+    if sys.version_info < (3, 12) and "distributed" in sys.modules:
+        with suppress(ValueError):
+            worker: Worker = sys.modules["distributed"].get_worker()
+            return worker if "profile" in worker.periodic_callbacks else None
+    return None
+
+
+def _pause(worker: "Worker") -> None:
+    profiler = worker.periodic_callbacks["profile"]
+    if profiler.is_running() or worker in _pauses:
+        profiler.stop()
+        _pauses[worker] += 1
+
+
+def _resume(worker: "Worker") -> None:
+    if _pauses[worker] > 1:
+        _pauses[worker] -= 1
+    elif _pauses.pop(worker, 0) and worker.status.name in ("running", "paused"):
+        worker.periodic_callbacks["profile"].start()

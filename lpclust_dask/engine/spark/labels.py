@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql.types import DoubleType, IntegerType, StructField, StructType
 
 from lpclust_dask.engine.blas import one_blas_thread
-from lpclust_dask.engine.label_tally import own_columns
+from lpclust_dask.engine.label_tally import kept_names
 from lpclust_dask.engine.passes import Job
 from lpclust_dask.engine.spark import frames, limits
 from lpclust_dask.engine.spark.job import SparkJob
@@ -20,15 +20,11 @@ from lpclust_dask.model.model import Model
 from lpclust_dask.sources import Piece
 
 
-def check(frame: object, output: object) -> None:
-    """Refuse, before any pass, what would stand in the labels' way."""
+def refuse_output(output: object) -> None:
     if output is not None:
         raise InputError(
             f"`output` does not apply to {frames.NAME}: its labels are one too; use labels.write"
         )
-    for name in frames.checked(frame).columns:
-        if name.lower() == "cluster":
-            raise InputError(f"{frames.NAME} has a column {name!r}, as its labels would; rename or drop it")
 
 
 def check_size(job: Job, nbytes: int) -> None:
@@ -42,9 +38,12 @@ def labelled(job: Job, model: Model) -> DataFrame:
     assert isinstance(job, SparkJob)
     (piece,) = job.dataset.pieces
     centres = model._centres_for(job.dataset.sparse)
-    _, cluster, distance = own_columns([x for x in map(str.lower, job.frame.columns) if x != "row"])
-    added = StructField(cluster, IntegerType()), StructField(distance, DoubleType())
-    schema = StructType([*job.frame.schema, *added])
+    columns = job.frame.columns
+    names = [
+        old if old.lower() == "row" else new for old, new in zip(columns, kept_names(columns), strict=True)
+    ]
+    added = StructField("cluster", IntegerType()), StructField("distance", DoubleType())
+    schema = StructType([*job.frame.toDF(*names).schema, *added])
     needed = frames.places(job.frame, frames.partition(piece).needed)
     step = sealed(partial(_label, centres, piece, needed, schema.names), yields_outcomes=False)
     return frames.renamed(job.frame).mapInArrow(step, schema)

@@ -80,10 +80,9 @@ class WordsReader(Reader):
         width, _, has_rows = _describe(file)
         if not width or not (has_rows or or_empty):
             return None
-        word = "c1" if "c1" in options.keep + options.exclude else "word"
-        columns = [Column(word, Kind.OTHER), *(Column(f"c{i + 2}", Kind.NUMBER) for i in range(width))]
+        columns = [Column("word", Kind.OTHER), *(Column(f"c{i + 2}", Kind.NUMBER) for i in range(width))]
         selection = select(columns, options, file.name)
-        if any(name != word for name in selection.keep):
+        if any(name != "word" for name in selection.keep):
             raise InputError(f"`keep`: only the column 'word' of {file.name} can be kept")
         if selection.categorical:
             raise InputError(f"`categorical` needs a table, and {file.name} holds word vectors")

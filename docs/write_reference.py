@@ -102,7 +102,7 @@ def members(cls: type) -> Iterator[str]:
     if properties:
         yield table(["Property", "Meaning"], properties)
     for name, member in public.items():
-        if inspect.isfunction(member) and member.__module__.startswith(lp.__name__):
+        if inspect.isfunction(member) and ":meta private:" not in (member.__doc__ or ""):
             yield f"### {cls.__name__}.{name}"
             yield call(name, member)
             yield from described(member)

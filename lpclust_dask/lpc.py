@@ -14,19 +14,14 @@ import scipy  # which loads scipy.sparse only on first use
 
 from lpclust_dask.arrays import Array, SparseRows
 from lpclust_dask.errors import InputError
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.stored import as_record, from_record
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import MAX_LEVELS, FoldedRows
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.builder import check_sizes
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.manifest import Manifest
-from lpclust_dask.summary.schema import (
-    Schema,
-    checked_categories,
-    stored_categories,
-    stored_readings,
-    with_readings,
-)
 from lpclust_dask.summary.state import SummaryState
 
 _Json: TypeAlias = dict[str, Any]  # a part of the header, as parsed and not yet checked
@@ -37,7 +32,6 @@ _PREFIX = struct.Struct("<8sII")  # magic, version, bytes of header
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _MAX_AXIS = 2**40
 _MAX_COUNT = 2**63
-_MAX_COLUMNS = 2**30
 _TYPES = {  # in the order of the file
     "slots": ("<f4", "<f8"),  # the coreset's sketch coordinates, or the values of its sparse rows
     "weights": ("<f8",),
@@ -54,16 +48,19 @@ _TYPES = {  # in the order of the file
     "row_starts": ("<i8",),
     "fills": ("<f8",),
 }
+_OF_SCHEMA = "factors", "fills"  # arrays that are empty where the schema has none
 _ARRAYS_IN = {1: 9, 2: 13, 3: 14, 4: 14}  # each version has this many of them
 
 
 def dumps(summary: SummaryState) -> bytes:
-    schema = summary.schema
+    schema = {
+        key: value for key, value in as_record(summary.schema).items() if key not in (*_OF_SCHEMA, "ranges")
+    }
     stored = _stored_arrays(summary)
     arrays = {name: _little_endian(stored[name]) for name in _TYPES}
     header = {
         "spec": _stored_spec(summary.spec),
-        "schema": _stored_schema(schema),
+        "schema": schema,
         "counts": _stored_counts(summary),
         "arrays": {name: {"dtype": array.dtype.str, "shape": array.shape} for name, array in arrays.items()},
     }
@@ -84,20 +81,6 @@ def _stored_spec(spec: Spec) -> dict[str, object]:
         "coreset_size": spec.coreset_size,
         "linear_width": spec.linear_width,
         "linear_trees": spec.linear_trees,
-    }
-
-
-def _stored_schema(schema: Schema) -> dict[str, object]:
-    categories = {"categories": stored_categories(schema.categories)} if schema.categories else {}
-    return {
-        "d": schema.d,
-        "columns": schema.columns,
-        "vector": schema.vector,
-        "weights": schema.weights,
-        "scaling": schema.scaling,
-        "piece_bytes": schema.piece_bytes,
-        **categories,
-        **stored_readings(schema),
     }
 
 
@@ -202,12 +185,11 @@ def _from_version_1(arrays: dict[str, Array]) -> dict[str, Array]:
 def _summary(header: _Json, arrays: dict[str, Array]) -> SummaryState:
     """Check everything that the compiled kernels take on trust."""
     spec = Spec(**header["spec"])
-    schema = _schema(header["schema"], arrays["factors"], arrays["fills"])
+    schema = from_record(header["schema"] | {name: arrays[name] for name in _OF_SCHEMA if arrays[name].size})
     check_sizes(spec, schema.d)
     counts = header["counts"]
     rows = _whole("rows", counts["rows"])
     _check_shapes(arrays, spec, schema)
-    _require((arrays["factors"] > 0).all(), "its weights are out of range")
     return SummaryState(
         spec,
         schema,
@@ -242,8 +224,6 @@ def _check_shapes(arrays: dict[str, Array], spec: Spec, schema: Schema) -> None:
         "totals": (scheme.columns.width + 1,),
         "mixed": scheme.mixed_shape,
         "origins": (sources,),
-        "factors": (0 if schema.factors is None else schema.d,),
-        "fills": (0 if schema.fills is None else schema.d,),
     }
     for name, shape in shapes.items():
         _require(arrays[name].shape == shape, f"the shape of {name} does not fit its settings")
@@ -281,30 +261,6 @@ def _manifest(arrays: dict[str, Array], spec: Spec) -> Manifest:
     source_ids = arrays["origins"]
     _require((source_ids[1:] >= source_ids[:-1]).all(), "its source ids are out of order")
     return Manifest(source_ids, arrays["checksums"], arrays["turns"] % spec.linear_trees)
-
-
-def _schema(entry: _Json, factors: Array, fills: Array) -> Schema:
-    d = _whole("d", entry["d"], 1, _MAX_COLUMNS)
-    columns = entry["columns"]
-    names = [name for name in (entry["vector"], entry["weights"]) if name is not None] + (columns or [])
-    _require(all(isinstance(name, str) for name in names), "a column's name is not text")
-    _require(columns is None or len(columns) == d, "its column names do not match d")
-    scaling = entry["scaling"]
-    _require(scaling in ("none", "normalize", "standardize"), "its scaling is unknown")
-    piece_bytes = entry["piece_bytes"]
-    categories = checked_categories(entry.get("categories", []), columns)
-    schema = Schema(
-        d,
-        columns=None if columns is None else tuple(columns),
-        vector=entry["vector"],
-        weights=entry["weights"],
-        scaling=scaling,
-        factors=factors if scaling == "standardize" or categories else None,
-        piece_bytes=None if piece_bytes is None else _whole("piece_bytes", piece_bytes, 1),
-        categories=categories,
-        fills=fills if fills.size else None,
-    )
-    return with_readings(schema, entry)
 
 
 def _whole(name: str, value: object, low: int = 0, high: int = _MAX_COUNT) -> int:

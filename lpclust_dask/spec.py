@@ -1,4 +1,4 @@
-"""Settings, their limits, and the sizes that follow from eps."""
+"""The defaults and limits of the settings, and the sizes that follow from eps."""
 
 from __future__ import annotations
 
@@ -9,7 +9,14 @@ from numbers import Integral, Real
 
 from lpclust_dask.errors import InputError
 
+DEFAULT_P = 2
+DEFAULT_EPS = 0.05
+DEFAULT_MEDIAN_EPS = 0.1  # of a linear sketch that stands alone
+DEFAULT_SEED = 0
+DEFAULT_SKETCH = "fold"
+DEFAULT_SOLVER = "auto"
 DEFAULT_K_MAX = 20
+
 FAN_IN = 4  # summaries merged at a time; fixed, because the shape of the tree decides the sample
 MAX_K = 100_000
 MAX_K_BELOW_P_2 = 20_000  # only means can be put together from shards, so other centres need one process
@@ -122,10 +129,10 @@ class Spec:
 
 def summary_spec(
     *,
-    p: float = 2,
-    eps: float = 0.05,
-    seed: int = 0,
-    sketch: str = "fold",
+    p: float = DEFAULT_P,
+    eps: float = DEFAULT_EPS,
+    seed: int = DEFAULT_SEED,
+    sketch: str = DEFAULT_SKETCH,
     k_max: int = DEFAULT_K_MAX,
     width: int | None = None,
     coreset_size: int | None = None,
@@ -182,10 +189,10 @@ def fits_one_process(coreset_rows: int, d: int) -> bool:
 
 def median_spec(
     *,
-    p: float = 2,
-    eps: float = 0.1,
-    seed: int = 0,
-    sketch: str = "fold",
+    p: float = DEFAULT_P,
+    eps: float = DEFAULT_MEDIAN_EPS,
+    seed: int = DEFAULT_SEED,
+    sketch: str = DEFAULT_SKETCH,
     width: int | None = None,
     trees: int | None = None,
 ) -> Spec:

@@ -92,9 +92,14 @@ def small_tasks(monkeypatch):
     from shards import NUMBERS_A_TASK
 
     from lpclust_dask import spec
-    from lpclust_dask.engine import solving
+    from lpclust_dask.curve.in_shards import ShardedCoreset
 
-    searches, search = [], solving.search_regions
+    searches, solve = [], ShardedCoreset.solve
+
+    def noted(coreset, on_share):
+        searches.append(coreset.ks)
+        return solve(coreset, on_share)
+
     monkeypatch.setattr(spec, "_NUMBERS_A_TASK", NUMBERS_A_TASK)
-    monkeypatch.setattr(solving, "search_regions", lambda *args: searches.append(args[4]) or search(*args))
+    monkeypatch.setattr(ShardedCoreset, "solve", noted)
     return searches

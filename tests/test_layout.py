@@ -1,6 +1,10 @@
 """Imports point down the layers, and the mathematics knows nothing of Dask, files or terminals."""
 
 import ast
+import subprocess
+import sys
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,9 +13,10 @@ import lpclust_dask
 
 PACKAGE = Path(lpclust_dask.__file__).parent
 LAYERS = [
-    *["cli", "api", "display", "engine", "model", "sources", "store"],
-    *["lpc", "solve", "selection", "summary", "sketch", "geometry", "spec"],
+    *["cli", "api", "display", "passes", "curve", "model", "advice", "search", "executors", "settings"],
+    *["sources", "store", "lpc", "summary", "sketch", "schema", "geometry", "spec"],
 ]
+MATHEMATICS = ["curve", "advice", "search", "lpc", "summary", "sketch", "geometry", "spec"]
 OUTSIDE_WORLD = {
     "dask",
     "distributed",
@@ -27,22 +32,56 @@ OUTSIDE_WORLD = {
 }
 
 
-def imports(layer):
-    for file in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def files(layer="."):
+    return [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
+
+
+def module_of(file):
+    return ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def nodes(files):
+    return (node for file in files for node in ast.walk(ast.parse(file.read_text())))
+
+
+def imports(files):
+    for node in nodes(files):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_no_layer_imports_one_above_it(layer):
-    used = {path[1] for path in imports(layer) if path[0] == "lpclust_dask" and path[1:]}
+    used = {path[1] for path in imports(files(layer)) if path[0] == "lpclust_dask" and path[1:]}
     assert used
     assert not used & set(LAYERS[: LAYERS.index(layer)])
 
 
-@pytest.mark.parametrize("layer", LAYERS[LAYERS.index("lpc") :])
+def test_no_modules_import_each_other():
+    modules = {module_of(file): file for file in files() if module_of(file) != "lpclust_dask"}
+
+    def imported(file):
+        names = ((".".join(path), ".".join(path[:-1])) for path in imports([file]))
+        return {whole if whole in modules else parent for whole, parent in names} & modules.keys()
+
+    order = TopologicalSorter({name: imported(file) for name, file in modules.items()}).static_order()
+    assert set(order) == modules.keys()
+
+
+def test_no_two_classes_share_a_public_name():
+    names = Counter(node.name for node in nodes(files()) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
+
+
+@pytest.mark.parametrize("layer", MATHEMATICS)
 def test_the_mathematics_is_pure(layer):
-    assert not {path[0] for path in imports(layer)} & OUTSIDE_WORLD
+    assert not {path[0] for path in imports(files(layer))} & OUTSIDE_WORLD
+
+
+def test_the_mathematics_loads_no_engine_and_no_store():
+    modules = [module_of(file) for layer in MATHEMATICS for file in files(layer)]
+    program = f"import sys, {', '.join(modules)}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert not set(loaded) & (OUTSIDE_WORLD - {"os", "io"})

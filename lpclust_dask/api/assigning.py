@@ -10,34 +10,35 @@ import numpy as np
 
 from lpclust_dask._version import __version__
 from lpclust_dask.api.assignment import Assignment
-from lpclust_dask.api.centre_sources import Chosen, Fitted, Given
+from lpclust_dask.api.centre_plans import FitPlan, LabelPlan
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.inputs import planned_audience, planned_files
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.options import Keywords, Options, given
+from lpclust_dask.api.jobs import open_job
 from lpclust_dask.api.saved import is_saved
-from lpclust_dask.arrays import Array
-from lpclust_dask.engine import labelling
-from lpclust_dask.engine.cluster_records import describe_clusters
-from lpclust_dask.engine.label_tally import kept_names
-from lpclust_dask.engine.labelling import Labelled
-from lpclust_dask.engine.passes import Job
+from lpclust_dask.curve.point import check_finite
 from lpclust_dask.errors import InputError
+from lpclust_dask.executors.executor import Held
 from lpclust_dask.model import files
+from lpclust_dask.model.cluster_records import describe_clusters
+from lpclust_dask.model.labels import kept_names
 from lpclust_dask.model.model import Model
 from lpclust_dask.model.numbering import movements
-from lpclust_dask.solve.curve import check_finite
-from lpclust_dask.sources import ReadOptions
-from lpclust_dask.sources.batches import listed
+from lpclust_dask.notices import Warnings
+from lpclust_dask.passes.fit_model import fit_model
+from lpclust_dask.passes.job import Job
+from lpclust_dask.passes.label_rows import Labelled, label
+from lpclust_dask.schema import doubts
+from lpclust_dask.schema.batches import listed
+from lpclust_dask.schema.doubts import Doubt
+from lpclust_dask.schema.findings import Findings
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.settings import Options, Settings, given
 from lpclust_dask.sources.in_memory import is_spark
-from lpclust_dask.sources.schema import doubts
-from lpclust_dask.sources.schema.doubts import Doubt
-from lpclust_dask.sources.schema.findings import Findings
-from lpclust_dask.spec import summary_spec, whole
+from lpclust_dask.sources.inputs import planned_audience, planned_files
+from lpclust_dask.spec import whole
 from lpclust_dask.store import results
 from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.writing import refuse_replacing
-from lpclust_dask.summary.schema import Schema
 
 _MOST_PASSES = 1000
 
@@ -119,57 +120,101 @@ def assign(
     >>> result.model.predict([[90]]).tolist()
     [1]
     """
-    setup = JobSetup(options, may_sample=True, keep=keep, allow_drift=init is not None or allow_drift)
+    settings = Settings.of(
+        options,
+        may_sample=True,
+        keep=keep,
+        allow_drift=init is not None or allow_drift,
+        **given(p=p, metric=metric, eps=eps, seed=seed, width=width, coreset_size=coreset_size, k_max=k_max),
+    )
     refine = whole("refine", refine, 0, _MOST_PASSES)
     if is_saved(data):
         raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
-    on_spark = is_spark(data)
-    if on_spark:
-        from lpclust_dask.engine.spark import labels as lazy  # pyspark is an extra
-
-        lazy.refuse_output(output)
-    source: Fitted | Given
-    settings = given(eps=eps, seed=seed, width=width, coreset_size=coreset_size)
-    asked = given(p=p, metric=metric)
-    if setup.options.get("sample", 1) != 1 and (centres is not None or summary is not None):
+    if is_spark(data) and output is not None:
+        raise InputError(
+            "`output` does not apply to the Spark DataFrame: its labels are one too; use labels.write"
+        )
+    if settings.sample != 1 and (centres is not None or summary is not None):
         raise InputError(
             "`sample` has no use with `centres` or `summary`, since all rows get labels; leave it out"
         )
+    warnings = Warnings()
+    plan: FitPlan | LabelPlan
     if centres is None:
-        source = Fitted.of(setup, data, k, k_max, summary, init, refine, asked, settings)
+        plan = FitPlan.of(data, k, summary, init, refine, settings)
     elif init is not None:
         raise InputError("give `centres` to label by them, or `init` to fit again from them, but not both")
     elif summary is not None or refine:
         raise InputError("given centres are used as they are; leave `summary` and `refine` out")
     else:
-        _warn_of_unused(setup, settings | given(k_max=k_max))
-        source = Given.of(setup, data, centres, k, asked)
-    storage = setup.reading.storage_options
+        plan = LabelPlan.of(data, centres, k, settings, warnings)
+    storage = settings.storage_options
     folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
 
     with folder.drafting() if folder else nullcontext():
-        with setup.job(data, source.spec, like=source.like) as (job, schema):
+        with open_job(data, plan.settings, plan.spec, plan.like, warnings) as job:
             if folder:
-                folder.audience = planned_audience(job.dataset)
-            if folder and folder.replaces:
-                read = planned_files(job.dataset).union(
-                    source.centres.files if isinstance(source, Given) else ()
-                )
-                refuse_replacing(folder.replaces, read, storage)
-            if on_spark:
-                lazy.check_size(job, source.centre_bytes(job.dataset))
-            chosen = source.choose(setup, job, schema)
-            done = labelling.label(job, chosen.centres, folder, hold=not on_spark)
-            if isinstance(source, Given):
-                _refuse_strays(done.findings, schema, job.dataset.options)
-            _warn(setup, source, done, schema)
-            result = _assignment(setup, job, chosen, done)
-        if on_spark:
-            result = replace(result, labels=lazy.labelled(job, result.model))
+                _guard(folder, job, plan)
+            job.executor.check_centres_fit(plan.centre_bytes(job.schema))
+            if isinstance(plan, FitPlan):
+                result, label_files = _fit_and_label(job, plan, folder, hold=not is_spark(data))
+            else:
+                result, label_files = _label(job, plan, folder, hold=not is_spark(data))
+        if is_spark(data):
+            from lpclust_dask.passes.spark_labels import labelled  # pyspark is an extra
+
+            result = replace(result, labels=labelled(job, result.model))
+        result = replace(result, warnings=tuple(warnings))
         if folder:
-            made_by = {"version": __version__, **source.settings, **setup.settings}
-            files.publish(folder, result.model, result.to_dict(), made_by, done.files)
+            made_by = {"version": __version__, **plan.recorded, **settings.recorded}
+            files.publish(folder, result.model, result.to_dict(), made_by, label_files)
     return result
+
+
+def _guard(folder: Publication, job: Job, plan: FitPlan | LabelPlan) -> None:
+    """The result must not give its data away, or replace what it is made from."""
+    folder.audience = planned_audience(job.source)
+    if folder.replaces:
+        read = planned_files(job.source).union(plan.given.files if isinstance(plan, LabelPlan) else ())
+        refuse_replacing(folder.replaces, read, job.settings.storage_options)
+
+
+def _fit_and_label(
+    job: Job, plan: FitPlan, folder: Publication | None, hold: bool
+) -> tuple[Assignment, list[str]]:
+    start = plan.given.on(job.schema) if plan.given else None
+    solved, k = plan.solve(job, start)
+    held_model = fit_model(job, solved, k, plan.refine, start)
+    done = label(job, held_model, folder, hold)
+    if plan.summary and not np.isclose(done.tally.sizes.sum(), plan.summary.folded.weight):
+        job.warnings.add(
+            "The summary was made from other rows than these, so its estimate is not of their cost."
+        )
+    _warn_of_rows(job, done)
+    if not done.rows:
+        raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
+    model = job.executor.fetch(held_model)  # only now do the centres leave the workers
+    if model.k < k:
+        job.warnings.add(f"There are only {model.k} distinct clusters, not {k}.")
+    result = _assignment(job, model, done)
+    point = solved.outline.points[k]
+    result = replace(
+        result,
+        model=Model.fitted(model.centres, model.objective, model.schema, result.cost_per_row),
+        curve=Curve(solved.fetch()),
+        estimate=point.cost,
+        low=point.low,
+        high=point.high,
+    )
+    return _with_movements(result, start, job.warnings) if start else result, done.files
+
+
+def _label(job: Job, plan: LabelPlan, folder: Publication | None, hold: bool) -> tuple[Assignment, list[str]]:
+    model = plan.given.on(job.schema)
+    done = label(job, Held(model), folder, hold)
+    _refuse_strays(done.findings, job.schema, job.source.options)
+    _warn_of_rows(job, done)
+    return _assignment(job, model, done), done.files
 
 
 def _refuse_strays(findings: Findings, schema: Schema, options: ReadOptions) -> None:
@@ -181,69 +226,44 @@ def _refuse_strays(findings: Findings, schema: Schema, options: ReadOptions) -> 
     doubts.refuse(found, options, "the new data")
 
 
-def _assignment(setup: JobSetup, job: Job, chosen: Chosen, done: Labelled) -> Assignment:
-    """Only now do the centres leave the workers."""
-    model = job.workers.fetch(chosen.model)
-    curve = Curve(chosen.solved.result()) if chosen.solved else None
-    point = chosen.solved.report.points[chosen.k] if chosen.solved else None
-    if model.k < chosen.k:
-        setup.warn(f"There are only {model.k} distinct clusters, not {chosen.k}.")
+def _warn_of_rows(job: Job, done: Labelled) -> None:
+    job.warn_of_rows(done.dropped, done.zeros)
+    job.warnings.add(*done.findings.warnings(job.schema))
+    names = [name for name, _ in job.schema.kept]
+    for name, new in zip(names, kept_names(names), strict=True):
+        if new != name:
+            job.warnings.add(
+                f"The labels have a column {name.lower()!r} of their own, so the kept one is {new!r}."
+            )
+
+
+def _assignment(job: Job, model: Model, done: Labelled) -> Assignment:
     cost = float(done.tally.costs.sum())
-    weight = float(done.tally.sizes.sum())
-    if curve and not done.rows:
-        raise InputError("the data has no rows" + (" without missing values" if done.dropped else ""))
     check_finite(cost)
-    clusters = describe_clusters(done.tally, model._centres_for(job.dataset.sparse), model._schema)
-    moved = None
-    if chosen.start:
-        moved = tuple(None if np.isnan(one) else one for one in movements(model, chosen.start).tolist())
-        clusters = tuple(cluster | {"moved": one} for cluster, one in zip(clusters, moved, strict=True))
-        _warn_of_empty(setup, done.tally.sizes)
-    cost_per_row = cost / weight if curve and weight else model._cost_per_row
     return Assignment(
         k=model.k,
         p=model.p,
+        metric=model.metric,
         n=done.rows,
         dropped=done.dropped,
         cost=cost,
-        estimate=point.cost if point else None,
-        low=point.low if point else None,
-        high=point.high if point else None,
+        estimate=None,
+        low=None,
+        high=None,
         sizes=tuple(done.tally.sizes.tolist()),
         centres=model.centres,
+        model=model,
         labels=np.concatenate([labels for labels, _ in done.held]) if done.held else None,
         distances=np.concatenate([distances for _, distances in done.held]) if done.held else None,
-        clusters=clusters,
-        curve=curve,
-        metric=model.metric,
-        moved=moved,
-        warnings=tuple(setup.warnings),
-        _model=Model._of(model._centres, model._objective, model._schema, cost_per_row),
+        clusters=describe_clusters(done.tally, model.prepared(job.schema.sparse), model.schema),
     )
 
 
-def _warn_of_empty(setup: JobSetup, sizes: Array) -> None:
-    if empty := list(map(str, np.flatnonzero(sizes == 0))):
-        setup.warn(f"These clusters have no rows here, and keep their numbers and centres: {listed(empty)}.")
-
-
-def _warn_of_unused(setup: JobSetup, settings: Keywords) -> None:
-    """Settings for fitting have nothing to act on when the centres are given."""
-    summary_spec(**settings)  # refuses those that are invalid
-    unused = [*settings, *setup.options.keys() & {"checkpoint"}]
-    if unused:
-        names = ", ".join(f"`{name}`" for name in unused)
-        setup.warn(f"Given centres are used as they are, so these have no effect: {names}.")
-
-
-def _warn(setup: JobSetup, source: Fitted | Given, done: Labelled, schema: Schema) -> None:
-    summary = source.summary if isinstance(source, Fitted) else None
-    if summary and not np.isclose(done.tally.sizes.sum(), summary.folded.weight):
-        setup.warn("The summary was made from other rows than these, so its estimate is not of their cost.")
-    setup.warn_of_rows(done.dropped, done.zeros)
-    setup.warn_of_values(done.findings, schema)
-    kept = done.tally.central.kept
-    names = [] if kept is None else kept.column_names
-    for name, new in zip(names, kept_names(names), strict=True):
-        if new != name:
-            setup.warn(f"The labels have a column {name.lower()!r} of their own, so the kept one is {new!r}.")
+def _with_movements(result: Assignment, start: Model, warnings: Warnings) -> Assignment:
+    moved = tuple(None if np.isnan(one) else one for one in movements(result.model, start).tolist())
+    if empty := [str(cluster) for cluster, size in enumerate(result.sizes) if not size]:
+        warnings.add(
+            f"These clusters have no rows here, and keep their numbers and centres: {listed(empty)}."
+        )
+    clusters = tuple(cluster | {"moved": one} for cluster, one in zip(result.clusters, moved, strict=True))
+    return replace(result, moved=moved, clusters=clusters)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lpclust_dask.api.curve import Curve
@@ -55,6 +55,8 @@ class Assignment:
         The number of rows in each cluster, or their total weight.
     centres : array of shape (k, d)
         The centres, in the data's own units. They are sparse if they would be over 2^24 values.
+    model : Model
+        The centres with their columns and scaling, to label other rows by.
     labels : array, Spark DataFrame or None
         Each row's cluster, or -1 if the row was dropped. It is None if the labels were written to files.
     distances : array or None
@@ -69,6 +71,8 @@ class Assignment:
         The warnings that the job gave.
     """
 
+    __module__ = "lpclust_dask"  # which is all that a pickle names
+
     k: int
     p: float
     n: int
@@ -79,6 +83,7 @@ class Assignment:
     high: float | None
     sizes: tuple[float, ...]
     centres: Rows
+    model: Model
     labels: Array | DataFrame | None
     distances: Array | None = None
     clusters: tuple[Record, ...] = ()
@@ -86,12 +91,6 @@ class Assignment:
     metric: str = LP
     moved: tuple[float | None, ...] | None = None
     warnings: tuple[str, ...] = ()
-    _model: Model | None = field(default=None, kw_only=True)
-
-    @property
-    def model(self) -> Model:
-        """The centres with their columns and scaling, to label other rows by."""
-        return self._model or Model(self.centres, self.p, metric=self.metric)
 
     @property
     def cost_per_row(self) -> float | None:
@@ -101,7 +100,7 @@ class Assignment:
     @property
     def fitted_cost_per_row(self) -> float | None:
         """The cost for each row when the centres were fitted, if that is known."""
-        return self._model._cost_per_row if self._model else None
+        return self.model.cost_per_row
 
     def to_dict(self) -> Record:
         """Return what `lpclust assign --json` prints."""
@@ -113,7 +112,7 @@ class Assignment:
         """Return what `--plot` draws: each cluster's size, and how its columns differ from the rest."""
         from lpclust_dask.display import cluster_plot  # matplotlib is slow to import
 
-        return cluster_plot.overview(self.to_dict(), self.centres, self.model._schema)
+        return cluster_plot.overview(self.to_dict(), self.centres, self.model.schema)
 
     def __repr__(self) -> str:
         return cluster_table.as_text(self.to_dict())

@@ -13,16 +13,16 @@ from scipy.sparse import csr_array
 
 from lpclust_dask import lpc
 from lpclust_dask.api import Summary, assign, elbow, median_sketch, medoid, summarize
-from lpclust_dask.api.options import Keywords
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.engine.final_stage import Request
-from lpclust_dask.engine.local_workers import LocalWorkers, ignore_share
-from lpclust_dask.engine.solving import solve_in_shards
+from lpclust_dask.curve.in_shards import ShardedCoreset
+from lpclust_dask.executors.dask.executor import DaskExecutor
+from lpclust_dask.executors.executor import Held, ignore
+from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
-from lpclust_dask.solve.effort import FEWEST_SHARDED_CENTRES
-from lpclust_dask.solve.workers import Held
+from lpclust_dask.schema.transposing import by_rows
+from lpclust_dask.search.effort import FEWEST_SHARDED_CENTRES
+from lpclust_dask.settings import Keywords
 from lpclust_dask.sources.formats.parquet import levels
-from lpclust_dask.sources.schema.transposing import by_rows
 
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
 _SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
@@ -63,7 +63,7 @@ def _samples() -> Iterator[Rows]:
 
 def _run_every_job(rows: Rows, p: float) -> None:
     summary = summarize(rows, 3, p, piece_bytes=1000 * rows.shape[1], **_SMALL)  # several pieces to merge
-    elbow(Summary._of(lpc.loads(lpc.dumps(summary._state), "a summary")))  # as from a file
+    elbow(Summary.of(lpc.loads(lpc.dumps(summary.state), "a summary")))  # as from a file
     elbow(rows, 3, p, sketch="paper", **_SMALL)
     model = assign(rows, 3, p=p, refine=1, **_SMALL).model
     model.transform(rows)
@@ -81,8 +81,8 @@ def _search_in_shards() -> None:
     for dtype in np.float32, np.float64:
         rows = np.random.default_rng(0).standard_normal((40 * k, 4))
         rows[::2] += 1000  # too far for a matrix product
-        summary = summarize(rows.astype(dtype), k, coreset_size=20 * k, scheduler="threads")._state
-        solve_in_shards(LocalWorkers(1), [Held(summary)], [1], [k], Request((k,)), ignore_share)
+        summary = summarize(rows.astype(dtype), k, coreset_size=20 * k, scheduler="threads").state
+        ShardedCoreset(DaskExecutor(1), [Held(summary)], [summary.facts], 1, [k], K_MEANS).solve(ignore)
 
 
 def _read_only(array: Array) -> Array:

@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from copy import deepcopy
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from lpclust_dask.api import old_pickles
-from lpclust_dask.api.summaries import describe
 from lpclust_dask.arrays import Rows, nbytes
+from lpclust_dask.curve.records import describe_curve
+from lpclust_dask.curve.solution import Solution
 from lpclust_dask.display import wording
-from lpclust_dask.engine.final_stage import projection, with_suggestion
-from lpclust_dask.engine.solved import Result
 from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse import dense_if_small
 from lpclust_dask.records import Record
-from lpclust_dask.selection.suggest import Suggestion
-from lpclust_dask.solve.curve import Point, centres_of
 
 if TYPE_CHECKING:  # pandas is an extra, and matplotlib is slow to import
     import pandas
@@ -43,22 +38,26 @@ class Curve:
     (2, 10.0, [[2.0], [101.0]])
     """
 
-    def __init__(self, result: Result) -> None:
-        self._facts = result.facts
-        self._keeps_columns = result.keeps_columns
-        self._report = result.report
-        self._summary = result.summary
-        self._centres = result.centres
-        self._projection = result.projection
+    __module__ = "lpclust_dask"  # which is all that a pickle names
 
-    def __getstate__(self) -> dict[str, object]:
+    def __init__(self, solution: Solution) -> None:
+        self._solution: Solution | None = solution  # which a pickle leaves out
+        self._costs = {k: solution.points[k].cost for k in solution.ks}
+        self._keeps_columns = solution.facts.keeps_columns
+        self._record: Record | None = None
+        self._pickled_centres: dict[int, Rows] = {}
+
+    def __getstate__(self) -> Record:
         """People hand pickles on, so one holds none of the sampled rows."""
-        report = replace(self._report.without_rows(), suggestion=self._suggestion)
-        kept = {"_report": report, "_centres": self._centres_to_pickle()}
-        return vars(self) | kept | {"_summary": None, "_projection": None}
+        centres = self._pickled_centres if self._solution is None else _centres_to_pickle(self._suggested())
+        return {"record": self.to_dict(), "keeps_columns": self._keeps_columns, "centres": centres}
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(old_pickles.curve_state(state))
+    def __setstate__(self, state: Record) -> None:
+        self._solution = None
+        self._costs = {point["k"]: point["cost"] for point in state["record"]["curve"]}
+        self._keeps_columns = state["keeps_columns"]
+        self._record = state["record"]
+        self._pickled_centres = state["centres"]
 
     def __copy__(self) -> Curve:
         return self  # a curve never changes, and a copy by way of its state would lose the rows
@@ -69,12 +68,13 @@ class Curve:
     @property
     def suggested_k(self) -> int | None:
         """The number of clusters that the data shows, or None if no k is clear."""
-        return self._suggestion.k
+        suggested: int | None = self._described()["suggested_k"]
+        return suggested
 
     @property
     def costs(self) -> dict[int, float]:
         """The estimated cost at each k."""
-        return {k: point.cost for k, point in self._points.items()}
+        return dict(self._costs)
 
     def centres(self, k: int) -> Rows:
         """Return the centres behind the cost at k, the largest cluster's first.
@@ -95,21 +95,20 @@ class Curve:
         InputError
             If the columns were sketched, or a pickled curve left this k out. `assign` then finds them.
         """
-        if k not in self._report.ks:
+        if k not in self._costs:
             raise InputError(f"the curve has no k={k}; it covers {min(self.costs)} to {max(self.costs)}")
         if not self._keeps_columns:
             raise InputError(
-                f"the summary sketched the {self._facts.schema.d:,} columns and cannot give them back; "
+                f"the summary sketched the {self._described()['d']:,} columns and cannot give them back; "
                 "`lp.assign` recovers the centres from the data"
             )
-        centres = self._centres_at(k)
+        centres = self._pickled_centres.get(k) if self._solution is None else _in_own_units(self._solution, k)
         if centres is None:
             raise InputError(
                 f"a pickled curve holds no rows, and this one cannot give the centres at k={k}; "
                 "save the summary instead, or use `lp.assign`"
             )
-        centres = self._objective.projected(centres.astype(float, copy=False))  # shards give float32
-        return dense_if_small(self._facts.schema.unscaled(centres))
+        return dense_if_small(centres.copy())
 
     def to_dict(self) -> Record:
         """Return what `lpclust elbow --json` prints.
@@ -156,21 +155,7 @@ class Curve:
         warnings : list of str
             The warnings about the data and the estimates.
         """
-        report = self._report
-        suggestion = self._suggestion
-        return describe(self._facts) | {
-            "metric": report.metric,
-            "suggested_k": suggestion.k,
-            "runners_up": list(suggestion.runners_up),
-            "range_too_short": suggestion.range_too_short,
-            "evidence": suggestion.evidence._asdict() if suggestion.evidence else None,
-            "candidates": list(suggestion.candidates),
-            "look_next": list(suggestion.look_next) if suggestion.look_next else None,
-            "curve": [self._described(k, point) for k, point in self._points.items()],
-            "cost_of_one": report.cost_of_one,
-            "linear_estimate": {"cost": report.linear.cost, "standard_error": report.linear.error},
-            "warnings": list(report.warnings),
-        }
+        return deepcopy(self._described())
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return a row for each k. This needs pandas."""
@@ -179,7 +164,7 @@ class Curve:
         return pandas.DataFrame(self.to_dict()["curve"])
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the curve, its interval and the suggested k.
+        """Sample the curve, its interval and the suggested k.
 
         Parameters
         ----------
@@ -199,11 +184,7 @@ class Curve:
         """Return what `--plot` draws: the curve, the silhouettes, and sampled rows coloured by cluster."""
         from lpclust_dask.display import plot
 
-        result = self.to_dict()
-        if self._summary is None:
-            return plot.overview(result, self._projection)
-        centres = self._centres.get(self._report.pictured_k)
-        return plot.overview(result, projection(self._summary, self._report, centres))
+        return plot.overview(self.to_dict(), self._suggested().projected() if self._solution else None)
 
     def __repr__(self) -> str:
         return wording.as_text(self.to_dict())
@@ -214,59 +195,38 @@ class Curve:
         picture = plot.rendered(self.figure(), "svg").decode()
         return picture[picture.index("<svg") :] + wording.as_html(self.to_dict())
 
-    @property
-    def _objective(self) -> Objective:
-        return Objective(self._facts.spec.p, self._report.metric)
+    def _suggested(self) -> Solution:
+        """`assign` at a fixed k needs no suggestion, so there it waits until it is asked for."""
+        assert self._solution is not None
+        self._solution = self._solution.with_suggestion()
+        return self._solution
 
-    @property
-    def _points(self) -> dict[int, Point]:
-        return {k: self._report.points[k] for k in self._report.ks}
+    def _described(self) -> Record:
+        if self._record is None:
+            self._record = describe_curve(self._suggested())
+        return self._record
 
-    @property
-    def _suggestion(self) -> Suggestion:
-        """`assign` at a fixed k needs none, so there it waits until it is asked for."""
-        if self._summary is not None:
-            self._report = with_suggestion(self._summary, self._report)
-        assert self._report.suggestion is not None
-        return self._report.suggestion
 
-    def _described(self, k: int, point: Point) -> Record:
-        return {
-            "k": k,
-            "cost": point.cost,
-            "low": point.low,
-            "high": point.high,
-            "exact": point.exact,
-            "sizes": point.sizes.tolist(),
-            "calinski_harabasz": self._calinski_harabasz(k, point.cost),
-            "silhouette": point.silhouette,
-        }
+def _in_own_units(solution: Solution, k: int) -> Rows | None:
+    centres = solution.centres_at(k)
+    if centres is None:
+        return None
+    in_full = solution.objective.projected(centres.astype(float, copy=False))  # shards give float32
+    return solution.facts.schema.unscaled(in_full)
 
-    def _calinski_harabasz(self, k: int, cost: float) -> float | None:
-        """The index splits a sum of squares, so it is defined for means alone."""
-        rows = self._facts.rows
-        total = self._report.cost_of_one
-        is_defined = self._objective.centres_are_means and 1 < k < rows
-        if not is_defined or cost <= 1e-200 * total:
-            return None
-        return (total / cost - 1) * (rows - k) / (k - 1)
 
-    def _centres_at(self, k: int) -> Rows | None:
-        if k in self._centres or self._summary is None or not self._keeps_columns:
-            return self._centres.get(k)
-        return centres_of(self._summary, self._objective, self._report.points[k])
-
-    def _centres_to_pickle(self) -> dict[int, Rows]:
-        """Return the centres at the only or the suggested k, and at the smallest ks that give no row away."""
-        points = self._points
-        main = next(iter(points)) if len(points) == 1 else self.suggested_k
-        kept = {} if main is None else {main: self._centres_at(main)}
-        discreet = (k for k, point in points.items() if point.fewest_rows >= _FEWEST_TO_HIDE_A_ROW)
-        room = _PICKLED_BYTES
-        for k in islice(discreet, _PICKLED_KS):
-            centres = kept[k] if k == main else self._centres_at(k)
-            room -= 0 if centres is None else nbytes(centres)
-            if room < 0:
-                break
-            kept[k] = centres
-        return {k: centres for k, centres in kept.items() if centres is not None}
+def _centres_to_pickle(solution: Solution) -> dict[int, Rows]:
+    """Return the centres at the only or the suggested k, and at the smallest ks that give no row away."""
+    assert solution.suggestion is not None
+    ks = solution.ks
+    main = ks[0] if len(ks) == 1 else solution.suggestion.k
+    kept = {} if main is None else {main: _in_own_units(solution, main)}
+    discreet = (k for k in ks if solution.points[k].fewest_rows >= _FEWEST_TO_HIDE_A_ROW)
+    room = _PICKLED_BYTES
+    for k in islice(discreet, _PICKLED_KS):
+        centres = kept[k] if k == main else _in_own_units(solution, k)
+        room -= 0 if centres is None else nbytes(centres)
+        if room < 0:
+            break
+        kept[k] = centres
+    return {k: centres for k, centres in kept.items() if centres is not None}

@@ -17,24 +17,31 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
 from lpclust_dask.api.assigning import assign
-from lpclust_dask.api.centre_sources import Given, checked_k
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.online import OnlineFit, Settings
-from lpclust_dask.api.options import Keywords
+from lpclust_dask.api.centre_plans import LabelPlan, checked_k
+from lpclust_dask.api.copying import CopiedWhole
+from lpclust_dask.api.jobs import open_job
+from lpclust_dask.api.online import Goal, OnlineFit
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.engine import labelling
-from lpclust_dask.engine.blas import limit_pool_thread, one_blas_thread
-from lpclust_dask.engine.dask import choice
-from lpclust_dask.engine.passes import Job
 from lpclust_dask.errors import InputError
+from lpclust_dask.executors.blas import limit_pool_thread, one_blas_thread
+from lpclust_dask.executors.dask import choice
+from lpclust_dask.executors.executor import Held
+from lpclust_dask.executors.map_combine import Pass
+from lpclust_dask.executors.thread_pool import blocks
 from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.model.labels import clusters_of, distances_of
 from lpclust_dask.model.model import Model
-from lpclust_dask.solve.thread_pool import blocks
-from lpclust_dask.solve.workers import Held
-from lpclust_dask.sources.batches import Layout
+from lpclust_dask.notices import Warnings
+from lpclust_dask.passes.job import Job
+from lpclust_dask.passes.label_rows import label
+from lpclust_dask.records import Record
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.settings import Keywords, Settings
 from lpclust_dask.sources.matching import column_labels, column_order, is_mere_numbering
 from lpclust_dask.sources.objects.arrays import is_lazy
-from lpclust_dask.spec import LP, MAX_K, whole
+from lpclust_dask.sources.piece_reader import PieceReader
+from lpclust_dask.spec import DEFAULT_EPS, DEFAULT_K_MAX, DEFAULT_P, LP, MAX_K, whole
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +55,7 @@ _VALUES_A_THREAD = 2**22  # at least; fewer are labelled by the calling thread
 _last_models: WeakKeyDictionary[Clusterer, Model] = WeakKeyDictionary()
 
 
-class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+class Clusterer(CopiedWhole, ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """A scikit-learn estimator for k-means, k-medians or anything between, which can choose k itself.
 
     It needs the `sklearn` extra. X may be dense, sparse, or a Dask array or frame. Results are NumPy arrays.
@@ -95,24 +102,17 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     (10.0, [1])
     """
 
-    # An estimator that was pickled by release 0.2.0 has none of these.
-    n_jobs: int | None = None
-    metric: str = LP
-    _metric: str = LP
-    _sizes: Array | None = None
-    _online: OnlineFit | None = None
-    _names: tuple[str, ...] = ()
-    _weights_column: str | None = None
+    __module__ = "lpclust_dask"  # which is all that a pickle names
 
     def __init__(
         self,
         n_clusters: int | Literal["auto"] = "auto",
-        p: float = 2,
-        k_max: int = 20,
+        p: float = DEFAULT_P,
+        k_max: int = DEFAULT_K_MAX,
         random_state: int | np.random.RandomState | None = None,
         *,
         metric: str = LP,
-        eps: float = 0.05,
+        eps: float = DEFAULT_EPS,
         refine: int = 0,
         n_jobs: int | None = None,
     ) -> None:
@@ -124,6 +124,15 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self.eps = eps
         self.refine = refine
         self.n_jobs = n_jobs
+
+    def __getstate__(self) -> Record:
+        """The keys are the attributes' names, and so those must stay from release to release."""
+        online = getattr(self, "_online", None)
+        return vars(self) | ({"_online": online.to_record()} if online else {})
+
+    def __setstate__(self, state: Record) -> None:
+        online = state.get("_online")
+        self.__dict__.update(state | ({"_online": OnlineFit.from_record(online)} if online else {}))
 
     def fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
         """Find the centres, and label the rows of X.
@@ -155,7 +164,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         self._p = found.p
         self._metric = found.metric
         self._sizes = np.array(found.sizes)
-        self._online = None
+        self._online: OnlineFit | None = None
         return self
 
     def partial_fit(self, X: object, y: object = None, sample_weight: object = None) -> Self:
@@ -220,8 +229,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if not is_lazy(X):
             return self._on_threads(model.predict, self._rows(X, None, reset=False))
         with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
-            done = labelling.label(job, Held(model._centres_for(job.dataset.sparse)))
-        return np.concatenate([clusters for clusters, _ in done.held])
+            return _for_each_row(job, model, clusters_of)
 
     def transform(self, X: object) -> Array:
         """Measure how far each row is from every centre.
@@ -240,7 +248,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if not is_lazy(X):
             return self._on_threads(model.transform, self._rows(X, None, reset=False))
         with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
-            return labelling.distances(job, model)
+            return _for_each_row(job, model, distances_of)
 
     def score(self, X: object, y: object = None, sample_weight: object = None) -> float:
         """Measure the cost of X at the fitted centres.
@@ -262,7 +270,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         model = self._model()
         X, options = self._checked(X, sample_weight, reset=False)
         with _job(X, model, options) as job:
-            done = labelling.label(job, Held(model._centres_for(job.dataset.sparse)), hold=False)
+            done = label(job, Held(model), hold=False)
         return -float(done.tally.costs.sum())
 
     @property
@@ -281,8 +289,8 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         objective = Objective(self._p, self._metric)
         if (
             model is None
-            or model._objective != objective
-            or not _are_equal(model._centres, self.cluster_centers_)
+            or model.objective != objective
+            or not _are_equal(model.scaled_centres(), self.cluster_centers_)
         ):
             model = Model(self.cluster_centers_, self._p, metric=self._metric)
             _last_models[self] = model
@@ -291,24 +299,19 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
     def _online_fit(self, rows: Rows, model: Model | None) -> OnlineFit:
         k = checked_k(self.n_clusters)
         k_max = k or whole("k_max", self.k_max, 2, MAX_K)
-        settings = Settings(k, k_max, Objective.checked(self.p, self.metric), self.eps)
+        objective = Objective.checked(self.p, self.metric)
+        goal = Goal(k, k_max, objective.p, objective.metric, self.eps)
         if model is None:
-            return OnlineFit(settings, self._seed(), rows)
-        if self._online:
-            are_unchanged = settings == self._online.settings
-        else:
-            are_unchanged = settings.objective == model._objective
+            return OnlineFit.starting(goal, self._seed(), rows)
+        are_unchanged = goal == self._online.goal if self._online else objective == model.objective
         if not are_unchanged or model.k > k_max:
             raise InputError(
                 "the parameters have changed since the last fit; call `fit`, or use a new estimator"
             )
         if self._online:
             return self._online
-        online = OnlineFit(settings, self._seed(), rows)
-        sizes = (
-            np.bincount(np.asarray(self.labels_), minlength=model.k) if self._sizes is None else self._sizes
-        )
-        online.take_over(model, sizes)
+        online = OnlineFit.starting(goal, self._seed(), rows)
+        online.take_over(model, self._sizes)
         return online
 
     def _threads(self) -> int:
@@ -350,7 +353,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
     def _lazy_options(self, X: object, weights: object, reset: bool) -> Keywords:
         here = choice.Threads(self._threads())
-        is_here = choice.chosen(None) in (choice.THREADS, choice.SYNCHRONOUS)
+        is_here = choice.is_this_process(choice.chosen(None))
         columns = self._columns(self._features(X, weights, reset), reset)
         return {"weights": weights, "columns": columns, "scheduler": here if is_here else None, **_AS_GIVEN}
 
@@ -375,7 +378,7 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
         if is_mere_numbering(self._names, names):
             return labels
         order = column_order(
-            Layout(len(self._names), self._names), len(names), names, "X", allow_others=False
+            Schema(len(self._names), self._names), len(names), names, "X", allow_others=False
         )
         return labels if order is None else [labels[place] for place in order]
 
@@ -395,10 +398,15 @@ class Clusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin,
 
 @contextmanager
 def _job(data: object, model: Model, options: Keywords) -> Iterator[Job]:
-    setup = JobSetup(options)
-    source = Given.of(setup, data, model, None, {})
-    with setup.job(data, source.spec, like=source.like) as (job, _):
+    warnings = Warnings()
+    plan = LabelPlan.of(data, model, None, Settings.of(options), warnings)
+    with open_job(data, plan.settings, plan.spec, plan.like, warnings) as job:
         yield job
+
+
+def _for_each_row(job: Job, model: Model, answer: Callable[[Centres, PieceReader], Array]) -> Array:
+    centres: Held[Centres] = Held(model.prepared(job.schema.sparse))
+    return job.run(Pass("Labelling", answer, np.concatenate), centres).value
 
 
 @contextmanager

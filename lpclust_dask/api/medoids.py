@@ -5,15 +5,16 @@ from typing import Unpack
 
 import numpy as np
 
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.options import Options
+from lpclust_dask.api.jobs import open_job
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.api.stream import Stream
 from lpclust_dask.arrays import Rows
-from lpclust_dask.engine.medoid import find_medoid
 from lpclust_dask.errors import InputError
+from lpclust_dask.passes.find_medoid import find_medoid
+from lpclust_dask.passes.summarize_rows import summarize
 from lpclust_dask.records import Record
-from lpclust_dask.spec import summary_spec
+from lpclust_dask.settings import Options, Settings
+from lpclust_dask.spec import DEFAULT_EPS, DEFAULT_P, DEFAULT_SEED
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Medoid:
     point : array of shape (d,), or a sparse matrix of one row
         Its values.
     """
+
+    __module__ = "lpclust_dask"  # which is all that a pickle names
 
     cost: float
     row: int
@@ -46,9 +49,9 @@ class Medoid:
 
 def medoid(
     data: object,
-    p: float = 2,
-    eps: float = 0.05,
-    seed: int = 0,
+    p: float = DEFAULT_P,
+    eps: float = DEFAULT_EPS,
+    seed: int = DEFAULT_SEED,
     *,
     width: int | None = None,
     coreset_size: int | None = None,
@@ -90,9 +93,9 @@ def medoid(
             "a medoid needs a second pass over the data: from one pass, no small summary can do better "
             "than a factor of 2 (Charikar and Waingarten); give the data itself"
         )
-    setup = JobSetup(options)
-    spec = summary_spec(p=p, eps=eps, seed=seed, k_max=1, width=width, coreset_size=coreset_size)
-    with setup.job(data, spec) as (job, schema):
-        cost, row, point = find_medoid(job, setup.summarize(job, spec, schema))
-    point = schema.unscaled(point)
+    settings = Settings.of(options, p=p, eps=eps, seed=seed, width=width, coreset_size=coreset_size)
+    spec = settings.spec(k_max=1)
+    with open_job(data, settings, spec) as job:
+        cost, row, point = find_medoid(job, summarize(job, spec))
+    point = job.schema.unscaled(point)
     return Medoid(cost, row, point[0] if isinstance(point, np.ndarray) else point)

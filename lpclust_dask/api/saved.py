@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from lpclust_dask import lpc
-from lpclust_dask.api.options import RUNNING, Keywords
 from lpclust_dask.api.summaries import MedianSketch, Summary
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.spec import FAN_IN, Spec
+from lpclust_dask.settings import READING, Settings
+from lpclust_dask.spec import FAN_IN
 from lpclust_dask.store.access import Location, StorageOptions, read_bytes, shown
 from lpclust_dask.store.listing import audience_of, matches
 from lpclust_dask.store.urls import base_name
@@ -30,7 +30,7 @@ def is_saved(data: object) -> bool:
 def read_saved(url: Location, storage_options: StorageOptions) -> Saved:
     state = lpc.loads(read_bytes(url, storage_options), shown(url))
     kind = Summary if state.spec.coreset_size else MedianSketch
-    return kind._of(state, audience_of([os.fspath(url)]))
+    return kind.of(state, audience_of([os.fspath(url)]))
 
 
 def open_saved(data: object, storage_options: StorageOptions, allow_repeats: bool = False) -> Saved:
@@ -56,14 +56,6 @@ def open_median_sketch(data: object, storage_options: StorageOptions) -> MedianS
     return found
 
 
-def require_settings(spec: Spec, asked: Keywords) -> None:
-    """A summary brings its own settings. Ignoring others would give a wrong number in silence."""
-    for name, value in asked.items():
-        own = spec.linear_trees if name == "trees" else getattr(spec, name)
-        if value != own:
-            raise InputError(f"the summary was made with {name}={own}, not {value}; leave `{name}` out")
-
-
 def require_directions(summary: SummaryState, objective: Objective) -> None:
     """Under cosine, a summary's rows must all have length 1."""
     if not objective.is_cosine:
@@ -79,8 +71,8 @@ def require_directions(summary: SummaryState, objective: Objective) -> None:
         )
 
 
-def refuse_reading(options: Keywords) -> None:
-    if reading := options.keys() - RUNNING:
+def refuse_reading(settings: Settings) -> None:
+    if reading := settings.named.keys() & READING:
         raise InputError(
             f"`{min(reading)}` applies to data, and a summary's data has been read; leave it out"
         )

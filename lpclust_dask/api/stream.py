@@ -1,30 +1,43 @@
 """Summarize rows as they arrive."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import Self
 
 import numpy as np
 
+from lpclust_dask import lpc
 from lpclust_dask.api.batches import checked_batches
-from lpclust_dask.api.options import given, log
+from lpclust_dask.api.copying import CopiedWhole
 from lpclust_dask.api.summaries import Summary
 from lpclust_dask.arrays import Array, Rows, nbytes
-from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.curve.warnings import zero_rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.objective import K_MEANS, Objective
+from lpclust_dask.executors.blas import one_blas_thread
 from lpclust_dask.geometry.sparse import stack
-from lpclust_dask.solve.diagnostics import zero_rows
+from lpclust_dask.notices import log
+from lpclust_dask.records import Record
+from lpclust_dask.settings import given
 from lpclust_dask.sources.source_ids import values_source_id
-from lpclust_dask.spec import DEFAULT_K_MAX, summary_spec
+from lpclust_dask.spec import (
+    COSINE,
+    DEFAULT_EPS,
+    DEFAULT_K_MAX,
+    DEFAULT_P,
+    DEFAULT_SEED,
+    DEFAULT_SKETCH,
+    LP,
+    Spec,
+    summary_spec,
+)
 from lpclust_dask.summary.builder import Builder, check_sizes
-from lpclust_dask.summary.schema import Schema
+from lpclust_dask.summary.state import SummaryState, merge
 
 _BUFFER_BYTES = 2**22
 _BYTES_PER_BATCH = 512  # what holding one more array costs, however small it is
-_NO_ROWS = "the stream has no rows yet; call update first"
 
 
-class Stream:
+class Stream(CopiedWhole):
     """Summarizes rows as they arrive, in bounded memory and without Dask.
 
     Its summaries merge with those of a job that has the same settings. It takes the columns' units as they
@@ -60,15 +73,15 @@ class Stream:
     {1: 104.0, 2: 4.0}
     """
 
-    _objective = K_MEANS  # that the rows are read for
+    __module__ = "lpclust_dask"  # which is all that a pickle names
 
     def __init__(
         self,
         k_max: int = DEFAULT_K_MAX,
-        p: float = 2,
-        eps: float = 0.05,
-        seed: int = 0,
-        sketch: str = "fold",
+        p: float = DEFAULT_P,
+        eps: float = DEFAULT_EPS,
+        seed: int = DEFAULT_SEED,
+        sketch: str = DEFAULT_SKETCH,
         *,
         width: int | None = None,
         coreset_size: int | None = None,
@@ -82,19 +95,36 @@ class Stream:
         self._spec = summary_spec(p=p, eps=eps, seed=seed, sketch=sketch, k_max=k_max, **sizes)
         reading = given(na_values=na_values, columns=columns, exclude=exclude)
         self._options = {"normalize": normalize, "missing": missing} | reading
-        self._schema: Schema | None = None
-        self._builder: Builder | None = None
+        self._metric = LP  # that the rows are read for
+        self._start(None, 0)
+
+    def _start(self, earlier: SummaryState | None, source_id: int) -> None:
+        """`earlier` has the rows from before the stream was pickled."""
+        self._earlier = earlier
+        self._schema = earlier.schema if earlier else None
+        self._builder = Builder(self._spec, earlier.schema) if earlier else None
         self._buffer: list[tuple[Rows, Array]] = []
         self._buffered_bytes = 0
-        self._source_id = 0
-        self._dropped = 0
-        self._zeros = 0
-        self._bytes_read = 0
+        self._source_id = source_id
+        self._dropped = earlier.dropped if earlier else 0
+        self._zeros = earlier.zeros if earlier else 0
+        self._bytes_read = earlier.bytes_read if earlier else 0
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        from lpclust_dask.api import old_pickles  # which imports this module
+    def __getstate__(self) -> Record:
+        state = self._state()
+        return {
+            "spec": asdict(self._spec),
+            "options": self._options,
+            "metric": self._metric,
+            "lpc": None if state is None else lpc.dumps(state),
+            "source_id": self._source_id,
+        }
 
-        vars(self).update(old_pickles.stream_state(state))
+    def __setstate__(self, state: Record) -> None:
+        self._spec = Spec(**state["spec"])
+        self._options = state["options"]
+        self._metric = state["metric"]
+        self._start(lpc.loads(state["lpc"], "the pickle") if state["lpc"] else None, state["source_id"])
 
     def update(self, rows: object, weights: object = None) -> None:
         """Add a batch of rows.
@@ -112,7 +142,7 @@ class Stream:
             If the rows cannot be used, or have other columns than earlier ones. Nothing is added then.
         """
         batches, schema = checked_batches(
-            rows, self._options | given(weights=weights), self._schema, self._objective
+            rows, self._schema, self._options | given(weights=weights), metric=self._metric
         )
         if self._builder is None and schema is not None:
             check_sizes(self._spec, schema.d)
@@ -144,24 +174,31 @@ class Stream:
         InputError
             If there are no rows yet.
         """
+        state = self._state()
+        if state is None or not state.rows:
+            raise InputError("the stream has no rows yet; call update first")
+        return Summary.of(state)
+
+    def read_as_given(self, metric: str) -> Self:
+        """Read the rows as the estimator does: all values are real, and scaled as this metric needs.
+
+        :meta private:
+        """
+        self._metric = metric
+        self._options |= {"normalize": metric == COSINE, "na_values": ()}
+        return self
+
+    def _state(self) -> SummaryState | None:
         self._flush()
         if self._builder is None or self._schema is None:
-            raise InputError(_NO_ROWS)
+            return None
         with one_blas_thread():
             state = self._builder.summary()
-        if not state.rows:
-            raise InputError(_NO_ROWS)
-        state = replace(
+            if self._earlier:
+                state = merge([self._earlier, state])
+        return replace(
             state, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes_read
         )
-        return Summary._of(state)
-
-    def _under(self, objective: Objective) -> "Stream":
-        """Read the rows as the estimator does: all values are real, and scaled as this objective needs."""
-        self._objective = objective
-        self._options["normalize"] = objective.is_cosine
-        self._options["na_values"] = ()
-        return self
 
     def _flush(self) -> None:
         """Each source id hashes the one before it, so two streams share ids only while they share all rows.

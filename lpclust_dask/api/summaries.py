@@ -14,84 +14,68 @@ import numpy as np
 
 from lpclust_dask import lpc
 from lpclust_dask.api.batches import checked_batches
-from lpclust_dask.api.options import given
 from lpclust_dask.arrays import Array
-from lpclust_dask.engine.blas import one_blas_thread
+from lpclust_dask.curve.records import describe
 from lpclust_dask.errors import InputError
+from lpclust_dask.executors.blas import one_blas_thread
 from lpclust_dask.records import Record
+from lpclust_dask.schema.schema import MAX_SPARSE_WIDTH, Schema
+from lpclust_dask.settings import given
 from lpclust_dask.sketch.interface import Z_90
-from lpclust_dask.spec import median_spec, whole
+from lpclust_dask.spec import DEFAULT_MEDIAN_EPS, DEFAULT_P, DEFAULT_SEED, DEFAULT_SKETCH, median_spec, whole
 from lpclust_dask.store.access import Location, StorageOptions, write_bytes
 from lpclust_dask.store.audience import ANYONE, Audience
 from lpclust_dask.summary.builder import Builder, check_sizes
-from lpclust_dask.summary.schema import Schema
-from lpclust_dask.summary.state import Facts, SummaryState, merge, subtract
+from lpclust_dask.summary.state import SummaryState, merge, subtract
 
 RowId: TypeAlias = int | str
 
-_MAX_COLUMNS = 2**30
 _LOW_BIAS = 0.5  # in standard errors: a minimum over noisy estimates reads about so much too low
-
-
-def describe(facts: Facts) -> Record:
-    """Return the JSON keys that every result shares."""
-    spec = facts.spec
-    sample = {"sample": facts.drawn._asdict()} if facts.drawn else {}
-    return {
-        "n": facts.rows,
-        "d": facts.schema.d,
-        "p": spec.p,
-        "eps": spec.eps,
-        "seed": spec.seed,
-        "sketch": spec.sketch,
-        "scaling": facts.schema.scaling,
-        "weight": facts.weight,
-        "dropped": facts.dropped,
-        "bytes_read": facts.bytes_read,
-        "summary_bytes": facts.nbytes,
-        **sample,
-    }
 
 
 class _Saved:
     """What the two kinds of .lpc file have in common."""
 
-    _state: SummaryState
-    _audience = ANYONE  # who may read the files that its rows came from
+    state: SummaryState
+    audience = ANYONE  # who may read the files that its rows came from
 
     @classmethod
-    def _of(cls, summary: SummaryState, audience: Audience = ANYONE) -> Self:
+    def of(cls, state: SummaryState, audience: Audience = ANYONE) -> Self:
+        """Return the user's handle on a state.
+
+        :meta private:
+        """
         made = cls.__new__(cls)
-        made._state = summary
-        made._audience = audience
+        made.state = state
+        made.audience = audience
         return made
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        from lpclust_dask.api import old_pickles  # which imports this module
+    def __getstate__(self) -> Record:
+        return {"lpc": lpc.dumps(self.state), "audience": self.audience.as_tuples()}
 
-        if "_digest" in state:
-            state = {"_state": old_pickles.summary_state(state["_digest"])}
-        vars(self).update(state)
+    def __setstate__(self, state: Record) -> None:
+        self.state = lpc.loads(state["lpc"], "the pickle")
+        self.audience = Audience.of_tuples(state["audience"])
 
     @property
     def n(self) -> int:
         """The number of rows."""
-        return self._state.rows
+        return self.state.rows
 
     @property
     def d(self) -> int:
         """The number of columns."""
-        return self._state.schema.d
+        return self.state.schema.d
 
     @property
     def p(self) -> float:
         """The exponent in the cost: 2 for k-means, and 1 for k-medians."""
-        return self._state.spec.p
+        return self.state.spec.p
 
     @property
     def nbytes(self) -> int:
         """The size of its arrays in memory."""
-        return self._state.nbytes
+        return self.state.nbytes
 
     def merge(self, *others: Self, allow_repeats: bool = False) -> Self:
         """Combine this with others into one that covers all their rows. `a + b` is `a.merge(b)`.
@@ -119,10 +103,10 @@ class _Saved:
         parts = self, *others
         try:
             with one_blas_thread():
-                state = merge([part._state for part in parts], allow_repeats)
+                state = merge([part.state for part in parts], allow_repeats)
         except InputError as error:
             raise InputError(f"cannot merge: {error}") from None
-        return self._of(state, reduce(and_, (part._audience for part in parts)))
+        return self.of(state, reduce(and_, (part.audience for part in parts)))
 
     def __add__(self, other: Self) -> Self:
         return self.merge(other) if isinstance(other, _Saved) else NotImplemented
@@ -139,11 +123,11 @@ class _Saved:
         storage_options : dict, optional
             Arguments for fsspec, such as the `endpoint_url` of an S3 server.
         """
-        write_bytes(url, lpc.dumps(self._state), storage_options, self._audience)
+        write_bytes(url, lpc.dumps(self.state), storage_options, self.audience)
 
     def to_dict(self) -> Record:
         """Return what `lpclust inspect --json` prints."""
-        state = self._state
+        state = self.state
         spec = state.spec
         if spec.coreset_size:
             kind = "summary"
@@ -180,10 +164,12 @@ class Summary(_Saved):
     {1: 104.0, 2: 4.0}
     """
 
+    __module__ = "lpclust_dask"  # which is all that a pickle names
+
     @property
     def k_max(self) -> int:
         """The largest k that it can answer for."""
-        return self._state.spec.k_max
+        return self.state.spec.k_max
 
 
 class MedianSketch(_Saved):
@@ -214,27 +200,29 @@ class MedianSketch(_Saved):
     (2, 2)
     """
 
+    __module__ = "lpclust_dask"
+
     def __init__(
         self,
         d: int,
         *,
-        p: float = 2,
-        eps: float = 0.1,
-        seed: int = 0,
-        sketch: str = "fold",
+        p: float = DEFAULT_P,
+        eps: float = DEFAULT_MEDIAN_EPS,
+        seed: int = DEFAULT_SEED,
+        sketch: str = DEFAULT_SKETCH,
         width: int | None = None,
         trees: int | None = None,
     ) -> None:
         spec = median_spec(p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
-        schema = Schema(whole("d", d, 1, _MAX_COLUMNS))
+        schema = Schema(whole("d", d, 1, MAX_SPARSE_WIDTH))
         check_sizes(spec, schema.d)
-        self._state = Builder(spec, schema).summary()
+        self.state = Builder(spec, schema).summary()
 
     def __sub__(self, other: MedianSketch) -> MedianSketch:
         if not isinstance(other, MedianSketch):
             return NotImplemented
         try:
-            return self._of(subtract(self._state, other._state), self._audience & other._audience)
+            return self.of(subtract(self.state, other.state), self.audience & other.audience)
         except InputError as error:
             raise InputError(f"cannot subtract: {error}") from None
 
@@ -255,7 +243,7 @@ class MedianSketch(_Saved):
         InputError
             If the rows cannot be used, or do not each have an id of their own.
         """
-        self._state = merge([self._state, self._by_id(rows, ids, weights)])
+        self.state = merge([self.state, self._by_id(rows, ids, weights)])
 
     def delete(self, rows: object, ids: RowId | Iterable[RowId], weights: object = None) -> None:
         """Undo `insert`, in place.
@@ -270,12 +258,12 @@ class MedianSketch(_Saved):
         InputError
             As `insert` does, and if more rows would be deleted than were inserted.
         """
-        self._state = subtract(self._state, self._by_id(rows, ids, weights))
+        self.state = subtract(self.state, self._by_id(rows, ids, weights))
 
     def cost(self) -> float:
         """Estimate the cost of all rows about their best centre."""
         with one_blas_thread():
-            return self._state.linear_cost().cost
+            return self.state.linear_cost().cost
 
     def estimate(self) -> dict[str, float]:
         """Estimate the cost, with a 90% interval.
@@ -286,7 +274,7 @@ class MedianSketch(_Saved):
             The keys are `cost`, `low` and `high`.
         """
         with one_blas_thread():
-            cost, error = self._state.linear_cost()
+            cost, error = self.state.linear_cost()
         low = max(0.0, cost - Z_90 * error)
         high = cost + (Z_90 + _LOW_BIAS) * error
         return {"cost": cost, "low": low, "high": high}
@@ -306,7 +294,7 @@ class MedianSketch(_Saved):
             Unless the sketch was made with sketch="paper", and holds two rows or more.
         """
         with one_blas_thread():
-            return list(self._state.draws())
+            return list(self.state.draws())
 
     def explain(self) -> list[Record]:
         """Estimate which columns make the cost, from `draws`.
@@ -326,7 +314,7 @@ class MedianSketch(_Saved):
         for column, alpha, beta in self.draws():
             ratios.setdefault(column, []).append((beta / alpha) ** self.p)
         total = sum(sum(drawn) for drawn in ratios.values())
-        schema = self._state.schema
+        schema = self.state.schema
         found: list[Record] = [
             {"column": column, "name": schema.name(column), "share": sum(drawn) / total, "draws": len(drawn)}
             for column, drawn in ratios.items()
@@ -334,11 +322,11 @@ class MedianSketch(_Saved):
         return sorted(found, key=lambda entry: -entry["share"])
 
     def _by_id(self, rows: object, ids: object, weights: object) -> SummaryState:
-        batches, schema = checked_batches(rows, given(weights=weights), self._state.schema, doubts=False)
+        batches, schema = checked_batches(rows, self.state.schema, given(weights=weights), doubts=False)
         keys = _row_keys(ids)
         if len(keys) != sum(len(batch.ids) for batch in batches) or len(np.unique(keys)) < len(keys):
             raise InputError(f"ids must hold one id for each row, all different; got {len(keys):,}")
-        builder = Builder(self._state.spec, schema or self._state.schema)
+        builder = Builder(self.state.spec, schema or self.state.schema)
         start = 0
         with one_blas_thread():
             for batch in batches:

@@ -2,23 +2,35 @@
 
 from typing import Unpack
 
-from lpclust_dask.api.inputs import planned_audience
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.options import Options, given
-from lpclust_dask.api.saved import is_saved, open_median_sketch, refuse_reading, require_settings
+from lpclust_dask.api.jobs import open_job
+from lpclust_dask.api.saved import is_saved, open_median_sketch, refuse_reading
 from lpclust_dask.api.summaries import MedianSketch, Summary
 from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.spec import DEFAULT_K_MAX, LP, median_spec, summary_spec
+from lpclust_dask.passes import summarize_rows
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.settings import Options, Settings
+from lpclust_dask.sources.inputs import planned_audience
+from lpclust_dask.spec import (
+    DEFAULT_EPS,
+    DEFAULT_K_MAX,
+    DEFAULT_P,
+    DEFAULT_SEED,
+    DEFAULT_SKETCH,
+    LP,
+    Spec,
+    median_spec,
+)
+from lpclust_dask.store.audience import Audience
+from lpclust_dask.summary.state import SummaryState
 
 
 def summarize(
     data: object,
     k_max: int = DEFAULT_K_MAX,
-    p: float = 2,
-    eps: float = 0.05,
-    seed: int = 0,
-    sketch: str = "fold",
+    p: float = DEFAULT_P,
+    eps: float = DEFAULT_EPS,
+    seed: int = DEFAULT_SEED,
+    sketch: str = DEFAULT_SKETCH,
     *,
     metric: str = LP,
     width: int | None = None,
@@ -61,16 +73,13 @@ def summarize(
     >>> lp.elbow(monday + tuesday, k=2).costs
     {2: 4.0}
     """
-    setup = JobSetup(options)
-    spec = summary_spec(
-        p=p, eps=eps, seed=seed, sketch=sketch, k_max=k_max, width=width, coreset_size=coreset_size
+    settings = Settings.of(
+        options, p=p, metric=metric, eps=eps, seed=seed, sketch=sketch, width=width, coreset_size=coreset_size
     )
+    spec = settings.spec(k_max)
     if is_saved(data):
         raise InputError("these are summaries already; combine them with `lp.Summary.merge`")
-    setup.read_for(Objective.checked(spec.p, metric))
-    with setup.job(data, spec) as (job, schema):
-        audience = planned_audience(job.dataset)
-        return Summary._of(setup.summarize(job, spec, schema), audience)
+    return Summary.of(*_summarized(data, settings, spec))
 
 
 def median_sketch(
@@ -122,26 +131,28 @@ def median_sketch(
     >>> round(lp.median_sketch([[0, 0], [0, 2], [10, 0], [10, 2]], p=1).cost())
     24
     """
-    setup = JobSetup(options)
-    storage_options = setup.reading.storage_options
-    settings = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
+    settings = Settings.of(options, p=p, eps=eps, seed=seed, sketch=sketch, width=width, trees=trees)
     if is_saved(data):
         if minus is None or is_saved(minus):
-            refuse_reading(setup.options)
-        whole = open_median_sketch(data, storage_options)
-        require_settings(whole._state.spec, settings)
+            refuse_reading(settings)
+        whole = open_median_sketch(data, settings.storage_options)
+        settings = settings.of_summary(whole.state.spec)
     else:
-        spec = median_spec(**settings)
-        with setup.job(data, spec) as (job, schema):
-            audience = planned_audience(job.dataset)
-            whole = MedianSketch._of(setup.summarize(job, spec, schema), audience)
+        whole = MedianSketch.of(*_summarized(data, settings, median_spec(**settings.sizes)))
     if minus is None:
         return whole
     if is_saved(minus):
-        return whole - open_median_sketch(minus, storage_options)
-    if not isinstance(options.get("weights"), str | None):
+        return whole - open_median_sketch(minus, settings.storage_options)
+    if settings.row_weights is not None:
         raise InputError(
             "an array of weights cannot serve both data and `minus`; subtract two sketches instead"
         )
-    with setup.job(minus, whole._state.spec, like=whole._state.schema) as (job, schema):
-        return whole - MedianSketch._of(setup.summarize(job, whole._state.spec, schema))
+    return whole - MedianSketch.of(*_summarized(minus, settings, whole.state.spec, like=whole.state.schema))
+
+
+def _summarized(
+    data: object, settings: Settings, spec: Spec, like: Schema | None = None
+) -> tuple[SummaryState, Audience]:
+    with open_job(data, settings, spec, like) as job:
+        audience = planned_audience(job.source)
+        return summarize_rows.summarize(job, spec), audience

@@ -5,22 +5,17 @@ from dataclasses import replace
 from typing import Unpack
 
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.options import Options, given
+from lpclust_dask.api.jobs import open_job, solve_data, solve_summary
 from lpclust_dask.api.saved import (
     is_saved,
     open_summary,
     refuse_reading,
     require_directions,
-    require_settings,
 )
-from lpclust_dask.engine.final_stage import Request
-from lpclust_dask.engine.solved import EVERYTHING, Wanted
-from lpclust_dask.errors import InputError
-from lpclust_dask.geometry.objective import Objective
-from lpclust_dask.spec import DEFAULT_K_MAX, LP, SOLVERS, checked_ks, summary_spec
-
-_SETTINGS = "p", "eps", "seed", "sketch", "width", "coreset_size"
+from lpclust_dask.curve.final_stage import Request
+from lpclust_dask.notices import Warnings
+from lpclust_dask.settings import Options, Settings, given
+from lpclust_dask.spec import DEFAULT_K_MAX, DEFAULT_SOLVER, checked_ks
 
 
 def elbow(
@@ -32,7 +27,7 @@ def elbow(
     sketch: str | None = None,
     *,
     metric: str | None = None,
-    solver: str = "auto",
+    solver: str = DEFAULT_SOLVER,
     width: int | None = None,
     coreset_size: int | None = None,
     **options: Unpack[Options],
@@ -138,35 +133,32 @@ def elbow(
     >>> lp.elbow([[0, 0], [0, 2], [10, 0], [10, 2]], k=[1, 2, 3]).costs
     {1: 104.0, 2: 4.0, 3: 2.0}
     """
-    settings = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, coreset_size=coreset_size)
-    return sweep(EVERYTHING, data, k, solver, metric, **settings, **options)
+    sizes = given(p=p, eps=eps, seed=seed, sketch=sketch, width=width, coreset_size=coreset_size)
+    return sweep(data, k, Settings.of(options, may_sample=True, metric=metric, solver=solver, **sizes))
 
 
 def sweep(
-    wanted: Wanted,
-    /,
     data: object,
-    k: int | Iterable[int] | None = None,
-    solver: str = "auto",
-    metric: str | None = None,
-    **keywords: object,
+    k: int | Iterable[int] | None,
+    settings: Settings,
+    with_centres: bool = True,
+    with_projection: bool = True,
 ) -> Curve:
     """`elbow`, for a caller that may not want all that a curve can give. The rest stays on the workers."""
-    settings = given(**{name: keywords.pop(name, None) for name in _SETTINGS})
-    setup = JobSetup(keywords, may_sample=True)
-    if solver not in SOLVERS:
-        raise InputError(f"`solver` must be one of {', '.join(SOLVERS)}; got {solver!r}")
-    metric = LP if metric is None else metric
+    warnings = Warnings()
     if is_saved(data):
-        refuse_reading(setup.options)
-        summary = open_summary(data, setup.reading.storage_options)._state
-        require_settings(summary.spec, settings)
-        require_directions(summary, Objective.checked(summary.spec.p, metric))
-        ks = checked_ks(range(1, summary.spec.k_max + 1) if k is None else k)
-        return Curve(setup.solve(summary, Request(ks, solver, metric=metric)).result(wanted))
-    ks = checked_ks(range(1, DEFAULT_K_MAX + 1) if k is None else k)
-    spec = summary_spec(k_max=max(ks), **settings)
-    setup.read_for(Objective.checked(spec.p, metric))
-    with setup.job(data, spec) as (job, schema):
-        result = setup.sweep(job, spec, schema, Request(ks, solver, metric=metric)).result(wanted)
-    return Curve(result._replace(report=replace(result.report, warnings=tuple(setup.warnings))))
+        refuse_reading(settings)
+        summary = open_summary(data, settings.storage_options).state
+        settings = settings.of_summary(summary.spec)
+        require_directions(summary, settings.objective)
+        request = _request(k, summary.spec.k_max, settings)
+        return Curve(solve_summary(summary, settings, request, warnings).fetch())
+    request = _request(k, DEFAULT_K_MAX, settings)
+    spec = settings.spec(max(request.ks))
+    with open_job(data, settings, spec, warnings=warnings) as job:
+        solution = solve_data(job, spec, request).fetch(with_centres, with_projection)
+    return Curve(replace(solution, warnings=tuple(warnings)))
+
+
+def _request(k: int | Iterable[int] | None, k_max: int, settings: Settings) -> Request:
+    return Request(checked_ks(range(1, k_max + 1) if k is None else k), settings.objective, settings.solver)

@@ -5,7 +5,6 @@ Each imports what it needs when it runs, so that `--help` does not wait for NumP
 
 import glob
 from collections.abc import Sequence
-from functools import partial
 
 import click
 
@@ -13,7 +12,7 @@ import lpclust_dask as lp
 from lpclust_dask.cli import options
 from lpclust_dask.cli.group import Commands
 from lpclust_dask.cli.text import say
-from lpclust_dask.spec import SOLVERS
+from lpclust_dask.spec import DEFAULT_EPS, DEFAULT_MEDIAN_EPS, SOLVERS
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -40,7 +39,7 @@ def lpclust() -> None:
     options.Ks(),
 )
 @options.metric
-@options.accuracy(eps=0.05)
+@options.accuracy(DEFAULT_EPS)
 @options.coreset_size
 @options.sketch
 @click.option(
@@ -60,13 +59,19 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
     """
     from lpclust_dask.api.sweeping import sweep
     from lpclust_dask.cli import invocation, outputs, tables
-    from lpclust_dask.engine.solved import Wanted
+    from lpclust_dask.settings import Options, Settings
     from lpclust_dask.store.listing import audience_of
 
     run = invocation.Invocation(flags)
     run.check_output("--output", output, outputs.CURVE, data)
     run.check_output("--plot", plot, outputs.CURVE_PICTURE, data)
-    curve = run.call(partial(sweep, Wanted(centres=False, projection=bool(plot))), data)
+
+    def without_centres(paths: list[str], k: list[int] | None = None, **keywords: object) -> "lp.Curve":
+        shared = {name: keywords.pop(name) for name in keywords.keys() & Options.__optional_keys__}
+        settings = Settings.of(shared, True, **keywords)
+        return sweep(paths, k, settings, with_centres=False, with_projection=bool(plot))
+
+    curve = run.call(without_centres, data)
     result = outputs.curve_record(curve)
     with run.showing(result, lambda: tables.print_curve(result, run.seconds)):
         if output:
@@ -111,7 +116,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
 )
 @options.sample
 @options.metric
-@options.accuracy(eps=0.05)
+@options.accuracy(DEFAULT_EPS)
 @options.coreset_size
 @options.reading
 @options.running
@@ -150,7 +155,7 @@ def assign(data: Sequence[str], summary: Sequence[str], plot: str | None, **flag
 @click.option("--k-max", type=int, help="The largest k that it will be asked for.  [default: 20]")
 @options.unsaved_sample
 @options.metric
-@options.accuracy(eps=0.05)
+@options.accuracy(DEFAULT_EPS)
 @options.coreset_size
 @options.sketch
 @options.reading
@@ -207,7 +212,7 @@ def inspect(file: str, **flags: object) -> None:
 @click.option("--explain/--no-explain", help="Name the columns that carry the cost; needs --sketch paper.")
 @click.option("--output", "-o", metavar="FILE", help="Save the sketch as .lpc.")
 @options.overwrite
-@options.accuracy(eps=0.1)
+@options.accuracy(DEFAULT_MEDIAN_EPS)
 @click.option("--trees", type=int, help="How many trees the rows are summed into.  [default: from --eps]")
 @options.sketch
 @options.reading
@@ -241,7 +246,7 @@ def median(
 
 @lpclust.command()
 @options.paths("data")
-@options.accuracy(eps=0.05)
+@options.accuracy(DEFAULT_EPS)
 @options.coreset_size
 @options.reading
 @options.running

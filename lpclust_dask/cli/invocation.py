@@ -11,18 +11,18 @@ from typing import TypeVar
 import click
 
 from lpclust_dask.api import MedianSketch, Summary
-from lpclust_dask.api.inputs import planned_files
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.api.options import RUNNING, Options
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.cli.config import STORAGE_OPTIONS
 from lpclust_dask.cli.group import OWES_JSON, STARTED, WARNINGS, message_of
-from lpclust_dask.cli.outputs import Kind, as_json, ending
+from lpclust_dask.cli.outputs import OutputKind, as_json, ending
 from lpclust_dask.cli.progress import reporting
 from lpclust_dask.cli.tables import footer
 from lpclust_dask.cli.text import silence
 from lpclust_dask.errors import Fault, InputError
 from lpclust_dask.records import Record
+from lpclust_dask.settings import READING, Options, Settings
+from lpclust_dask.sources.inputs import planned_files
+from lpclust_dask.sources.planning import plan
 from lpclust_dask.store.access import StorageOptions, shown, write_bytes
 from lpclust_dask.store.audience import ANYONE, Audience
 from lpclust_dask.store.files import open_file
@@ -55,7 +55,7 @@ class Invocation:
             self._flags.pop(name, None)
 
     def check_output(
-        self, flag: str, url: str | None, kind: Kind, data: Sequence[str] = (), may_replace: bool = True
+        self, flag: str, url: str | None, kind: OutputKind, data: Sequence[str] = (), may_replace: bool = True
     ) -> None:
         """Refuse before a long job what would fail after it, or would destroy a file."""
         if url is None:
@@ -72,7 +72,7 @@ class Invocation:
         self._checks[url] = partial(self._check_earlier, flag, url, kind, may_replace)
         self._checks[url]()
 
-    def _check_earlier(self, flag: str, url: str, kind: Kind, may_replace: bool) -> None:
+    def _check_earlier(self, flag: str, url: str, kind: OutputKind, may_replace: bool) -> None:
         earlier = earlier_file(url, self.storage_options)
         if earlier is None:
             return
@@ -96,15 +96,16 @@ class Invocation:
         if is_saved(data):
             return {url for source in data for url in matches(source, self.storage_options)}
         options = {name: value for name, value in self._flags.items() if name in Options.__optional_keys__}
-        setup = JobSetup(options | {"storage_options": self.storage_options}, may_sample=True, doubts=False)
-        dataset, _ = setup.plan(list(data))
-        return planned_files(dataset)
+        settings = Settings.of(
+            options | {"storage_options": self.storage_options}, may_sample=True, doubts=False
+        )
+        return planned_files(plan(list(data), settings.reading))
 
     def call(self, function: Callable[..., Result], data: Sequence[str], **more: object) -> Result:
         """Call the library with the flags as its keywords, showing its notes and progress."""
         refuse_results_among(data, self.storage_options)
         if is_saved(data) and not more.get("minus"):  # a job file's reading keys were for `sketch`
-            self.drop_from_file(*(Options.__optional_keys__ - RUNNING))
+            self.drop_from_file(*READING)
         with reporting(self._quiet) as progress:
             return function(
                 list(data), **self._flags, **more, storage_options=self.storage_options, progress=progress

@@ -62,7 +62,7 @@ def list_option(flag: str, help: str, kind: click.ParamType | None = None) -> De
     return click.option(flag, type=kind or Names(), multiple=True, callback=_added_up, help=help)
 
 
-class Gaps(Names):
+class GapValues(Names):
     name = "values"
 
 
@@ -176,7 +176,7 @@ reading = together(
         help="At a missing value: stop, drop the row, or fill in the column's mean.  [default: error]",
     ),
     list_option(
-        "--na-values", "Numbers or words that stand for a missing value, or '' if all are real.", Gaps()
+        "--na-values", "Numbers or words that stand for a missing value, or '' if all are real.", GapValues()
     ),
     click.option("--normalize/--no-normalize", default=None, help="Scale each row to length 1."),
     click.option(

@@ -18,7 +18,7 @@ from lpclust_dask.store.urls import base_name
 _END_BYTES = 64 << 10  # of each end of a file, which tell what it is
 
 
-class Kind(NamedTuple):
+class OutputKind(NamedTuple):
     """An output replaces only a file of its own kind."""
 
     name: str
@@ -37,20 +37,20 @@ def _is_summary(file: OpenFile) -> bool:
     return file.read(0, len(lpc.MAGIC)) == lpc.MAGIC
 
 
-def _picture(name: str) -> Kind:
+def _picture(name: str) -> OutputKind:
     def recognises(file: OpenFile) -> bool:
         ends = file.read(0, _END_BYTES), file.read(max(file.size - _END_BYTES, 0), file.size)
         return any(_creator(name).encode() in bytes(end) for end in ends)
 
-    return Kind(name, ("png", "svg", "pdf"), recognises)
+    return OutputKind(name, ("png", "svg", "pdf"), recognises)
 
 
 def _creator(name: str) -> str:
     return f"lpclust-dask, {name}"
 
 
-CURVE = Kind("a curve", ("json", "csv"), _is_curve)
-SUMMARY = Kind("a summary or a sketch", ("lpc",), _is_summary)
+CURVE = OutputKind("a curve", ("json", "csv"), _is_curve)
+SUMMARY = OutputKind("a summary or a sketch", ("lpc",), _is_summary)
 CURVE_PICTURE = _picture("a picture of a curve")
 CLUSTER_PICTURE = _picture("a picture of clusters")
 

@@ -14,7 +14,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.display.cluster_table import clipped, percent
 from lpclust_dask.display.wording import printable, shape
 from lpclust_dask.records import Record
-from lpclust_dask.summary.schema import Schema
+from lpclust_dask.schema.schema import Schema
 
 _MOST_CLUSTERS = 50
 _MOST_COLUMNS = 8

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from lpclust_dask.advice.projection import Projection
 from lpclust_dask.arrays import Array
 from lpclust_dask.display import wording
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.records import Record
-from lpclust_dask.selection.projection import Projection
 
 _LOG_ABOVE = 30  # the ratio of costs beyond which a linear axis would flatten the elbow
 _LOG_KS_ABOVE = 8  # the ratio of the largest k to the middle one, likewise

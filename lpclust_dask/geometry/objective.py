@@ -17,7 +17,7 @@ from lpclust_dask.geometry.distances import row_cost
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, exponent
 from lpclust_dask.geometry.sphere import directions
-from lpclust_dask.spec import COSINE, LP, METRICS, checked_p
+from lpclust_dask.spec import COSINE, DEFAULT_P, LP, METRICS, checked_p
 
 _NEARER_TO_MEANS = 1.5
 _LEAST_COST = 1e-30
@@ -36,7 +36,7 @@ class Objective:
     metric: str = LP
 
     @classmethod
-    def checked(cls, p: object = 2, metric: object = LP) -> Objective:
+    def checked(cls, p: object = DEFAULT_P, metric: object = LP) -> Objective:
         if not isinstance(metric, str) or metric not in METRICS:
             raise InputError(
                 f"`metric` must be {LP} or {COSINE}; got {metric!r}. "

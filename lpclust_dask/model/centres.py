@@ -16,7 +16,7 @@ from lpclust_dask.geometry.distances import CandidateSearch
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.geometry.sphere import lengths_of
-from lpclust_dask.sources.schema.cleaning import MAX_VALUE
+from lpclust_dask.schema.cleaning import MAX_VALUE
 from lpclust_dask.store.access import one_line
 
 if TYPE_CHECKING:

@@ -23,6 +23,7 @@ _CACHE_LINE = 16  # values
 class Fit(NamedTuple):
     centres: Centres
     spreads: Array  # of the sample about each stored value of the centres, as a distance above 0
+    rows: int  # in the sample
 
     def placed_at(self, centres: Centres) -> Fit:
         """Return a fit with other centres, and the typical spread: of each column, if all are stored."""
@@ -30,7 +31,7 @@ class Fit(NamedTuple):
         shape = values.shape if isinstance(values, np.ndarray) else values.data.shape
         are_alike = centres.support is None and len(shape) == 2 and shape[1:] == self.spreads.shape[1:]
         typical = np.median(self.spreads, axis=0 if are_alike else None) if self.spreads.size else 1.0
-        return Fit(centres, np.full(shape, typical))
+        return Fit(centres, np.full(shape, typical), self.rows)
 
 
 def fit_centres(rows: Rows, weights: Array, labels: Array, objective: Objective, sparse_data: bool) -> Fit:
@@ -43,7 +44,7 @@ def fit_centres(rows: Rows, weights: Array, labels: Array, objective: Objective,
         values, spreads = _fit_sparse(as_csr(rows), weights, labels, objective)
     else:
         values, spreads = _fit_dense(rows, weights, labels, objective)
-    return Fit(Centres(objective, objective.projected(values), support), spreads)
+    return Fit(Centres(objective, objective.projected(values), support), spreads, len(labels))
 
 
 def _fit_dense(rows: Rows, weights: Array, labels: Array, objective: Objective) -> tuple[Array, Array]:

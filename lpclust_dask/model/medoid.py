@@ -45,7 +45,7 @@ class CostTables:
         terms = self._fold.expand(coordinates)
         one_cluster = np.zeros(len(coreset), np.int32)
         self._weight = coreset.weights.sum()
-        centres, spreads = fit_centres(
+        centres, spreads, _ = fit_centres(
             terms, coreset.weights, one_cluster, self._objective, sparse_data=False
         )
         grid = np.linspace(-1, 1, _CELLS + 1)[1:-1, None]

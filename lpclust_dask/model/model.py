@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -13,24 +11,20 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres, checked_centres, under
+from lpclust_dask.model.labels import clusters_of, distances_of
 from lpclust_dask.model.pandas_rows import simplified
-from lpclust_dask.sources import Dataset, ReadOptions, plan
+from lpclust_dask.notices import Warnings
+from lpclust_dask.records import Record
+from lpclust_dask.schema import stored
+from lpclust_dask.schema.findings import added
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.in_memory import as_table_of_rows, is_in_memory
 from lpclust_dask.sources.matching import column_labels, is_numbering
-from lpclust_dask.sources.schema.findings import Findings
-from lpclust_dask.sources.schema.fitted import matched
-from lpclust_dask.spec import LP
-from lpclust_dask.summary.schema import Schema
-
-
-class _Pickled(TypedDict):
-    """People keep pickles from release to release, so these keys must stay."""
-
-    centres: Rows
-    p: float
-    metric: NotRequired[str]
-    schema: Schema
-    cost_per_row: float | None
+from lpclust_dask.sources.piece_reader import PieceReader, readers_of
+from lpclust_dask.sources.planning import plan
+from lpclust_dask.sources.source import Source
+from lpclust_dask.spec import DEFAULT_P, LP
 
 
 class Model:
@@ -63,7 +57,9 @@ class Model:
     [[8.06, 5.0]]
     """
 
-    def __init__(self, centres: object, p: float = 2, *, metric: str = LP) -> None:
+    __module__ = "lpclust_dask"  # which is all that a pickle names
+
+    def __init__(self, centres: object, p: float = DEFAULT_P, *, metric: str = LP) -> None:
         objective = Objective.checked(p, metric)
         matrix = under(objective, checked_centres(centres, "centres"))
         names = tuple(map(str, column_labels(centres)))
@@ -72,33 +68,54 @@ class Model:
         self._set(matrix, objective, schema, None)
 
     @classmethod
-    def _of(
+    def fitted(
         cls, centres: Rows, objective: Objective, schema: Schema, cost_per_row: float | None = None
     ) -> Model:
+        """Return a model of centres that need no checks.
+
+        :meta private:
+        """
         model = cls.__new__(cls)
         model._set(centres, objective, schema, cost_per_row)
         return model
 
     def _set(self, centres: Rows, objective: Objective, schema: Schema, cost_per_row: float | None) -> None:
         self._centres = centres
-        self._objective = objective
-        self._schema = schema
-        self._cost_per_row = cost_per_row  # when the centres were fitted, if that is known
+        self.objective = objective
+        self.schema = schema
+        self.cost_per_row = cost_per_row  # when the centres were fitted, if that is known
         self._prepared: dict[bool, Centres] = {}
 
-    def __getstate__(self) -> _Pickled:
-        return _Pickled(
-            centres=self._centres,
-            p=self.p,
-            metric=self.metric,
-            schema=self._schema,
-            cost_per_row=self._cost_per_row,
-        )
+    def __getstate__(self) -> Record:
+        return {"centres": self._centres, "record": self.to_record()}
 
-    def __setstate__(self, state: _Pickled) -> None:
-        centres = state["centres"].copy()  # a result that was pickled with them may share the array
-        objective = Objective(state["p"], state.get("metric", LP))
-        self._set(centres, objective, state["schema"], state["cost_per_row"])
+    def __setstate__(self, state: Record) -> None:
+        vars(self).update(vars(Model.from_record(state["centres"], state["record"])))
+
+    def to_record(self) -> Record:
+        """Return all but the centres, under the keys of clusters.json.
+
+        :meta private:
+        """
+        fit = {"p": self.p, "metric": self.metric, "fitted_cost_per_row": self.cost_per_row}
+        return fit | {
+            key: value for key, value in stored.as_record(self.schema).items() if key != "piece_bytes"
+        }
+
+    @classmethod
+    def from_record(cls, centres: Rows, record: Record) -> Model:
+        """Undo `to_record`. One that is malformed raises a KeyError, a TypeError or a ValueError.
+
+        :meta private:
+        """
+        schema = stored.from_record(record | {"d": centres.shape[1]})
+        objective = Objective.checked(record["p"], record.get("metric", LP))
+        cost_per_row = record["fitted_cost_per_row"]
+        if objective.is_cosine and schema.scaling != "normalize":
+            raise ValueError("cosine needs rows of length 1")
+        if cost_per_row is not None and not 0 <= cost_per_row < np.inf:
+            raise ValueError("the cost is out of range")
+        return cls.fitted(centres, objective, schema, cost_per_row)
 
     @property
     def centres(self) -> Rows:
@@ -113,17 +130,17 @@ class Model:
     @property
     def d(self) -> int:
         """The number of columns."""
-        return self._schema.d
+        return self.schema.d
 
     @property
     def p(self) -> float:
         """The exponent: 2 for k-means, 1 for k-medians."""
-        return self._objective.p
+        return self.objective.p
 
     @property
     def metric(self) -> str:
         """What a row is measured by: "lp" or "cosine"."""
-        return self._objective.metric
+        return self.objective.metric
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -131,17 +148,17 @@ class Model:
 
         A categorical column has one for each of its values, such as "plan=free".
         """
-        vector = self._schema.vector
-        return self._schema.columns or (None if vector is None else (vector,))
+        vector = self.schema.vector
+        return self.schema.columns or (None if vector is None else (vector,))
 
     @property
     def scaling(self) -> str:
         """What is done to a row before it is measured: "none", "normalize" or "standardize"."""
-        return self._schema.scaling
+        return self.schema.scaling
 
     def __repr__(self) -> str:
         scaling = "" if self.scaling == "none" else f", {self.scaling}d"
-        objective = "cosine" if self._objective.is_cosine else f"p={self.p:g}{scaling}"
+        objective = "cosine" if self.objective.is_cosine else f"p={self.p:g}{scaling}"
         return f"<Model of {self.k:,} centres x {self.d:,} columns, {objective}>"
 
     def predict(self, rows: object, *, missing: str | None = None) -> Array:
@@ -166,7 +183,7 @@ class Model:
         InputError
             If the rows are not in memory, lack one of the model's columns, or hold a bad value.
         """
-        return self._answer(rows, missing, _labels, np.int32(-1))
+        return self._answer(rows, missing, clusters_of)
 
     def transform(self, rows: object, *, missing: str | None = None) -> Array:
         """Measure how far each row is from every centre.
@@ -181,50 +198,46 @@ class Model:
         array of shape (rows, k)
             The l_p distances after the model's scaling, or 1 - cos.
         """
-        return self._answer(rows, missing, Centres.distances, np.full(self.k, np.nan))
+        return self._answer(rows, missing, distances_of)
 
-    def _centres_for(self, sparse_data: bool) -> Centres:
-        """Return the centres in the units and the form of rows as they are read. Every label uses them."""
+    def prepared(self, sparse_data: bool) -> Centres:
+        """Return the centres in the units and the form of rows as they are read. Every label uses them.
+
+        :meta private:
+        """
         if sparse_data not in self._prepared:
-            self._prepared[sparse_data] = Centres.given(self._scaled_centres(), self._objective, sparse_data)
+            self._prepared[sparse_data] = Centres.given(self.scaled_centres(), self.objective, sparse_data)
         return self._prepared[sparse_data]
 
-    def _scaled_centres(self) -> Rows:
+    def scaled_centres(self) -> Rows:
+        """Return the centres in the units of rows as they are read.
+
+        :meta private:
+        """
         matrix = self._centres
-        factors = self._schema.factors
+        factors = self.schema.factors
         if factors is None:
             return matrix
         return matrix * factors if isinstance(matrix, np.ndarray) else matrix.multiply(factors).tocsr()
 
     def _answer(
-        self,
-        rows: object,
-        missing: str | None,
-        measure: Callable[[Centres, Rows], Array],
-        if_dropped: Array | np.int32,
+        self, rows: object, missing: str | None, answer: Callable[[Centres, PieceReader], Array]
     ) -> Array:
-        dataset = self._plan(rows, missing)
-        centres = self._centres_for(dataset.sparse)
-        answers = []
-        findings = Findings()
-        for piece, payload in zip(dataset.pieces, dataset.payloads, strict=True):
-            answer = np.full((piece.count(payload), *if_dropped.shape), if_dropped)
-            for batch in piece.batches(payload):
-                findings = findings.plus(batch.findings)
-                if len(batch.positions):
-                    answer[batch.positions] = measure(centres, batch.rows)
-            answers.append(answer)
-        change = self._schema.unit_change(dataset.schema)
-        for warning in findings.warnings(self._schema) + ([f"{change}."] if change else []):
-            logging.getLogger("lpclust_dask").warning("%s", warning)
+        source = self._plan(rows, missing)
+        centres = self.prepared(source.schema.sparse)
+        readers = readers_of(source)
+        answers = [answer(centres, reader) for reader in readers]
+        findings = added(reader.findings for reader in readers)
+        change = self.schema.unit_change(source.schema)
+        Warnings().add(*findings.warnings(self.schema), change and f"{change}.")
         return answers[0] if len(answers) == 1 else np.concatenate(answers)
 
-    def _plan(self, rows: object, missing: str | None) -> Dataset:
+    def _plan(self, rows: object, missing: str | None) -> Source:
         if not is_in_memory(rows):
             raise InputError(
                 "rows must be in memory; for files, Dask and Spark, use `lp.assign` with `centres`"
             )
-        fitted = self._schema
+        fitted = replace(self.schema, weights=None, piece_bytes=None)
         if missing is None:
             missing = "error" if fitted.fills is None else "mean"
         if missing == "mean" and fitted.fills is None:
@@ -232,17 +245,10 @@ class Model:
         options = ReadOptions(
             missing=missing,
             normalize=self.scaling == "normalize",
-            zeros_are_missing=self._objective.is_cosine,
+            zeros_are_missing=self.objective.is_cosine,
             na_values=fitted.na_values,
             allow_drift=True,
             fitted=fitted,
             doubts=False,
         )
-        table = as_table_of_rows(simplified(rows, fitted), fitted.as_stored().d)
-        dataset = plan(table, options)
-        own = replace(dataset.schema, weights=fitted.weights, scaling=fitted.scaling, piece_bytes=None)
-        return matched(dataset, own, fitted)[0]
-
-
-def _labels(centres: Centres, rows: Rows) -> Array:
-    return centres.nearest(rows)[0]
+        return plan(as_table_of_rows(simplified(rows, fitted), fitted.stored_d), options)

@@ -22,18 +22,18 @@ def renumbered(new: Model, earlier: Model, idle: Sequence[int]) -> Model:
     """
     active = np.setdiff1d(np.arange(earlier.k), idle)
     heirs = np.full(earlier.k, _NONE)
-    heirs[active] = _matched(earlier._scaled_centres()[active], new._scaled_centres(), Objective(new.p))
+    heirs[active] = _matched(earlier.scaled_centres()[active], new.scaled_centres(), Objective(new.p))
     numbered = np.where(heirs == _NONE, new.k + np.arange(earlier.k), heirs)
     added = np.setdiff1d(np.arange(new.k), heirs)
-    centres = stack([new._centres, earlier._centres])[np.concatenate([numbered, added])]
-    return Model._of(dense_if_small(centres), new._objective, new._schema)
+    centres = stack([new.centres, earlier.centres])[np.concatenate([numbered, added])]
+    return Model.fitted(dense_if_small(centres), new.objective, new.schema)
 
 
 def movements(new: Model, earlier: Model) -> Array:
     """Return how far each centre is from the earlier one of its number, or NaN if there is none."""
-    both = stack([new._scaled_centres()[: earlier.k], earlier._scaled_centres()])
+    both = stack([new.scaled_centres()[: earlier.k], earlier.scaled_centres()])
     offsets = both[: earlier.k] - both[earlier.k :]
-    objective = new._objective
+    objective = new.objective
     costs = objective.cost_scale * (abs(offsets) ** objective.p).sum(axis=1)
     return np.append(objective.reported_distances(costs), np.full(new.k - earlier.k, np.nan))
 

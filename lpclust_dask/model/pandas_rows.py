@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, TypeGuard
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.sources.schema.cleaning import MAX_VALUE
-from lpclust_dask.summary.schema import Schema
+from lpclust_dask.schema.cleaning import MAX_VALUE
+from lpclust_dask.schema.schema import Schema
 
 if TYPE_CHECKING:
     import pandas as pd

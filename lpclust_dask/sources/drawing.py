@@ -1,4 +1,4 @@
-"""Draw a share of the data's files or, if those are too few, of their parts."""
+"""FileSample a share of the data's files or, if those are too few, of their parts."""
 
 from __future__ import annotations
 
@@ -6,15 +6,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, groupby
-from numbers import Real
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.dataset import MAX_SEGMENTS, Dataset, pack
 from lpclust_dask.sources.formats.reader import Reader, opened
 from lpclust_dask.sources.planning import FileSegment
+from lpclust_dask.sources.source import MAX_SEGMENTS, Source, pack
 from lpclust_dask.store.access import is_local
 from lpclust_dask.store.tree import concurrently
 from lpclust_dask.summary.survey import Drawn, Survey, effective_count
@@ -27,17 +26,17 @@ _Unit = list[FileSegment]
 
 
 @dataclass(frozen=True)
-class Draw:
+class FileSample:
     drawn: Drawn
     units: Sequence[_Unit]
 
-    def of(self, dataset: Dataset) -> Dataset:
-        """Return the drawn part of the dataset, which may have been scaled since."""
+    def of(self, source: Source) -> Source:
+        """Return the drawn part of the data, which may have been scaled since."""
         segments = list(chain.from_iterable(self.units))
-        first = dataset.pieces[0]
-        runs = pack([segment.nbytes for segment in segments], first.cleaner.options.piece_bytes, MAX_SEGMENTS)
+        first = source.pieces[0]
+        runs = pack([segment.nbytes for segment in segments], first.options.piece_bytes, MAX_SEGMENTS)
         pieces = [replace(first, segments=tuple(segments[run])) for run in runs]
-        return replace(dataset, pieces=pieces, payloads=[None] * len(pieces))
+        return replace(source, pieces=pieces, payloads=[None] * len(pieces))
 
     def survey(self, source_ids: Array, weights: Array, rows: int) -> Survey:
         """The arrays have an entry for each segment that was read, in order."""
@@ -50,17 +49,11 @@ class Draw:
         )
 
 
-def checked_share(share: object) -> float:
-    if isinstance(share, bool) or not isinstance(share, Real) or not 0 < float(share) <= 1:
-        raise InputError(f"`sample` must be a share above 0 and up to 1, such as 0.02; got {share!r}")
-    return float(share)
-
-
-def draw(dataset: Dataset, share: float, seed: int) -> Draw | None:
+def draw(source: Source, share: float, seed: int) -> FileSample | None:
     """Return None if that share is all of the data."""
     if share == 1:
         return None
-    segments = [segment for piece in dataset.pieces for segment in piece.segments]
+    segments = [segment for piece in source.pieces for segment in piece.segments]
     in_files = [segment for segment in segments if isinstance(segment, FileSegment)]
     if len(in_files) < len(segments):
         raise InputError(
@@ -80,7 +73,9 @@ def draw(dataset: Dataset, share: float, seed: int) -> Draw | None:
         return None
     rng = np.random.default_rng([seed, _RANDOM_STREAM])
     chosen = [units[at] for at in np.sort(rng.choice(len(units), count, replace=False))]
-    return Draw(Drawn(name, count, len(units), float(_sizes(chosen).sum() / _sizes(units).sum())), chosen)
+    return FileSample(
+        Drawn(name, count, len(units), float(_sizes(chosen).sum() / _sizes(units).sum())), chosen
+    )
 
 
 def _parts(file: _Unit) -> list[_Unit]:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.dataset import Batch, Dataset
 from lpclust_dask.sources.lakehouse.opening import is_table_object
 from lpclust_dask.sources.matching import is_numbering, is_xarray
 from lpclust_dask.sources.objects.arrays import Shaped, speaks_arrow, unmasked
@@ -68,6 +66,8 @@ def _as_array(rows: object) -> Array:
         raise InputError("the rows differ in length") from None
 
 
-def batches_of(dataset: Dataset) -> Iterator[Batch]:
-    for piece, payload in zip(dataset.pieces, dataset.payloads, strict=True):
-        yield from piece.batches(payload)
+def may_name_columns(data: object) -> bool:
+    paths = data if isinstance(data, list | tuple) else [data]
+    if hasattr(data, "columns") or speaks_arrow(data) or is_table_object(data):
+        return True
+    return all(isinstance(path, str | os.PathLike) for path in paths)

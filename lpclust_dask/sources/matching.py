@@ -10,9 +10,9 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, csr
-from lpclust_dask.sources.renaming import renaming_hint
-from lpclust_dask.summary.schema import Schema
+from lpclust_dask.schema.batches import csr
+from lpclust_dask.schema.renaming import renaming_hint
+from lpclust_dask.schema.schema import Schema
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -43,26 +43,26 @@ def is_mere_numbering(names: Sequence[str], others: Iterable[str]) -> bool:
     return is_numbering(names) and set(names).isdisjoint(others)
 
 
-def first_layout(d: int, found: Names, fitted: Schema | None) -> Layout:
-    """Return the layout that the first matrix gives the data: the fitted columns, if both have names."""
+def first_schema(d: int, found: Names, fitted: Schema | None) -> Schema:
+    """Return the schema that the first matrix gives the data: the fitted columns, if both have names."""
     if not found or is_numbering(found):
-        return Layout(d)
+        return Schema(d)
     if fitted and fitted.columns:
-        return Layout(fitted.as_stored().d, fitted.stored_columns)
+        return Schema(fitted.stored_d, fitted.stored_columns)
     if fitted and set(found) == set(_numbering(d)):
-        return Layout(d)
-    return Layout(d, found, fitted.vector if fitted else None)
+        return Schema(d)
+    return Schema(d, found, fitted.vector if fitted else None)
 
 
-def column_order(layout: Layout, d: int, found: Names, name: str, allow_others: bool) -> Array | None:
-    """Return where the layout's columns are in a matrix of d, or None if they stand as they should."""
-    wanted = layout.columns
+def column_order(schema: Schema, d: int, found: Names, name: str, allow_others: bool) -> Array | None:
+    """Return where the schema's columns are in a matrix of d, or None if they stand as they should."""
+    wanted = schema.columns
     if found and not wanted:
-        wanted = _numbering(layout.d)
+        wanted = _numbering(schema.d)
     if not wanted or not found or found == wanted or (is_numbering(found) and set(found) != set(wanted)):
-        layout.require_width(d, name)
+        schema.require_width(d, name)
         return None
-    if not layout.columns and set(found) != set(wanted):
+    if not schema.columns and set(found) != set(wanted):
         raise InputError(f"{name} names its columns, and the data before it does not; save them all alike")
     counts = Counter(found)
     for label, expected in Counter(wanted).items():

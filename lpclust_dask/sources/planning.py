@@ -14,20 +14,23 @@ import numpy as np
 
 from lpclust_dask.arrays import Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition, ceil_div, listed
-from lpclust_dask.sources.dataset import Dataset, assemble
-from lpclust_dask.sources.formats import choice
+from lpclust_dask.requirements import check_extra
+from lpclust_dask.schema.batches import Place, RawBatch, ceil_div, listed
+from lpclust_dask.schema.fitted import matched
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.sources.formats import FORMATS, choice
 from lpclust_dask.sources.formats.reader import Reader, opened, reader_class
+from lpclust_dask.sources.in_memory import is_spark
 from lpclust_dask.sources.lakehouse.logs import refuse_table_files
 from lpclust_dask.sources.lakehouse.opening import is_table_object, snapshot_at, snapshot_of
 from lpclust_dask.sources.objects import arrays
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.source import SegmentPosition, Source, assemble
 from lpclust_dask.sources.source_ids import fingerprint, sampled_ranges, stable_hash
 from lpclust_dask.store.access import is_local, shown
 from lpclust_dask.store.files import StoredFile, open_file
 from lpclust_dask.store.listing import concurrently, list_files
 from lpclust_dask.store.urls import for_workers
-from lpclust_dask.summary.schema import Schema
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -40,13 +43,25 @@ MAX_FILE_SEGMENTS = 1 << 20
 MANY_LOOKALIKES = 1000
 
 
-def plan(data: object, options: ReadOptions, row_weights: object = None) -> Dataset:
+def plan(data: object, options: ReadOptions, row_weights: object = None) -> Source:
     """Cut `data` into pieces. The result depends on the data and the options, never on the cluster.
 
     `data` is a path, folder, glob or URL, a list of those, an array, a sparse matrix or a data
-    frame, in memory or on Dask, an object that speaks Arrow, or a Delta or Iceberg table.
+    frame, in memory or on Dask or Spark, an object that speaks Arrow, or a Delta or Iceberg table.
     `row_weights` has a weight for each row of data that is not in files.
     """
+    if options.format not in (None, *FORMATS):
+        raise InputError(f"`format` must be one of {', '.join(FORMATS)}; got {options.format!r}")
+    source = _planned(data, options, row_weights)
+    return source.read_as(matched(source.schema, options.fitted, options)) if options.fitted else source
+
+
+def _planned(data: object, options: ReadOptions, row_weights: object) -> Source:
+    if is_spark(data):
+        check_extra("pyspark")  # before names are imported that an older one lacks
+        from lpclust_dask.sources.objects.spark_frames import plan_spark_frame
+
+        return plan_spark_frame(data, options, row_weights)
     if options.fitted and _is_blank(data):
         return _plan_nothing(_as_fitted(options.fitted, options), options)
     urls = _as_urls(data)
@@ -63,14 +78,14 @@ def plan(data: object, options: ReadOptions, row_weights: object = None) -> Data
 def _as_urls(data: object) -> list[str]:
     """Return nothing unless the data is a path or a URL, or a list of only those."""
     urls = []
-    for source in data if isinstance(data, list | tuple) else [data]:
-        if not isinstance(source, str | os.PathLike):
+    for item in data if isinstance(data, list | tuple) else [data]:
+        if not isinstance(item, str | os.PathLike):
             return []
-        urls.append(os.fspath(source))
+        urls.append(os.fspath(item))
     return urls
 
 
-def _plan_object(data: object, options: ReadOptions, row_weights: object) -> Dataset:
+def _plan_object(data: object, options: ReadOptions, row_weights: object) -> Source:
     """These modules import Dask or pyarrow, which an array in memory does without."""
     if row_weights is not None and options.weights:
         raise InputError("give the weights as a column or as an array, not both")
@@ -154,7 +169,7 @@ class FileSegment:
         return sum(nbytes for part, nbytes in parts if start <= part.index < stop)
 
 
-def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
+def _plan_urls(urls: list[str], options: ReadOptions) -> Source:
     if any(choice.is_zarr(url, options) for url in urls):
         # Like every reader, it is imported when it is needed, which shortens the start of a small job.
         from lpclust_dask.sources.formats.zarr_store import plan_zarr
@@ -175,19 +190,19 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Dataset:
     if reader is None:
         raise InputError(f"there are no rows in {listed([shown(file.url) for file in files], 3)}")
     if not options.format:
-        choice.refuse_leftovers(files, passed_over, reader.layout, options)
+        choice.refuse_leftovers(files, passed_over, reader.schema, options)
         reader.refuse_misreading(files)
     names = sorted(file.base_name for file in passed_over)
     notes = (f"Passed over files that are not {name} data: {listed(names)}.",) if names else ()
-    layout = replace(reader.layout, notes=notes + reader.layout.notes)
-    return assemble(_segments(files, [reader] * len(files), options), layout, options)
+    schema = replace(reader.schema, notes=notes + reader.schema.notes)
+    return assemble(_segments(files, [reader] * len(files), options), schema, options)
 
 
-def _plan_snapshot(snapshot: Snapshot, options: ReadOptions) -> Dataset:
-    layout, files, readers = snapshot.readers(options)
+def _plan_snapshot(snapshot: Snapshot, options: ReadOptions) -> Source:
+    schema, files, readers = snapshot.readers(options)
     if files:
-        return assemble(_segments(files, readers, options), layout, options)
-    return _plan_nothing(layout, options)
+        return assemble(_segments(files, readers, options), schema, options)
+    return _plan_nothing(schema, options)
 
 
 def _is_blank(data: object) -> bool:
@@ -197,14 +212,15 @@ def _is_blank(data: object) -> bool:
     return not arrays.is_lazy(data) and getattr(data, "shape", None) in ((0,), (0, 0))
 
 
-def _as_fitted(fitted: Schema, options: ReadOptions) -> Layout:
-    stored = fitted.as_stored()
+def _as_fitted(fitted: Schema, options: ReadOptions) -> Schema:
     kept = tuple((name, "string") for name in options.keep)
-    return Layout(stored.d, stored.columns, stored.vector, kept=kept, categorical=fitted.categorical)
+    return Schema(
+        fitted.stored_d, fitted.stored_columns, fitted.vector, kept=kept, categorical=fitted.categorical
+    )
 
 
-def _plan_nothing(layout: Layout, options: ReadOptions) -> Dataset:
-    nothing: arrays.ArraySegment[Rows] = arrays.ArraySegment(0, Place(arrays.NAME), 0, layout)
+def _plan_nothing(schema: Schema, options: ReadOptions) -> Source:
+    nothing: arrays.ArraySegment[Rows] = arrays.ArraySegment(0, Place(arrays.NAME), 0, schema)
     return arrays.assemble_slices([nothing], [np.empty((0, 0))], options, None)
 
 
@@ -255,12 +271,12 @@ def _refuse_repeats(urls: Sequence[str]) -> None:
 
 
 def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOptions) -> Reader | None:
-    """The first file with rows decides the layout. If none has any, the first with columns does."""
+    """The first file with rows decides the schema. If none has any, the first with columns does."""
     for or_empty, stored in product((False, True), files):
         with opened(stored, options) as file:
             reader = kind.inspect(file, options, or_empty)
-            if reader and (or_empty or not reader.layout.is_guess):
-                reader.layout.check_width(file.name)
+            if reader and (or_empty or not reader.schema.is_guess):
+                reader.schema.check_width(file.name)
                 return reader
     return None
 

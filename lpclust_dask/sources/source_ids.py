@@ -9,7 +9,7 @@ from hashlib import blake2b
 import numpy as np
 
 from lpclust_dask.arrays import Rows
-from lpclust_dask.sources.batches import ceil_div
+from lpclust_dask.schema.batches import ceil_div
 from lpclust_dask.store.ahead import Range
 from lpclust_dask.store.files import OpenFile
 

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 ACL = "system.posix_acl_access"
 
+_PlainBarrier = tuple[tuple[int, int] | None, tuple[int, bytes] | None]
+
 
 class Group(NamedTuple):
     """Those whom a file's group bits apply to."""
@@ -40,6 +42,14 @@ class Audience:
         paths = {Path(file).resolve() for file in files}
         folders = {above for folder in {path.parent for path in paths} for above in (folder, *folder.parents)}
         return cls(frozenset(filter(None, map(_barrier, paths | folders))))
+
+    def as_tuples(self) -> list[_PlainBarrier]:
+        """Return the barriers without the names of their classes, for a pickle."""
+        return [(inode, admits and (admits.gid, admits.acl)) for inode, admits in self.barriers]
+
+    @classmethod
+    def of_tuples(cls, barriers: Iterable[_PlainBarrier]) -> Audience:
+        return cls(frozenset(Barrier(inode, admits and Group(*admits)) for inode, admits in barriers))
 
     def __and__(self, other: Audience) -> Audience:
         return Audience(self.barriers | other.barriers)

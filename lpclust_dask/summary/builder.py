@@ -7,13 +7,13 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.row_fold import RowFolder
 from lpclust_dask.spec import FAN_IN, MAX_CORESET_BYTES, MAX_SKETCH_BYTES, Spec
 from lpclust_dask.summary.coreset import Coreset, as_points, few_columns, generator, merge_and_reduce
 from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.sampling import gather, sample, take
-from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import SummaryState
 
 _SLICE_BYTES = 2**23  # of narrow sketch coordinates, made at a time

@@ -11,6 +11,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, nbytes
 from lpclust_dask.errors import InputError
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.interface import CostEstimator, Draw, Estimate
 from lpclust_dask.sketch.row_fold import FoldedRows
@@ -18,7 +19,6 @@ from lpclust_dask.sketch.unsketched import Unsketched
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
 from lpclust_dask.summary.manifest import Manifest
-from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.survey import Drawn, Survey
 
 _MAY_DIFFER = "k_max", "coreset_size"
@@ -34,6 +34,9 @@ class Facts(NamedTuple):
     dropped: int
     bytes_read: int
     nbytes: int
+    coreset_rows: int
+    coreset_bytes: int
+    keeps_columns: bool  # or else they were sketched
     drawn: Drawn | None = None  # if a sample was read, and so the counts are estimates
 
 
@@ -94,10 +97,19 @@ class SummaryState:
 
     @property
     def facts(self) -> Facts:
-        rows = round(self.rows * self._scale)
-        weight = self.folded.weight * self._scale
-        drawn = self.survey.drawn if self.survey else None
-        return Facts(self.spec, self.schema, rows, weight, self.dropped, self.bytes_read, self.nbytes, drawn)
+        return Facts(
+            self.spec,
+            self.schema,
+            rows=round(self.rows * self._scale),
+            weight=self.folded.weight * self._scale,
+            dropped=self.dropped,
+            bytes_read=self.bytes_read,
+            nbytes=self.nbytes,
+            coreset_rows=len(self.coreset),
+            coreset_bytes=sum(map(nbytes, vars(self.coreset).values())),
+            keeps_columns=self.sketch.keeps_columns,
+            drawn=self.survey.drawn if self.survey else None,
+        )
 
     @property
     def copies(self) -> Array:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array, load_npz
 
 import lpclust_dask as lp
-from lpclust_dask.engine import rereading
+from lpclust_dask.passes import reread_sample
 
 RESULT = ["centres.npy", "clusters.json", "labels"]
 every_p = pytest.mark.parametrize("p", [1, 1.5, 2])
@@ -105,7 +105,7 @@ def test_a_sketched_summary_refuses_other_data_and_a_narrow_one_labels_it(rng, c
 
 
 def test_rows_too_wide_to_gather_are_thinned_first(rng, monkeypatch):
-    monkeypatch.setattr(rereading, "_MAX_VALUES", 1)
+    monkeypatch.setattr(reread_sample, "_MAX_VALUES", 1)
     rows, labels = planted(rng, 2000, 200, 3)
     assert lp.assign(rows, 3, width=128).cost == pytest.approx(partition_cost(rows, labels, 2), rel=0.03)
 

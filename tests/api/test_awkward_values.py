@@ -69,7 +69,7 @@ def test_sparse_rows_are_sketched_only_when_that_is_smaller(rng):
         return lp.summarize(random_array((300, 2000), density=density, random_state=rng).tocsr(), width=128)
 
     few, many = summary(0.01), summary(0.2)
-    assert [x._state.coreset.is_sparse for x in (few, many, few + many)] == [True, False, False]
+    assert [x.state.coreset.is_sparse for x in (few, many, few + many)] == [True, False, False]
 
 
 @pytest.mark.parametrize("p", [1, 1.3, 2])

@@ -11,9 +11,10 @@ from exact import PAIRS, PAIRS_COSTS, cluster_cost, planted
 from older import cli_runner
 
 from lpclust_dask.cli import lpclust, options, progress, tables
-from lpclust_dask.engine import labelling
-from lpclust_dask.solve import diagnostics
-from lpclust_dask.sources import FORMATS, ReadOptions
+from lpclust_dask.curve import warnings
+from lpclust_dask.model.centres import Centres
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.formats import FORMATS
 
 
 @pytest.fixture(autouse=True)
@@ -82,7 +83,7 @@ def test_the_table_marks_the_suggestion_and_notes_go_to_stderr(rng):
 
 def test_warnings_name_flags_wherever_they_are_shown_or_written(folder, rng, monkeypatch):
     advice = "'`p`' is loud; use `exclude`, or `missing=\"drop\"`."
-    monkeypatch.setattr(diagnostics, "only_a_sample", lambda _: advice)
+    monkeypatch.setattr(warnings, "only_a_sample", lambda _: advice)
     expected = "'`p`' is loud; use --exclude, or --missing drop."
     write("blobs.csv", planted(rng, 900, 3, 3)[0], "a,b,c")
     result = run("elbow blobs.csv --k 1:4 --json -o curve.json")
@@ -249,7 +250,7 @@ def test_closed_pipes_lose_no_file(folder):
 
 
 def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
-    monkeypatch.setattr(labelling, "label", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(Centres, "nearest", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     assert run("assign pairs.csv --k 2 -o out -q", status=143).stderr == "Cancelled.\n"
     assert not (folder / "out").exists()
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

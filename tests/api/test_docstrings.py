@@ -8,7 +8,7 @@ from dataclasses import fields
 import pytest
 
 import lpclust_dask as lp
-from lpclust_dask.api.options import Options
+from lpclust_dask.settings import Options
 
 NAMES = [name for name in dir(lp) if not name.startswith("_") and not name.endswith("Error")]
 RESULTS = "Assignment", "Curve", "Medoid", "Summary"  # which users do not construct
@@ -16,7 +16,9 @@ METHODS = {
     f"{name}.{member}": function
     for name in NAMES
     for member, function in inspect.getmembers(getattr(lp, name), inspect.isfunction)
-    if not member.startswith("_") and function.__module__.startswith("lpclust_dask")
+    if not member.startswith("_")
+    and function.__module__.startswith("lpclust_dask")
+    and ":meta private:" not in function.__doc__
 }
 CALLABLES = {name: getattr(lp, name) for name in NAMES if name not in RESULTS} | METHODS
 
@@ -24,7 +26,7 @@ CALLABLES = {name: getattr(lp, name) for name in NAMES if name not in RESULTS} |
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in ("Assignment", "Medoid")])
 def test_the_examples_run(name):
     runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(getattr(lp, name), name, globs={}):
+    for example in doctest.DocTestFinder().find(getattr(lp, name), name, module=False, globs={}):
         runner.run(example)
     assert runner.tries and not runner.failures
 

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import lpclust_dask as lp
-from lpclust_dask.engine import blas
+from lpclust_dask.executors import blas
 from lpclust_dask.summary.builder import Builder
 
 ROWS = np.random.default_rng(0).normal(size=(2000, 4))

@@ -11,7 +11,7 @@ from exact import allowed_misses, centre_costs, partition_cost
 from numpy.testing import assert_allclose
 
 import lpclust_dask as lp
-from lpclust_dask.solve import effort
+from lpclust_dask.search import effort
 
 
 def tight(rng, k, d, most=60):

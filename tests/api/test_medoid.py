@@ -25,7 +25,7 @@ def test_the_row_found_is_nearly_the_best_and_its_cost_is_right(rng, p, n, d, op
 def test_cost_tables_price_points_inside_and_far_outside_the_data(rng, p):
     rows = np.column_stack([rng.lognormal(size=500), rng.random(500) < 0.1, np.ones(500)])
     points = np.vstack([rows[:50], rng.normal(size=(50, 3)) * 100])
-    tables = CostTables(lp.summarize(rows, p=p)._state)
+    tables = CostTables(lp.summarize(rows, p=p).state)
     assert_allclose(tables.costs(points), centre_costs(rows, points, p).sum(axis=0), rtol=0.01)
 
 

@@ -24,7 +24,7 @@ from scipy.sparse import coo_array, coo_matrix, csr_array
 
 import lpclust_dask as lp
 from lpclust_dask.api import estimator
-from lpclust_dask.api.job_setup import JobSetup
+from lpclust_dask.executors.executor import Executor
 from lpclust_dask.model import model as model_module
 from lpclust_dask.model.centres import Centres
 
@@ -329,7 +329,7 @@ def test_threads_share_a_model(folder, model):
 
 def test_no_job_and_no_thread_starts(model, monkeypatch):
     fitted = lp.Clusterer(3).fit(ROWS)
-    monkeypatch.setattr(JobSetup, "job", lambda *_, **__: pytest.fail("a job started"))
+    monkeypatch.setattr(Executor, "__init__", lambda *_, **__: pytest.fail("a job started"))
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread started"))
     for form in FORMS.values():
         assert_exact(model, form, NEW)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpclust_dask as lp
-from lpclust_dask.engine import label_files
+from lpclust_dask.passes import label_files
 
 FRAME = pd.DataFrame(
     {"a": [0.0, 1, 10, 11], "b": [100.0, 100, 300, 302], "id": [7, 8, 9, 6], "w": [1.0, 3, 2, 2]}

@@ -100,7 +100,7 @@ def test_a_pickle_holds_no_row(rng, settings, form):
     if form == "sparse":
         rows = sparse.hstack([rows, sparse.csr_array((300, 10**5))], "csr")
     twin = pickle.loads(pickle.dumps(lp.Clusterer(**{"n_clusters": 4} | settings).partial_fit(rows)))
-    kept = twin._online._stream.summary()._state.coreset.points[:, :8]
+    kept = twin._online._stream.summary().state.coreset.points[:, :8]
     assert cdist(kept.toarray() if form == "sparse" else kept, values).min() > 1e-3
     assert not any(row.tobytes() in pickle.dumps(twin) for row in values[::10])
     assert are_same_clusters(twin.partial_fit(rows[:20]).predict(rows[:300]), labels)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 import lpclust_dask as lp
 from lpclust_dask.model import numbering
+from lpclust_dask.search.schedule import Search
 
 LINE = [[0], [2], [10], [12], [20], [22]]
 
@@ -90,7 +91,7 @@ def test_a_folder_brings_its_columns_scaling_and_weights_and_may_be_replaced(rng
     new = frame.assign(a=frame["a"] + 1, other=5.0)[["other", "w", "b", "a"]]
     after = lp.assign(new, output=tmp_path / "m", init=tmp_path / "m", overwrite=True)
     record = json.loads((tmp_path / "m/clusters.json").read_text())
-    assert (record["factors"], record["version"], after.sizes) == (factors, 1, before.sizes)
+    assert (record["factors"], after.sizes) == (factors, before.sizes)
     assert_allclose(after.centres, before.centres + np.array([1, 0]))
     assert_allclose([cluster["moved"] for cluster in record["clusters"]], factors[0])
 
@@ -127,7 +128,7 @@ def test_in_shards(rng, small_tasks, monkeypatch, metric):
     rows, labels = shards.planted(rng, 300)
     is_old = labels < 280
     before = lp.assign(rows[is_old], 280, metric=metric)
-    monkeypatch.setattr("lpclust_dask.engine.solving.refit_whole", lambda *_: pytest.fail("in one task"))
+    monkeypatch.setattr(Search, "refit", lambda *_: pytest.fail("in one task"))
     is_there = labels != 0
     after = lp.assign(rows[is_there] + 0.1, 300, init=before)
     gone = before.labels[labels[is_old] == 0][0]

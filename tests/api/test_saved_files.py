@@ -67,8 +67,8 @@ def test_version_1_files_hash_like_fresh_ones_and_merge_with_them(name, tmp_path
     old = saved(f"v1-{name}", tmp_path)
     again = make(day(0, d))
     assert old.to_dict().items() <= again.to_dict().items()
-    ours = again._state
-    theirs = old._state
+    ours = again.state
+    theirs = old.state
     assert_array_equal(ours.manifest.source_ids, theirs.manifest.source_ids)
     assert_array_equal(ours.coreset.ids, theirs.coreset.ids)
     for new, stored in (
@@ -116,7 +116,7 @@ def median_twice():
 
 def test_version_2_files_keep_sparse_rows_checksums_and_turns(tmp_path):
     old = saved("v2-sparse", tmp_path)
-    assert_allclose(old._state.manifest.checksums, sparse_summary(0)._state.manifest.checksums)
+    assert_allclose(old.state.manifest.checksums, sparse_summary(0).state.manifest.checksums)
     rows = np.vstack([sparse_day(0).toarray(), sparse_day(1).toarray()])
     assert lp.elbow(old + sparse_summary(1), 1).costs[1] == pytest.approx(cluster_cost(rows, 1))
     with pytest.raises(lp.InputError, match="counted twice"):
@@ -183,7 +183,7 @@ def test_a_folder_and_one_of_its_days_are_the_same_data(tmp_path):
 
 @pytest.fixture(scope="module")
 def content():
-    return lpc.dumps(lp.summarize(PAIRS)._state)
+    return lpc.dumps(lp.summarize(PAIRS).state)
 
 
 def with_header(content, path, value):

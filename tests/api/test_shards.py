@@ -16,10 +16,10 @@ from scipy.sparse import csr_array
 from shards import USUAL, planted, set_numbers_a_task
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask.choice import Threads
+from lpclust_dask.executors.dask.choice import Threads
 from lpclust_dask.geometry.distances import nearest
-from lpclust_dask.solve.candidates import CANDIDATES
-from lpclust_dask.solve.sharded.cells import CentresByCell
+from lpclust_dask.search.candidates import CANDIDATES
+from lpclust_dask.search.sharded.cells import CentresByCell
 from lpclust_dask.spec import in_fine_steps, summary_spec
 
 PIECES = {"piece_bytes": 50_000}

@@ -78,7 +78,7 @@ def test_the_record_of_sources_does_not_grow_and_still_finds_repeats(rng):
     for _ in range(20):
         stream.update(rng.normal(size=(5, 2)))
         summaries.append(stream.summary())
-    assert {len(summary._state.manifest.source_ids) for summary in summaries} == {1}
+    assert {len(summary.state.manifest.source_ids) for summary in summaries} == {1}
     with pytest.raises(lp.InputError, match="twice"):
         summaries[3] + summaries[-1]
 

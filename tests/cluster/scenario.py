@@ -19,7 +19,8 @@ from servers import process, wait_until
 
 import lpclust_dask as lp
 from lpclust_dask import cli
-from lpclust_dask.api.job_setup import JobSetup
+from lpclust_dask.api.jobs import open_job
+from lpclust_dask.settings import Settings
 from lpclust_dask.spec import summary_spec
 
 ROOT = Path(__file__).parents[2]
@@ -166,5 +167,5 @@ def refusal(result, status=2):
 
 
 def run_pass(work, data, **options):
-    with JobSetup(options).job(data, summary_spec()) as (job, _):
+    with open_job(data, Settings.of(options), summary_spec()) as job:
         return job.run(work)

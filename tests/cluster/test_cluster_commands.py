@@ -80,6 +80,8 @@ def test_assign_writes_centres_and_a_label_for_each_row(stored, command):
 def test_assign_replaces_a_result_only_when_told_to(stored, command):
     flags = "--k", 2, "--output", f"{stored.root}/out"
     stored.s3.pipe_file(f"{stored.root}/out/labels/part-0000099.parquet", b"old")
+    record = {"format": "lpclust-clusters", "files": ["labels/part-0000099.parquet"]}
+    stored.s3.pipe_file(f"{stored.root}/out/clusters.json", json.dumps(record).encode())
     assert "--overwrite" in refusal(invoke(*stored.words("assign", *flags)))
     command("assign", *flags, "--overwrite")
     assert [path.rpartition("/")[2][:5] for path in stored.files("out/labels")] == ["part-"] * PIECES

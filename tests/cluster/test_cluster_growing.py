@@ -11,7 +11,7 @@ from scenario import CLUSTERS, PATIENCE, PIECES, POINTS
 from servers import wait_until
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask import cluster as engine
+from lpclust_dask.executors.dask import cluster as engine
 
 pytestmark = pytest.mark.slow
 

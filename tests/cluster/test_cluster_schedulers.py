@@ -15,9 +15,9 @@ from scenario import CLUSTERS, KS, PIECES, POINTS, ROWS, ROWS_A_PIECE, SETTINGS,
 from servers import DaskCluster, listening_hosts, wait_until
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask.choice import chosen
-from lpclust_dask.engine.dask.cluster import open_cluster
-from lpclust_dask.engine.dask.scheduler import InProcess
+from lpclust_dask.executors.dask.choice import chosen
+from lpclust_dask.executors.dask.cluster import open_cluster
+from lpclust_dask.executors.dask.executor import DaskExecutor
 from lpclust_dask.spec import FAN_IN
 
 
@@ -115,9 +115,9 @@ def test_an_array_in_the_clients_memory(cluster):
 
 
 def test_no_task_of_the_tree_gathers_more_than_the_fan_in(monkeypatch):
-    graphs, run = [], InProcess.run
+    graphs, run = [], DaskExecutor.run
     monkeypatch.setattr(
-        InProcess, "run", lambda self, graph, *rest: graphs.append(graph) or run(self, graph, *rest)
+        DaskExecutor, "run", lambda self, graph, *rest: graphs.append(graph) or run(self, graph, *rest)
     )
     lp.summarize(POINTS, **SETTINGS | {"piece_bytes": 2000})
     tasks = [task for task in graphs[0].tasks.values() if isinstance(task, Task)]

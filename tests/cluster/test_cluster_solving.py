@@ -14,9 +14,9 @@ from servers import wait_until
 from shards import NUMBERS_A_TASK, USUAL, planted
 
 import lpclust_dask as lp
-from lpclust_dask.engine import final_stage
-from lpclust_dask.engine.dask.cluster import Cluster
-from lpclust_dask.engine.passes import Pass
+from lpclust_dask.executors.dask.cluster import Cluster
+from lpclust_dask.executors.map_combine import Pass
+from lpclust_dask.search.schedule import Search
 
 pytestmark = pytest.mark.slow
 
@@ -63,7 +63,7 @@ def assert_same(curve, other):
 def test_the_client_neither_solves_nor_gets_the_coreset(cluster, fetched, monkeypatch):
     rows = POINTS.repeat(20, axis=1)
     expected = lp.elbow(rows, KS, scheduler="threads")
-    monkeypatch.setattr(final_stage, "prepared", lambda *_: pytest.fail("the client solved"))
+    monkeypatch.setattr(Search, "__init__", lambda *_: pytest.fail("the client solved"))
     curve = lp.elbow(rows, KS, scheduler=cluster.address)
     assert sum(fetched) < expected.to_dict()["summary_bytes"] / 20
     cluster.wait_until_idle()
@@ -92,7 +92,7 @@ def test_assign_fetches_its_centres_once_every_row_is_labelled(cluster, monkeypa
 
     monkeypatch.setattr(Cluster, "fetch", noted)
     result = lp.assign(rows, CLUSTERS, scheduler=cluster.address, **options)
-    assert events[: events.index("Model") + 1] == ["Read", "list", "list", "_Outline", "Outcome", "Model"]
+    assert events[: events.index("Model") + 1] == ["list", "list", "list", "Solution", "Outcome", "Model"]
     assert result.to_dict() == expected.to_dict() and result.curve.to_dict() == expected.curve.to_dict()
 
 
@@ -181,7 +181,7 @@ def test_ctrl_c_stops_a_task_that_is_solving(cluster, rng):
     ],
 )
 def test_a_job_that_cannot_fit_the_workers_is_refused_before_reading(cluster, monkeypatch, p, limits, words):
-    monkeypatch.setattr("lpclust_dask.engine.dask.cluster._NEXT_WORKER_SECONDS", 0)
+    monkeypatch.setattr("lpclust_dask.executors.dask.cluster._NEXT_WORKER_SECONDS", 0)
     real = Cluster.memory_limits
     monkeypatch.setattr(Cluster, "memory_limits", lambda self: min(real(self)) > 1e9 and limits)
     unread = np.broadcast_to(np.float32("nan"), (2_000_000, 256))

@@ -11,7 +11,7 @@ from distributed import Status, get_client, worker_client
 from scenario import PATIENCE, POINTS, ROWS, finished, lpclust
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask import watch
+from lpclust_dask.executors.dask import watch
 
 pytestmark = pytest.mark.slow
 

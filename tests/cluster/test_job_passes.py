@@ -14,9 +14,9 @@ from scenario import PIECES, POINTS, ROWS_A_PIECE, run_pass
 from servers import wait_until
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask.boxed import Boxed
-from lpclust_dask.engine.dask.choice import Threads
-from lpclust_dask.engine.passes import Pass, tree
+from lpclust_dask.executors.dask.boxed import Boxed
+from lpclust_dask.executors.dask.choice import Threads
+from lpclust_dask.executors.map_combine import Pass, tree
 from lpclust_dask.spec import FAN_IN
 
 
@@ -72,9 +72,9 @@ def test_a_task_opens_its_next_piece_while_it_reads_one(stored):
 
 def test_dask_knows_the_size_of_what_tasks_return():
     summary = lp.summarize(POINTS)
-    for value in summary._state, [(POINTS[:, :1], POINTS)]:
+    for value in summary.state, [(POINTS[:, :1], POINTS)]:
         outcome = run_pass(Pass("Sizing", lambda _, value=value: value, tuple), POINTS)
-        expected = summary.nbytes if value is summary._state else POINTS.nbytes * 9 / 8
+        expected = summary.nbytes if value is summary.state else POINTS.nbytes * 9 / 8
         assert sizeof(Boxed(outcome)) == pytest.approx(expected, rel=0.05)
 
 

@@ -1,27 +1,30 @@
 import threading
 
 import dask
+import numpy as np
 import pytest
+from scenario import run_pass
 
 import lpclust_dask as lp
-from lpclust_dask.engine.dask.choice import Threads, local_threads
-from lpclust_dask.engine.dask.graph import Graph
-from lpclust_dask.engine.dask.scheduler import connect
+from lpclust_dask.executors.dask.choice import Threads, local_threads
+from lpclust_dask.executors.map_combine import Pass
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
 def test_a_count_of_threads_overrides_dasks_settings(count):
     meeting = threading.Barrier(count, timeout=20)
 
-    def meet():
+    def meet(_):
         meeting.wait()
-        return threading.get_ident()
+        return {threading.get_ident()}
 
-    graph = Graph()
-    root = graph.add(set, [graph.add(meet) for _ in range(3 * count)])
-    with dask.config.set(num_workers=3, scheduler="processes"), connect(Threads(count), 1, None) as scheduler:
+    work = Pass("Meeting", meet, lambda parts: set().union(*parts))
+    with dask.config.set(num_workers=3, scheduler="processes"):
         assert local_threads(Threads(count)) == count
-        assert len(*scheduler.run(graph, [root], [], print)) == count
+        assert (
+            len(run_pass(work, np.ones((3 * count, 1)), piece_bytes=4, scheduler=Threads(count)).value)
+            == count
+        )
 
 
 def test_one_thread_starts_none_and_changes_no_bit(rng, monkeypatch):

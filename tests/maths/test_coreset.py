@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.spec import summary_spec
 from lpclust_dask.summary import builder
 from lpclust_dask.summary.coreset import Coreset
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.sampling import sample
-from lpclust_dask.summary.schema import Schema
 from lpclust_dask.summary.state import merge
 
 AWKWARD = {

@@ -20,7 +20,7 @@ PROGRAM = """
 import sys
 import numpy as np
 from lpclust_dask.geometry import distances
-from lpclust_dask.solve.exact import best_partitions
+from lpclust_dask.search.exact import best_partitions
 
 print(best_partitions(np.array([0.0, 0.0, 0.0, 1.0]), 2)[1].tolist())
 if sys.argv[1:]:
@@ -64,7 +64,7 @@ UNCHECKED = """
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 from lpclust_dask.geometry import allocation, distances
-from lpclust_dask.solve.exact import best_partitions
+from lpclust_dask.search.exact import best_partitions
 
 assert allocation.empty is np.empty and allocation.zeros is np.zeros
 compiled = [one for one in vars(distances).values() if isinstance(one, Dispatcher)]

@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
 from lpclust_dask.geometry.objective import K_MEANS, K_MEDIANS, Objective
-from lpclust_dask.model import refining
+from lpclust_dask.model import lloyd
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.contrasts import contrasts
 from lpclust_dask.model.fitting import Fit, fit_centres
-from lpclust_dask.model.refining import ClusterSums, first_step
+from lpclust_dask.model.lloyd import ClusterSums, first_step
 
 
 def refined(rows, labels, p, form, passes):
@@ -22,7 +22,7 @@ def refined(rows, labels, p, form, passes):
     fit = fit_centres(
         form(rows[:30]), weights[:30], labels[:30].astype("i4"), Objective(p), form is csr_array
     )
-    step = first_step(fit, 30)
+    step = first_step(fit._replace(rows=30))
     costs = []
     for _ in range(passes + 1):
         centres = csr_array(step.centres.matrix(rows.shape[1])).toarray()
@@ -36,7 +36,7 @@ def refined(rows, labels, p, form, passes):
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 @pytest.mark.parametrize("trials", [1, 2**22])
 def test_no_pass_raises_the_cost_and_a_few_reach_the_best(rng, monkeypatch, p, form, trials):
-    monkeypatch.setattr(refining, "_TRIALS", trials)
+    monkeypatch.setattr(lloyd, "_TRIALS", trials)
     rows, labels = planted(rng, 300, 300, 3)
     rows *= (rows > 30) | (rng.random(rows.shape) < 0.8)
     gaps = refined(rows, labels, p, form, 6) / partition_cost(rows, labels, p) - 1
@@ -46,7 +46,7 @@ def test_no_pass_raises_the_cost_and_a_few_reach_the_best(rng, monkeypatch, p, f
 
 def test_large_centres_are_tried_at_two_steps(rng):
     centres = Centres(K_MEDIANS, rng.normal(size=(600, 2048)))
-    step = first_step(Fit(centres, np.ones((600, 2048))), 10**5)
+    step = first_step(Fit(centres, np.ones((600, 2048)), 10**5))
     found = step.sums([(centres.values[:5], np.ones(5))])
     assert found.sums.size == 2 * centres.values.size
 
@@ -54,7 +54,7 @@ def test_large_centres_are_tried_at_two_steps(rng):
 def test_sparse_centres_store_no_more_than_their_sample(rng):
     columns = rng.choice(10**6, 4000, replace=False)
     rows = csr_array((np.ones(4000), (np.arange(4000) // 10, columns)), (400, 10**6))
-    fitted, _ = fit_centres(rows, np.ones(400), np.arange(400, dtype="i4") % 50, K_MEANS, sparse_data=True)
+    fitted, *_ = fit_centres(rows, np.ones(400), np.arange(400, dtype="i4") % 50, K_MEANS, sparse_data=True)
     assert (
         fitted.values.nnz == Centres.given(fitted.matrix(10**6), K_MEANS, sparse_data=True).values.nnz == 4000
     )
@@ -66,7 +66,7 @@ def test_sparse_centres_with_more_cells_than_32_bits_can_number():
     rows = csr_array((np.tile([1.0, 2, 4], k), (np.arange(3 * k), columns)))
     fit = fit_centres(rows, np.ones(3 * k), columns.astype("i4"), K_MEDIANS, sparse_data=True)
     assert_array_equal(fit.centres.matrix(k).diagonal(), np.full(k, 2))
-    step = first_step(fit, 3 * k)
+    step = first_step(fit._replace(rows=3 * k))
     first, last = (step.sums([(some, np.ones(3))]).sums for some in (rows[:3], rows[-3:]))
     assert first.any()
     assert_allclose(last[..., -1], first[..., 0])

@@ -5,23 +5,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from lpclust_dask.curve.partitions import PartitionChain
+from lpclust_dask.curve.warnings import disagreement
+from lpclust_dask.executors.thread_pool import ThreadPool
 from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.search import split_merge
+from lpclust_dask.search.bisection import bisect
+from lpclust_dask.search.candidates import NONE, nearest_centres
+from lpclust_dask.search.clustering import Clustering
+from lpclust_dask.search.exact import best_partitions
+from lpclust_dask.search.local_search import refine
+from lpclust_dask.search.mergers import best_mergers
+from lpclust_dask.search.narrowing import is_worth_narrowing, narrowed
+from lpclust_dask.search.problem import Problem
+from lpclust_dask.search.samples import prepare
+from lpclust_dask.search.schedule import Search
+from lpclust_dask.search.swaps import has_idle_centre, make_sure_swaps
 from lpclust_dask.sketch.interface import Estimate
-from lpclust_dask.solve import split_merge
-from lpclust_dask.solve.bisection import bisect
-from lpclust_dask.solve.candidates import NONE, nearest_centres
-from lpclust_dask.solve.clustering import Clustering
-from lpclust_dask.solve.diagnostics import disagreement
-from lpclust_dask.solve.exact import best_partitions
-from lpclust_dask.solve.local_search import refine
-from lpclust_dask.solve.mergers import best_mergers
-from lpclust_dask.solve.narrowing import is_worth_narrowing, narrowed
-from lpclust_dask.solve.partitions import PartitionChain
-from lpclust_dask.solve.problem import Problem
-from lpclust_dask.solve.samples import prepare
-from lpclust_dask.solve.schedule import Search
-from lpclust_dask.solve.swaps import has_idle_centre, make_sure_swaps
-from lpclust_dask.solve.thread_pool import ThreadPool
 
 
 def problem_of(rows, p, weights=None):

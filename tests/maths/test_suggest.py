@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lpclust_dask.selection.suggest import Suggestion, suggest
-from lpclust_dask.selection.valleys import Valleys
+from lpclust_dask.advice.suggest import Suggestion, suggest
+from lpclust_dask.advice.valleys import Valleys
 
 
 def bent(*elbows, ks=range(1, 31)):

@@ -3,7 +3,7 @@ from concurrent.futures import CancelledError
 
 import pytest
 
-from lpclust_dask.solve.thread_pool import ThreadPool
+from lpclust_dask.executors.thread_pool import ThreadPool
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.cluster.vq import kmeans2
 from scipy.stats import norm
 
+from lpclust_dask.advice.lattice import column_steps, is_a_scale
+from lpclust_dask.advice.projection import project
+from lpclust_dask.advice.silhouette import silhouette
+from lpclust_dask.advice.valleys import ValleyTest
 from lpclust_dask.geometry.objective import K_MEANS, K_MEDIANS, Objective
-from lpclust_dask.selection.lattice import column_steps, is_a_scale
-from lpclust_dask.selection.projection import project
-from lpclust_dask.selection.silhouette import silhouette
-from lpclust_dask.selection.valleys import ValleyTest
 
 
 def valleys(points, labels, weights=None, copies=None, p=2):

@@ -9,14 +9,15 @@ import pyarrow.parquet as pq
 import pytest
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 POINTS = [[1.5, -2.0], [0.0, 4.0], [30.0, 0.25], [7.0, 0.0]]
 
 
-def batches_of(dataset):
+def batches_of(source):
     checked = []
-    for piece, payload in zip(dataset.pieces, dataset.payloads, strict=True):
+    for piece, payload in zip(source.pieces, source.payloads, strict=True):
         if isinstance(payload, list):
             payload = list(dask.compute(*payload, scheduler="sync"))
         found = list(piece.batches(payload))
@@ -25,19 +26,19 @@ def batches_of(dataset):
         )
         checked += found
     for batch in checked:
-        check(batch, dataset)
+        check(batch, source)
     return checked
 
 
-def check(batch, dataset):
+def check(batch, source):
     rows = batch.rows
     values = rows if isinstance(rows, np.ndarray) else rows.data
     assert values.dtype in (np.float32, np.float64) and values.flags.c_contiguous and values.flags.aligned
     assert np.isfinite(values).all()
-    assert rows.shape == (len(batch.ids), dataset.d) and len(batch.positions) == len(batch.ids)
+    assert rows.shape == (len(batch.ids), source.schema.d) and len(batch.positions) == len(batch.ids)
     assert (batch.ids.dtype, batch.positions.dtype) == (np.uint64, np.int64)
     if values is not rows:
-        assert dataset.sparse and rows.format == "csr" and rows.has_canonical_format
+        assert source.schema.sparse and rows.format == "csr" and rows.has_canonical_format
         rows.copy().check_format(full_check=True)
 
 

@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reading import parquet, refusal, rows, write
 
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 
 def as_csv(folder, cells, name="t.csv", delimiter=","):
@@ -123,7 +124,7 @@ def test_accounting_zeros_may_be_most_of_a_column(tmp_path, form):
 
 @pytest.mark.parametrize("cells", [["R1", "R2"], ["RM12", "RM14"], ["Q1", "Q2"], ["shop 1", "shop 2"]])
 def test_labels_that_end_in_a_number_are_no_amounts(tmp_path, cells):
-    assert plan(as_csv(tmp_path, cells), ReadOptions()).columns == ("n",)
+    assert plan(as_csv(tmp_path, cells), ReadOptions()).schema.columns == ("n",)
 
 
 @pytest.fixture(scope="module")

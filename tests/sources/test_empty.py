@@ -11,7 +11,8 @@ import zarr
 from reading import batches_of, parquet, saved, write
 
 import lpclust_dask as lp
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 NOTHING = np.zeros((0, 2))
 FRAME = pd.DataFrame(NOTHING, columns=["a", "b"])
@@ -20,7 +21,7 @@ FRAME = pd.DataFrame(NOTHING, columns=["a", "b"])
 def described(data, row_weights=None, **options):
     dataset = plan(data, ReadOptions(**options), row_weights)
     assert dataset.pieces and not batches_of(dataset)
-    return dataset.d, dataset.columns or dataset.vector
+    return dataset.schema.d, dataset.schema.columns or dataset.schema.vector
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ import pytest
 from reading import POINTS, rows
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 
 @pytest.fixture(params=[True, False], ids=["on", "off"])
@@ -89,9 +90,9 @@ def test_the_last_of_two_threads_ends_the_pause(upload, monkeypatch, was_on):
         plans = [pool.submit(plan, url, ReadOptions()) for _ in range(2)]
         assert all(arrived.acquire(timeout=60) for _ in plans)
         released.release()
-        assert next(as_completed(plans)).result().d == 2
+        assert next(as_completed(plans)).result().schema.d == 2
         is_on_midway = gc.isenabled()
         released.release()
-    assert [planned.result().d for planned in plans] == [2, 2]
+    assert [planned.result().schema.d for planned in plans] == [2, 2]
     assert not is_on_midway
     assert gc.isenabled() == was_on

@@ -10,9 +10,10 @@ import pytest
 from reading import batches, batches_of, joined, parquet, refusal, rows, saved, write
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.sources.planning import plan
 from lpclust_dask.store.access import read_bytes, shown, write_bytes
-from lpclust_dask.summary.schema import Schema
 
 
 def part(path, *values):
@@ -36,7 +37,7 @@ def test_folders_globs_and_lists(tmp_path):
     assert rows(tmp_path / "day=?") == [[1], [2]]
     assert rows([tmp_path / "day=2", tmp_path / "day=1"]) == [[2], [1]]
     assert rows(tmp_path / "_temp*") == [[-1]]
-    assert "README.txt, m.json" in plan(tmp_path, ReadOptions()).notes[0]
+    assert "README.txt, m.json" in plan(tmp_path, ReadOptions()).schema.notes[0]
 
 
 def test_a_literal_name_wins_over_a_pattern(tmp_path):

@@ -13,7 +13,8 @@ from pyarrow import feather
 from reading import POINTS, batches, joined, refusal, rows, write
 
 import lpclust_dask as lp
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 X = np.array(POINTS)
 TABLE = pa.table({"id": [7, 70, 700, 7000], "v": POINTS})

@@ -9,9 +9,10 @@ import pyarrow as pa
 import pytest
 from reading import POINTS, batches, joined, refusal, rows, write
 
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.formats import text
 from lpclust_dask.sources.formats.delimited import dialect
+from lpclust_dask.sources.planning import plan
 
 BODY = "1.5,-2\n0,4\n30,0.25\n7,0\n"
 CSV = "a,b\n" + BODY
@@ -66,7 +67,7 @@ WITH_NAMES = {
 def test_every_spelling_gives_the_same_rows(tmp_path, form, piece_bytes):
     path = write(tmp_path / "t.csv", WITH_NAMES[form])
     assert rows(path, piece_bytes=piece_bytes) == POINTS
-    assert plan(path, ReadOptions()).columns == ("a", "b")
+    assert plan(path, ReadOptions()).schema.columns == ("a", "b")
 
 
 @pytest.mark.parametrize(
@@ -243,7 +244,7 @@ def test_kept_columns_are_unchanged_text(tmp_path, ending):
 
 def test_guesses_are_reported(tmp_path):
     path = write(tmp_path / "t.csv", "Größen\nwho;a\nx;1,5\n".encode("cp1252"))
-    notes = " ".join(plan(path, ReadOptions()).notes)
+    notes = " ".join(plan(path, ReadOptions()).schema.notes)
     for words in "skipped 1 line", "decimal marks", "cp1252", "Using 1 column: a.", "who (not numeric)":
         assert words in notes
 

@@ -19,7 +19,7 @@ from reading import batches, refusal, rows
 from scipy.sparse import csr_array
 
 import lpclust_dask as lp
-from lpclust_dask.sources.batches import Layout
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.matching import column_order, in_order
 
 COUNTS = [[1.0, 0, 30], [0, 2, 40], [3, 0, 0], [0, 0, 60]]
@@ -179,7 +179,7 @@ def test_unpacking_keeps_row_ids(tmp_path):
 def test_any_order_of_names_gives_the_wanted_columns(stored, d, is_sparse):
     wanted = tuple("abcdef"[:d])
     values = np.array([[ord(name) * (ord(name) % row > 0) for name in stored] for row in (2, 3, 5)], float)
-    order = column_order(Layout(d, wanted), 6, tuple(stored), "it", allow_others=True)
+    order = column_order(Schema(d, wanted), 6, tuple(stored), "it", allow_others=True)
     found = in_order(csr_array(values) if is_sparse else values, order)
     expected = pd.DataFrame(values, columns=stored)[list(wanted)]
     assert (found.toarray() if is_sparse else found).tolist() == expected.to_numpy().tolist()

@@ -19,8 +19,9 @@ from pyiceberg.types import DoubleType
 from pyroaring import BitMap64
 from reading import POINTS, batches, batches_of, joined, parquet, refusal, rows, write
 
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.lakehouse import snapshot
+from lpclust_dask.sources.planning import plan
 from lpclust_dask.store.access import read_bytes, write_bytes
 
 LIVE = pa.table({"id": [7, 70, 700, 7000], "day": ["a b", "c%/é", None, "a b"], "v": POINTS})
@@ -173,7 +174,7 @@ def test_delta_with_spark_ml_vectors(root, where):
         write_bytes(url, parquet(saved.set_column(saved.column_names.index("metaData"), "metaData", column)))
     assert rows(root) == POINTS
     assert rows(root, columns="id") == [[1], [2], [3], [4]]
-    assert f"version {1 + (where == 'commit')} of" in plan(root, ReadOptions()).notes[0]
+    assert f"version {1 + (where == 'commit')} of" in plan(root, ReadOptions()).schema.notes[0]
 
 
 def test_delta_faults(tmp_path):

@@ -6,7 +6,8 @@ import json
 import pytest
 from reading import POINTS, batches, joined, refusal, rows, write
 
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 
 def lines(*objects):
@@ -107,7 +108,7 @@ def test_words_with_spaces_and_bad_lines(tmp_path):
 
 def test_word_vectors_have_the_names_and_ids_that_they_have_as_csv(tmp_path):
     path = write(tmp_path / "t.txt", vectors("a", "b", "c", "d"))
-    assert plan(path, ReadOptions()).columns == plan(path, ReadOptions(format="csv")).columns
+    assert plan(path, ReadOptions()).schema.columns == plan(path, ReadOptions(format="csv")).schema.columns
     assert joined(batches(path, piece_bytes=20), "ids") == joined(
         batches(path, piece_bytes=20, format="csv"), "ids"
     )

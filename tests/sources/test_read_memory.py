@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -8,8 +10,9 @@ import scipy.sparse as sp
 from reading import POINTS, batches, batches_of, joined, refusal, rows
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan
-from lpclust_dask.summary.schema import Schema
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.sources.planning import plan
 
 X = np.array(POINTS)
 FRAME = pd.DataFrame({"who": list("wxyz"), "a": X[:, 0], "b": X[:, 1]}, index=[1, 3, 5, 9])
@@ -106,7 +109,7 @@ def test_scaling(form):
     data = form(points)
     assert rows(data, normalize=True) == [[0.6, -0.8], [0, 0], [0, 1], [1, 0]]
     dataset = plan(data, ReadOptions())
-    (batch,) = batches_of(dataset.read_as(Schema(2, factors=np.array([2, 0.25]))))
+    (batch,) = batches_of(dataset.read_as(replace(dataset.schema, factors=np.array([2, 0.25]))))
     assert (batch.rows[0, 0], batch.rows[0, 1]) == (6, -1) and rows(data) == points
     with pytest.raises(InputError, match="overflow"):
         batches_of(dataset.read_as(Schema(2, factors=np.array([1e50, 1]))))

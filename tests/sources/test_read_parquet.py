@@ -11,7 +11,8 @@ import pytest
 from older import has, needs
 from reading import POINTS, batches, joined, parquet, refusal, rows, write
 
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources.planning import plan
 
 A, B = map(list, zip(*POINTS, strict=True))
 ML_VECTOR = pa.struct(
@@ -48,7 +49,7 @@ def test_a_single_vector_column_is_chosen(tmp_path, column, dtype):
     path = table(tmp_path, id=[1, 2, 3, 4], v=column)
     dataset = plan(path, ReadOptions())
     (batch,) = batches(path)
-    assert (dataset.d, dataset.vector, dataset.columns) == (2, "v", None)
+    assert (dataset.schema.d, dataset.schema.vector, dataset.schema.columns) == (2, "v", None)
     assert batch.rows.tolist() == POINTS and batch.rows.dtype == dtype
 
 
@@ -165,7 +166,7 @@ def test_pandas_indexes_are_left_out_unless_named(tmp_path):
 def test_choosing_columns(tmp_path, options, expected):
     values = {"id": 1, "x1": 2, "x2": 3, "x[1]": 4, "w": 5, "xs": "text"}
     path = table(tmp_path, **{name: [value] for name, value in values.items()})
-    assert plan(path, ReadOptions(**options)).columns == expected
+    assert plan(path, ReadOptions(**options)).schema.columns == expected
     assert rows(path, **options) == [[values[name] for name in expected]]
 
 
@@ -227,7 +228,8 @@ def test_pandas_is_not_imported(tmp_path):
     ]
     script = """if True:
         import sys
-        from lpclust_dask.sources import ReadOptions, plan
+        from lpclust_dask.schema.options import ReadOptions
+        from lpclust_dask.sources.planning import plan
         assert not {"pyarrow", "fsspec"} & set(sys.modules)
         for path in sys.argv[1:]:
             list(plan(path, ReadOptions(missing="drop")).pieces[0].batches())

@@ -9,7 +9,9 @@ from reading import POINTS, batches, joined, parquet, refusal, rows, saved, writ
 from servers import free_port
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources import ReadOptions, plan, planning
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.sources import planning
+from lpclust_dask.sources.planning import plan
 from lpclust_dask.store import access, ahead
 from lpclust_dask.store.access import read_bytes, write_bytes
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from lpclust_dask.sources.schema.transposing import by_rows
+from lpclust_dask.schema.transposing import by_rows
 
 
 @given(st.integers(0, 3000), st.integers(1, 300), st.sampled_from(["f4", "f8"]))

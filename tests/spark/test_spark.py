@@ -23,10 +23,12 @@ from servers import listening_hosts
 
 import lpclust_dask as lp
 from lpclust_dask import lpc
-from lpclust_dask.api.job_setup import JobSetup
-from lpclust_dask.engine.passes import Pass, tree
-from lpclust_dask.engine.spark import frames, limits
-from lpclust_dask.sources import ReadOptions
+from lpclust_dask.api.jobs import open_job
+from lpclust_dask.executors.map_combine import Pass, tree
+from lpclust_dask.executors.spark import limits
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.settings import Settings
+from lpclust_dask.sources.objects import spark_frames
 from lpclust_dask.spec import summary_spec
 
 ROOT = Path(__file__).parents[2]
@@ -75,7 +77,7 @@ def small(spark):
 
 
 def bits(frame):
-    return lpc.dumps(lp.summarize(frame, max(KS), eps=0.1)._state)
+    return lpc.dumps(lp.summarize(frame, max(KS), eps=0.1).state)
 
 
 def costs(data, ks=(1, 2, 3), **options):
@@ -105,7 +107,7 @@ def test_an_array_column_gives_the_planted_clusters(summary):
 
 def test_the_same_bits_on_connect_and_with_other_batches(connect, folder, summary):
     with setting(connect, "spark.sql.execution.arrow.maxRecordsPerBatch", 77):
-        assert bits(connect.read.parquet(folder)) == lpc.dumps(summary._state)
+        assert bits(connect.read.parquet(folder)) == lpc.dumps(summary.state)
 
 
 def test_the_same_bits_after_a_task_fails_halfway(spark, frame, summary, tmp_path):
@@ -117,20 +119,22 @@ def test_the_same_bits_after_a_task_fails_halfway(spark, frame, summary, tmp_pat
             yield table
 
     with setting(spark, "spark.sql.execution.arrow.maxRecordsPerBatch", 1000):
-        assert bits(frame.mapInArrow(flaky, frame.schema)) == lpc.dumps(summary._state)
+        assert bits(frame.mapInArrow(flaky, frame.schema)) == lpc.dumps(summary.state)
     assert (tmp_path / "failed").exists()
 
 
 @pytest.mark.parametrize("kind", ["array", "vector"])
 @given(st.lists(st.integers(0, 60), max_size=8))
 def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
-    monkeypatch.setattr(frames, "BATCH_VALUES", 50)
+    monkeypatch.setattr(spark_frames, "BATCH_VALUES", 50)
     rows = POINTS[:60].tolist()
     if kind == "vector":
         sizes = enumerate(np.arange(60) % 8)
         rows = [{"type": 0, "size": 8, "indices": [*range(n)], "values": rows[i][:n]} for i, n in sizes]
     table = pa.record_batch([rows], ["v"])
-    table_schema = frames.inspect(frames.Table("", table.schema, lambda _: [table]), ReadOptions())
+    table_schema = spark_frames.inspect(
+        spark_frames.Table("", table.schema, lambda _: [table]), ReadOptions()
+    )
 
     def blocks(ends):
         parts = [
@@ -138,7 +142,7 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
         ]
         return [
             (source_id, batch.rows.shape[0])
-            for source_id, batch in frames.Partition(table_schema).read(parts)
+            for source_id, batch in spark_frames.Partition(table_schema).read(parts)
         ]
 
     assert blocks(sorted(cuts)) == blocks([])
@@ -148,8 +152,8 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
 def test_executors_follow_the_one_tree(spark):
     seen, partitions = [], 70
     numbers = Pass("Nesting", lambda reading: (reading.number, len([*reading])), tuple)
-    session = JobSetup({"progress": lambda *counts: seen.append(counts)})
-    with session.job(spark.range(0, partitions, 1, partitions), summary_spec()) as (job, _):
+    settings = Settings.of({"progress": lambda *counts: seen.append(counts)})
+    with open_job(spark.range(0, partitions, 1, partitions), settings, summary_spec()) as job:
         assert job.run(numbers).value == tree([(number, 1) for number in range(partitions)], tuple)
     assert seen[-1] == ("Nesting", partitions, partitions, partitions)
 
@@ -181,7 +185,7 @@ def test_the_data_is_read_once_for_all_the_parts(spark, frame, summary, monkeypa
             seen.add(table.num_rows)
             yield table
 
-    assert bits(frame.mapInArrow(counted, frame.schema)) == lpc.dumps(summary._state)
+    assert bits(frame.mapInArrow(counted, frame.schema)) == lpc.dumps(summary.state)
     assert N <= seen.value < 2 * N  # the first rows are read again, for the vector's width
 
 
@@ -191,7 +195,7 @@ def test_a_spark_that_cannot_persist(frame, summary, monkeypatch):
 
     monkeypatch.setattr(limits, "_QUERY_BYTES", summary.nbytes // 3)
     monkeypatch.setattr(type(frame), "persist", refuse)
-    assert bits(frame) == lpc.dumps(summary._state)
+    assert bits(frame) == lpc.dumps(summary.state)
 
 
 @needs("pyspark", "4.0", "a Connect server")
@@ -243,7 +247,7 @@ def test_bad_rows_give_one_line(spark, connect, capfd):
 
 
 def test_an_executor_with_another_version(spark, monkeypatch):
-    monkeypatch.setattr("lpclust_dask.engine.versions.__version__", "0.0.1")
+    monkeypatch.setattr("lpclust_dask.executors.versions.__version__", "0.0.1")
     assert f"0.0.1, but an executor has version {lp.__version__}" in refusal(lp.elbow, spark.range(5))
 
 
@@ -294,7 +298,7 @@ def test_spark_listens_on_loopback_only(connect):
 def test_a_connect_frame_is_accepted_where_it_is_no_subclass_of_dataframe():
     """So it is in pyspark 3.5, which has no Connect server to test with."""
     kind = type("DataFrame", (), {"__module__": "pyspark.sql.connect.dataframe", "isStreaming": False})
-    assert isinstance(frames.checked(kind()), kind)
+    assert isinstance(spark_frames.checked(kind()), kind)
 
 
 def test_a_table_is_judged_as_on_dask(spark):

@@ -236,7 +236,7 @@ def test_a_replaced_result_is_as_private_as_the_last(tmp_path):
     (tmp_path / results.part_name(0)).chmod(0o600)
     (tmp_path / "centres.npy").chmod(0o640)
     publish(tmp_path, OLD)
-    assert [mode(tmp_path / name) for name in OLD] == [0o600, 0o600, 0o640]
+    assert [mode(tmp_path / name) for name in OLD if name != results.RECORD] == [0o600, 0o600, 0o640]
 
 
 def test_a_large_file_reaches_s3_in_parts(s3, bucket, rng, monkeypatch):

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lpclust_dask.sources import ReadOptions, plan
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.formats.parquet import file, vectors
+from lpclust_dask.sources.planning import plan
 from lpclust_dask.store import ahead
 
 CONTENT = bytes(range(256))

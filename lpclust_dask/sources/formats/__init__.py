@@ -22,3 +22,6 @@ FILE_FORMATS = {
     "words": Format("words.WordsReader", (".vec",), is_sidecar=True),
     "csv": Format("delimited.CsvReader", (".csv", ".tsv", ".tab", ".psv", ".txt", ".dat", ".data")),
 }
+
+
+FORMATS = (*FILE_FORMATS, "zarr")

@@ -10,19 +10,20 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import Place, RawBatch
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.first_rows import Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import WHOLE_FILE, SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 
 @dataclass(frozen=True)
 class ArrowReader(Reader):
-    table_schema: TableSchema
+    schema: TableSchema
 
     parts_are_called = "record batches"
 
@@ -36,8 +37,8 @@ class ArrowReader(Reader):
         has_rows = any(table.num_rows for table in ipc.tables(ipc.schema.names[:1]))
         if not has_rows and not or_empty:
             return None
-        table_schema = inspect(Table(file.name, ipc.schema, ipc.tables, has_rows=has_rows), options)
-        return cls(options, table_schema.layout, table_schema)
+        schema = inspect(Table(file.name, ipc.schema, ipc.tables, has_rows=has_rows), options)
+        return cls(options, schema)
 
     def can_share(self, file: OpenFile) -> bool:
         return IpcFile(file).has_index
@@ -48,12 +49,11 @@ class ArrowReader(Reader):
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         ipc = IpcFile(file)
-        selection = self.table_schema.selection
         place = Place(f"part {segment.index + 1} of {file.name}" if segment.index else file.name)
-        for table in ipc.tables(selection.needed, segment):
+        for table in ipc.tables(self.schema.needed, segment):
             if table.num_rows and not place.row:  # a file without rows may have any columns
-                self.table_schema.check(ipc.schema, file.name)
-            yield from self.table_schema.batches(table, place)
+                self.schema.check(ipc.schema, file.name)
+            yield from self.schema.batches(table, place)
             place = place.after(table.num_rows)
 
 

@@ -7,11 +7,12 @@ import re
 from collections.abc import Sequence
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, listed
+from lpclust_dask.schema.batches import listed
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign, manifests
 from lpclust_dask.sources.formats.reader import opened, reader_class
 from lpclust_dask.sources.formats.text import read_head
-from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.files import OpenFile, StoredFile
 from lpclust_dask.store.urls import Url, parent
@@ -62,21 +63,21 @@ def data_files(url: str, listing: Sequence[StoredFile], options: ReadOptions) ->
 
 
 def refuse_leftovers(
-    chosen: Sequence[StoredFile], passed_over: Sequence[StoredFile], layout: Layout, options: ReadOptions
+    chosen: Sequence[StoredFile], passed_over: Sequence[StoredFile], schema: Schema, options: ReadOptions
 ) -> None:
     """Stop if data in another format would be lost."""
     used = {_SUFFIXES.get(suffix, suffix) for suffix in map(_suffix, chosen)}
     others = [file for file in passed_over if _holds_data(file) and _SUFFIXES.get(_suffix(file)) not in used]
     if not others:
         return
-    if not layout.is_table:  # others are notes on the vectors, unless they go on with their numbering
+    if not schema.is_table:  # others are notes on the vectors, unless they go on with their numbering
         stems = set(map(_stem, chosen))
         twins = set(map(_bare_name, chosen))
         rivals = [file for file in others if _stem(file) in stems and _bare_name(file) not in twins]
     elif _weight(others) > _weight(chosen) and not options.wanted:  # so the table may hold only ids
         rivals = others
     else:
-        rivals = [file for file in others[:_MOST_OPENED] if _may_continue(file, layout, options)]
+        rivals = [file for file in others[:_MOST_OPENED] if _may_continue(file, schema, options)]
     if rivals:
         names = listed([file.base_name for file in rivals], 3)
         raise InputError(
@@ -91,13 +92,13 @@ def _holds_data(file: StoredFile) -> bool:
     return is_known and file.size > 0 and not file.base_name.lower().startswith((*_NOTES, "~$"))
 
 
-def _may_continue(stored: StoredFile, layout: Layout, options: ReadOptions) -> bool:
+def _may_continue(stored: StoredFile, schema: Schema, options: ReadOptions) -> bool:
     """Whether a file may have more rows of the table. One that cannot be read may."""
     if _suffix(stored) not in _SUFFIXES:
         return True
     with opened(stored, options) as file:
         head = read_head(file, SNIFFED_BYTES)
-    return all(name.encode(errors="replace") in head for name in layout.columns or () if name.isascii())
+    return all(name.encode(errors="replace") in head for name in schema.columns or () if name.isascii())
 
 
 def _bare_name(file: StoredFile) -> str:

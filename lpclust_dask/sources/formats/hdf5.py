@@ -14,15 +14,16 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place, RawBatch, SegmentPosition, ceil_div, listed
+from lpclust_dask.schema.batches import Place, RawBatch, ceil_div, listed
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.extras import require
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.gc_pause import gc_paused
 from lpclust_dask.sources.formats.matrices import Matrix, Node, as_text, form_of, is_anndata
 from lpclust_dask.sources.formats.packing import ATTRIBUTES
 from lpclust_dask.sources.formats.reader import Reader, damaged
-from lpclust_dask.sources.matching import first_layout, in_order
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.matching import first_schema, in_order
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.access import one_line
 from lpclust_dask.store.files import OpenFile
 
@@ -31,7 +32,7 @@ BUFFER_BYTES = 64 << 10  # the library reads its index a few bytes at a time
 
 @dataclass(frozen=True)
 class Hdf5Reader(Reader):
-    """The layout's `vector` is the name of the dataset."""
+    """The schema's `vector` is the name of the dataset."""
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -43,18 +44,18 @@ class Hdf5Reader(Reader):
         with gc_paused(file), _open(file) as hdf5:
             key = _choose(hdf5.root, options, file.name)
             matrix = hdf5.matrix(key)
-            layout = first_layout(matrix.d, matrix.column_names, options.fitted)
-        note = f"Using the dataset {listed([key])} ({layout.d:,} numbers a row)."
-        layout = replace(layout, vector=key, sparse=matrix.form != "dense", notes=(note,))
-        return cls(options, layout) if matrix.n or or_empty else None
+            schema = first_schema(matrix.d, matrix.column_names, options.fitted)
+        note = f"Using the dataset {listed([key])} ({schema.d:,} numbers a row)."
+        schema = replace(schema, vector=key, sparse=matrix.form != "dense", notes=(note,))
+        return cls(options, schema) if matrix.n or or_empty else None
 
     def can_share(self, file: OpenFile) -> bool:
         with gc_paused(file), _open(file) as hdf5:
-            return hdf5.matrix(str(self.layout.vector)).form != "csc"
+            return hdf5.matrix(str(self.schema.vector)).form != "csc"
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         with gc_paused(file), _open(file) as hdf5:
-            start, stop = _row_range(hdf5.matrix(str(self.layout.vector)), segment)
+            start, stop = _row_range(hdf5.matrix(str(self.schema.vector)), segment)
         return stop - start
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
@@ -69,11 +70,11 @@ class Hdf5Reader(Reader):
 
     def _batches(self, file: OpenFile, segment: SegmentPosition) -> Generator[RawBatch, None, None]:
         with _open(file) as hdf5:
-            matrix = hdf5.matrix(str(self.layout.vector))
+            matrix = hdf5.matrix(str(self.schema.vector))
             start, stop = _row_range(matrix, segment)
             if start == stop:
                 return
-            order = matrix.column_order(self.layout, self.options)
+            order = matrix.column_order(self.schema, self.options)
             for stored in matrix.stored_rows(start, stop):
                 yield RawBatch(Place(file.name, start), in_order(matrix.unpacked(stored), order))
                 start += stored.shape[0]

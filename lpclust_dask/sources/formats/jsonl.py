@@ -19,7 +19,12 @@ from pyarrow import json as arrow_json
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.records import nests_deeper
-from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import Place, RawBatch
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.kinds import FIRST_VECTORS, UNFIT, describe, first_cells, type_of_values
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
     MAX_COLUMNS,
@@ -31,11 +36,7 @@ from lpclust_dask.sources.formats.text import (
     too_many_columns,
     whole_records,
 )
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.first_rows import Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.kinds import FIRST_VECTORS, UNFIT, describe, first_cells, type_of_values
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import WHOLE_FILE, SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 HEAD_LINES = 1000
@@ -47,8 +48,8 @@ _KEY_WITH_DIGITS = re.compile(rb'"([^"]*+)"\s*+:[^,\d:]{0,8}+\d')  # whose value
 
 @dataclass(frozen=True)
 class JsonLinesReader(Reader):
-    table_schema: TableSchema
-    schema: pa.Schema  # of the keys that are read
+    schema: TableSchema
+    types: pa.Schema  # of the keys that are read
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -74,8 +75,8 @@ class JsonLinesReader(Reader):
             """Only a column without a value so far needs more than the sample."""
             return chain([sample.select(names)], rows(names))
 
-        table_schema = inspect(Table(file.name, schema, heads, rows), options)
-        return cls(options, table_schema.layout, table_schema, _wanted(schema, table_schema))
+        chosen = inspect(Table(file.name, schema, heads, rows), options)
+        return cls(options, chosen, _wanted(schema, chosen))
 
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file, self.options))
@@ -84,15 +85,15 @@ class JsonLinesReader(Reader):
         return sum(len(lines) for _, lines in _lines(file, segment, self.options))
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
-        may_gain_columns = self.layout.is_table and any(map(has_magic, self.options.wanted or "*"))
-        known = {name.encode(errors="replace") for name in self.table_schema.selection.decided}
+        may_gain_columns = self.schema.is_table and any(map(has_magic, self.options.wanted or "*"))
+        known = {name.encode(errors="replace") for name in self.schema.decided}
         for place, lines in _lines(file, segment, self.options):
             if may_gain_columns:
                 known |= self._check_new_keys(lines, known, place)
             table = self._with_arrow(lines)
             if table is None:
                 table = self._with_python(lines, place)
-            yield self.table_schema.extract(table, place)
+            yield self.schema.extract(table, place)
 
     def _check_new_keys(self, lines: list[bytes], known: set[bytes], place: Place) -> set[bytes]:
         """Return the keys that are new and harmless. One that is absent is only a missing value."""
@@ -108,11 +109,10 @@ class JsonLinesReader(Reader):
                 counts.update(keys)
                 telling.append(line)
         objects = _objects(telling, place, strict=False)
-        selection = self.table_schema.selection
-        for name in selection.undecided(dict.fromkeys(key for found in objects for key in found)):
+        for name in self.schema.undecided(dict.fromkeys(key for found in objects for key in found)):
             late = _sample([found for found in objects if name in found][:FIRST_VECTORS], [name])
             columns = describe(late.schema, values={name: first_cells(late.column(0))})
-            selection.refuse_late(columns, self.options, place.name)
+            self.schema.refuse_late(columns, place.name)
         return new
 
     def _with_arrow(self, lines: list[bytes]) -> pa.RecordBatch | None:
@@ -123,7 +123,7 @@ class JsonLinesReader(Reader):
             table = arrow_json.read_json(
                 pa.BufferReader(text),
                 arrow_json.ReadOptions(use_threads=False, block_size=len(text) + 1),
-                arrow_json.ParseOptions(explicit_schema=self.schema, unexpected_field_behavior="ignore"),
+                arrow_json.ParseOptions(explicit_schema=self.types, unexpected_field_behavior="ignore"),
             )
             table.validate(full=True)
         except pa.ArrowException:
@@ -132,19 +132,18 @@ class JsonLinesReader(Reader):
 
     def _with_python(self, lines: list[bytes], place: Place) -> pa.RecordBatch:
         objects = _objects(lines, place)
-        selection = self.table_schema.selection
         columns = []
-        for field in self.schema:
+        for field in self.types:
             values = [found.get(field.name) for found in objects]
-            is_scalar = field.name in selection.numeric and field.name != self.layout.vector
+            is_scalar = field.name in self.schema.with_numbers and field.name != self.schema.vector
             has_text = is_scalar and any(isinstance(value, str) for value in values)
-            if has_text or (field.type == pa.string() and field.name != self.layout.vector):
+            if has_text or (field.type == pa.string() and field.name != self.schema.vector):
                 columns.append(_as_text(values))
                 continue
             # Whether vectors are lists or text may not have shown in the first lines.
-            is_vector = field.name == self.layout.vector
+            is_vector = field.name == self.schema.vector
             columns.append(_column(values, _type(values) if is_vector else field.type, field.name, place))
-        return pa.RecordBatch.from_arrays(columns, self.schema.names)
+        return pa.RecordBatch.from_arrays(columns, self.types.names)
 
 
 def _lines(
@@ -219,15 +218,14 @@ def _type(values: list[object]) -> pa.DataType:
     return pa.null() if kind == pa.list_(pa.null()) else kind  # empty lists tell nothing
 
 
-def _wanted(schema: pa.Schema, table_schema: TableSchema) -> pa.Schema:
+def _wanted(types: pa.Schema, schema: TableSchema) -> pa.Schema:
     """A feature that is whole at first may have a fraction later."""
-    selection = table_schema.selection
     fields = {}
-    for name in selection.keep + selection.categorical:
-        kind = schema.field(name).type
+    for name in schema.keep + schema.categorical:
+        kind = types.field(name).type
         fields[name] = pa.string() if pa.types.is_null(kind) else kind
-    for name in selection.numeric:
-        fields[name] = _with_floats(schema.field(name).type)
+    for name in schema.with_numbers:
+        fields[name] = _with_floats(types.field(name).type)
     return pa.schema(fields)
 
 

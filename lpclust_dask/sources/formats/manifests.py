@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import opened
-from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.files import OpenFile, StoredFile
 from lpclust_dask.store.listing import file_in

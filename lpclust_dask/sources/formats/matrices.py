@@ -11,13 +11,14 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import BATCH_VALUES, Layout, csr, even_ranges, matrix_shape, sparse_ranges
+from lpclust_dask.schema.batches import BATCH_VALUES, csr, even_ranges, matrix_shape, sparse_ranges
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.formats.npz import MAX_LOADED_BYTES
 from lpclust_dask.sources.formats.packing import Packing
 from lpclust_dask.sources.formats.reader import damaged
 from lpclust_dask.sources.matching import Names, column_order
 from lpclust_dask.sources.objects.arrays import as_rows, check_pointers
-from lpclust_dask.sources.options import ReadOptions
 
 MAX_SLAB_BYTES = 256 << 20
 EVERYTHING = slice(None)
@@ -118,12 +119,12 @@ class Matrix:
             return None
         return tuple(map(as_text, labels.tolist()))
 
-    def column_order(self, layout: Layout, options: ReadOptions) -> Array | None:
+    def column_order(self, schema: Schema, options: ReadOptions) -> Array | None:
         """Check that the matrix fits the data before it. A fit may have used only some of its columns."""
-        if self.form != "dense" and not layout.sparse:
+        if self.form != "dense" and not schema.sparse:
             raise InputError(f"{self._name} is sparse, but the first file is dense; save them all alike")
         allow_others = options.fitted is not None
-        return column_order(layout, self.d, self.column_names, self._name, allow_others)
+        return column_order(schema, self.d, self.column_names, self._name, allow_others)
 
     def _variables(self) -> Array | None:
         folder, name = posixpath.split(self._path)

@@ -12,18 +12,12 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import (
-    BATCH_VALUES,
-    Layout,
-    Place,
-    RawBatch,
-    SegmentPosition,
-    even_ranges,
-    matrix_shape,
-)
+from lpclust_dask.schema.batches import BATCH_VALUES, Place, RawBatch, even_ranges, matrix_shape
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.reader import Reader, damaged
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.access import shown
 from lpclust_dask.store.files import OpenFile, StoredFile
 
@@ -70,9 +64,9 @@ class NpyReader(Reader):
             return None
         has_one_axis = len(header.shape) == 1 and n > 1
         if has_one_axis and not options.format and options.fitted and options.fitted.d == n:
-            return NpyRowReader(options, Layout(n))
+            return NpyRowReader(options, Schema(n))
         is_unit_vector = has_one_axis and n <= _WIDEST_EMBEDDING and _has_length_one(_row(file))
-        return cls(options, Layout(d), has_one_axis, is_unit_vector)
+        return cls(options, Schema(d), has_one_axis, is_unit_vector)
 
     def refuse_misreading(self, files: Sequence[StoredFile]) -> None:
         are_equally_long = len({file.size for file in files}) == 1
@@ -90,7 +84,7 @@ class NpyReader(Reader):
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         header, n, d = _describe(file)
         if n:
-            self.layout.require_width(d, file.name)
+            self.schema.require_width(d, file.name)
 
         def values(start: int, stop: int) -> np.ndarray:
             size = header.dtype.itemsize
@@ -103,7 +97,7 @@ class NpyReader(Reader):
             row_bytes = d * header.dtype.itemsize
             file.expect([(header.start + first * row_bytes, header.start + last * row_bytes)])
         slab = COLUMN_MAJOR_VALUES if header.column_major else BATCH_VALUES
-        for start, stop in even_ranges(first, last, slab // self.layout.d):
+        for start, stop in even_ranges(first, last, slab // self.schema.d):
             if not header.column_major:
                 rows = values(start * d, stop * d).reshape(-1, d)
             elif stop - start == n:
@@ -123,7 +117,7 @@ class NpyRowReader(Reader):
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         keep = () if options.keep == ("file",) else options.keep
         replace(options, keep=keep).refuse_column_names(file.name)
-        return cls(options, Layout(_row(file).shape[1]))
+        return cls(options, Schema(_row(file).shape[1]))
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return 1
@@ -132,7 +126,7 @@ class NpyRowReader(Reader):
         import pyarrow as pa  # slow to import, and other arrays do without
 
         row = _row(file)
-        self.layout.require_width(row.shape[1], file.name)
+        self.schema.require_width(row.shape[1], file.name)
         kept = pa.table({"file": [file.name]}) if self.options.keep else None
         yield RawBatch(Place(file.name), row, kept=kept)
 

@@ -12,23 +12,23 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import (
+from lpclust_dask.schema.batches import (
     BATCH_VALUES,
-    Layout,
     Place,
     RawBatch,
-    SegmentPosition,
     csr,
     even_ranges,
     listed,
     matrix_shape,
     sparse_ranges,
 )
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.formats.npy import read_header
 from lpclust_dask.sources.formats.reader import Reader, damaged
 from lpclust_dask.sources.formats.text import open_member
 from lpclust_dask.sources.objects.arrays import as_rows, check_pointers
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 MAX_LOADED_BYTES = 1 << 30  # for arrays that are not stored row by row, and so cannot be streamed
@@ -46,7 +46,7 @@ class NpzReader(Reader):
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         replace(options, columns=()).refuse_column_names(file.name)
         archive = Archive(file, options)
-        return cls(options, Layout(archive.d, sparse=archive.sparse)) if archive.n or or_empty else None
+        return cls(options, Schema(archive.d, sparse=archive.sparse)) if archive.n or or_empty else None
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return Archive(file, self.options).n
@@ -56,8 +56,8 @@ class NpzReader(Reader):
         place = Place(file.name)
         if not archive.n:
             return
-        self.layout.require_width(archive.d, file.name)
-        if archive.sparse and not self.layout.sparse:
+        self.schema.require_width(archive.d, file.name)
+        if archive.sparse and not self.schema.sparse:
             raise InputError(f"{file.name} is sparse, but the first file is dense; save them all alike")
         for rows in archive.sparse_rows() if archive.sparse else archive.dense_rows():
             yield RawBatch(place, rows)

@@ -13,10 +13,12 @@ from typing import ClassVar
 from zipfile import BadZipFile
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import RawBatch
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign
 from lpclust_dask.sources.formats.text import can_seek, read_head
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.access import one_line
 from lpclust_dask.store.files import OpenFile, StoredFile, open_file
 
@@ -30,7 +32,7 @@ class Reader(ABC):
     """Reads files of one format. It is made on the client, from one file, and sent to every task."""
 
     options: ReadOptions
-    layout: Layout
+    schema: Schema
 
     splits: ClassVar[bool] = True  # whether the format ever lets several tasks share a file
     footer_bytes: ClassVar[int] = 0  # read from the end of a file before anything else
@@ -39,14 +41,14 @@ class Reader(ABC):
     @classmethod
     @abstractmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
-        """Learn the layout from as few bytes as possible.
+        """Learn the schema from as few bytes as possible.
 
         Return None if the file has no rows, unless `or_empty` is set and it has columns.
         """
 
     @abstractmethod
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
-        """Stream a segment's rows, after checking that this file has the same layout."""
+        """Stream a segment's rows, after checking that this file has the same schema."""
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:

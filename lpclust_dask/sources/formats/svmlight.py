@@ -17,19 +17,13 @@ from pyarrow import csv as arrow_csv
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import (
-    MAX_SPARSE_WIDTH,
-    Layout,
-    Place,
-    RawBatch,
-    SegmentPosition,
-    csr,
-    offsets,
-)
+from lpclust_dask.schema.batches import Place, RawBatch, csr, offsets
+from lpclust_dask.schema.buffers import scalars
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import MAX_SPARSE_WIDTH, Schema
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import read_segment, whole_records
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.buffers import scalars
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 _SEPARATORS_TO_LINES = bytes.maketrans(b": \t\v\f", b"\n" * 5)
@@ -53,7 +47,7 @@ class SvmlightReader(Reader):
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
         options.refuse_column_names(file.name)
         note = "Using the svmlight features, as 2^30 sparse columns. Left out: the labels."
-        return cls(options, Layout(MAX_SPARSE_WIDTH, sparse=True, notes=(note,)))
+        return cls(options, Schema(MAX_SPARSE_WIDTH, sparse=True, notes=(note,)))
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         _, chunks = read_segment(file, segment)

@@ -12,7 +12,8 @@ from importlib import import_module
 from typing import IO, Protocol, TypeAlias
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import WHOLE_FILE, Place, SegmentPosition, even_ranges
+from lpclust_dask.schema.batches import Place, even_ranges
+from lpclust_dask.sources.source import WHOLE_FILE, SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 CHUNK_BYTES = 4 << 20

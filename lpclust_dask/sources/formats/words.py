@@ -17,7 +17,15 @@ from pyarrow import csv as arrow_csv
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import Place, RawBatch
+from lpclust_dask.schema.buffers import scalars
+from lpclust_dask.schema.cells import looks_numeric, to_number
+from lpclust_dask.schema.columns import Column, Kind
+from lpclust_dask.schema.features import notes_on, select
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.table import TableSchema
+from lpclust_dask.schema.written import NUMBER
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
     can_seek,
@@ -28,11 +36,7 @@ from lpclust_dask.sources.formats.text import (
     read_segment,
     whole_records,
 )
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.buffers import scalars
-from lpclust_dask.sources.schema.cells import looks_numeric, to_number
-from lpclust_dask.sources.schema.features import Column, Kind, Selection, select
-from lpclust_dask.sources.schema.written import NUMBER
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 _COUNTS = re.compile(rb"\d+ (\d+) ?")  # of words and of numbers, which word2vec and fastText write first
@@ -43,7 +47,7 @@ _ROW = re.compile(rb"(\S++)[ \t](%s(?: %s)++) ?" % (NUMBER.encode(), NUMBER.enco
 
 @dataclass(frozen=True)
 class WordsReader(Reader):
-    selection: Selection
+    schema: TableSchema
     width: int
 
     @classmethod
@@ -81,12 +85,12 @@ class WordsReader(Reader):
         if not width or not (has_rows or or_empty):
             return None
         columns = [Column("word", Kind.OTHER), *(Column(f"c{i + 2}", Kind.NUMBER) for i in range(width))]
-        selection = select(columns, options, file.name)
-        if any(name != "word" for name in selection.keep):
+        schema = select(columns, options, file.name)
+        if any(name != "word" for name in schema.keep):
             raise InputError(f"`keep`: only the column 'word' of {file.name} can be kept")
-        if selection.categorical:
+        if schema.categorical:
             raise InputError(f"`categorical` needs a table, and {file.name} holds word vectors")
-        return cls(options, replace(selection.layout(), is_table=False), selection, width)
+        return cls(options, replace(schema, is_table=False, notes=notes_on(schema)), width)
 
     def can_share(self, file: OpenFile) -> bool:
         return can_seek(file, _encoding(file))
@@ -97,7 +101,7 @@ class WordsReader(Reader):
             raise InputError(
                 f"{file.name} has {width:,} numbers a word, but the data before it has {self.width:,}"
             )
-        used = [_position(name) for name in self.selection.features]
+        used = [_position(name) for name in self.schema.features]
         place, chunks = read_segment(file, segment, encoding=_encoding(file))
         for number, lines in enumerate(map(_lines, whole_records(chunks, file.name))):
             if has_counts and number == 0 and place.name == file.name:
@@ -105,7 +109,7 @@ class WordsReader(Reader):
             if not lines:
                 continue
             words, values = self._with_arrow(lines, place) or self._with_python(lines, place)
-            weights = values[:, _position(self.selection.weights)] if self.selection.weights else None
+            weights = values[:, _position(self.schema.weights)] if self.schema.weights else None
             rows = values if used == list(range(self.width)) else values[:, used]
             yield RawBatch(place, rows, weights, self._kept(words))
             place = place.after(len(words))
@@ -146,11 +150,11 @@ class WordsReader(Reader):
         return words, np.array(values, np.float64).reshape(-1, self.width)
 
     def _kept(self, words: list[bytes]) -> pa.Table | None:
-        if not self.selection.keep:
+        if not self.schema.keep:
             return None
         # word2vec cuts long words in the middle of a character.
         texts = [word.decode(self.options.encoding or "utf-8", "replace") for word in words]
-        return pa.table([pa.array(texts, pa.string())], self.selection.keep)
+        return pa.table([pa.array(texts, pa.string())], self.schema.keep)
 
 
 def _position(name: str) -> int:
@@ -174,6 +178,6 @@ def _describe(file: OpenFile) -> tuple[int, bool, bool]:
         return 0, False, False
     counts = _COUNTS.fullmatch(lines[0])
     if counts and (not lines[1:] or len(lines[1].split()) > 2 or counts[1] == b"1"):
-        Layout(int(counts[1])).check_width(file.name)
+        Schema(int(counts[1])).check_width(file.name)
         return int(counts[1]), True, len(lines) > 1
     return len(lines[0].split()) - 1, False, True

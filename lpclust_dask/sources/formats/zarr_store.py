@@ -12,12 +12,12 @@ from typing import TypeVar
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place, RawBatch, even_ranges, listed
-from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.schema.batches import Place, RawBatch, even_ranges, listed
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.extras import require
 from lpclust_dask.sources.formats.matrices import Matrix, Node, form_of, is_anndata
-from lpclust_dask.sources.matching import first_layout, in_order
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.matching import first_schema, in_order
+from lpclust_dask.sources.source import Source, assemble
 from lpclust_dask.sources.source_ids import stable_hash, values_source_id
 from lpclust_dask.store.access import (
     StorageOptions,
@@ -64,26 +64,26 @@ class ZarrSegment:
             place = place.after(stored.shape[0])
 
 
-def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Dataset:
+def plan_zarr(urls: Sequence[str], options: ReadOptions) -> Source:
     options.refuse_column_names("a Zarr array")
-    layout = None
+    schema = None
     segments = []
     for url in urls:
         store = ZarrStore(url, options.storage_options)
         path = store.choose()
         matrix = store.matrix(path)
-        if layout is None:
-            layout = first_layout(matrix.d, matrix.column_names, options.fitted)
-            layout = replace(layout, sparse=matrix.form != "dense")
-            layout.check_width(shown(url))
-        order = matrix.column_order(layout, options)
+        if schema is None:
+            schema = first_schema(matrix.d, matrix.column_names, options.fitted)
+            schema = replace(schema, sparse=matrix.form != "dense")
+            schema.check_width(shown(url))
+        order = matrix.column_order(schema, options)
         step = matrix.height * max(options.piece_bytes // (matrix.height * matrix.row_bytes), 1)
         segments += [
             ZarrSegment(store, path, matrix.shape, order, start, stop, (stop - start) * matrix.row_bytes)
             for start, stop in list(even_ranges(0, matrix.n, step)) or [(0, 0)]
         ]
-    assert layout is not None
-    return assemble(segments, layout, options)
+    assert schema is not None
+    return assemble(segments, schema, options)
 
 
 @dataclass(frozen=True)

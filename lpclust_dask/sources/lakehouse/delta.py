@@ -33,6 +33,7 @@ READER_FEATURES = {  # those that are honoured here, or change nothing about the
     "variantType",
     "variantType-preview",
 }
+_NAMES_UDT = re.compile(r"[ ']udt[ ']")  # the wording around it differs between releases
 _OUTAGE = re.compile(r"after \d+ retries")  # deltalake tries again only what may pass, and says so
 
 
@@ -60,7 +61,7 @@ def _loaded(deltalake: ModuleType, root: str, settings: StorageOptions) -> Delta
     try:
         return deltalake.DeltaTable(root, storage_options=_delta_settings(root, settings))
     except Exception as error:
-        if "'udt'" not in str(error):
+        if not _NAMES_UDT.search(str(error)):
             raise
         return None
 

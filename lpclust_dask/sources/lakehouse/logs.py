@@ -22,7 +22,7 @@ _LOGS = {  # those that cannot be read come first, since a table may have a seco
 }
 
 
-class Table(NamedTuple):
+class LoggedTable(NamedTuple):
     root: str
     kind: str
 
@@ -39,7 +39,7 @@ class Table(NamedTuple):
         )
 
 
-def table_at(folder: str, settings: StorageOptions) -> Table | None:
+def table_at(folder: str, settings: StorageOptions) -> LoggedTable | None:
     return next(_tables([folder], _LOGS, settings), None)
 
 
@@ -52,10 +52,10 @@ def refuse_table_files(files: Sequence[StoredFile], is_parquet: bool, settings: 
         raise table.refusal()
 
 
-def _tables(folders: list[str], logs: Collection[str], settings: StorageOptions) -> Iterator[Table]:
+def _tables(folders: list[str], logs: Collection[str], settings: StorageOptions) -> Iterator[LoggedTable]:
     listable = [folder for folder in folders if not folder.startswith(("http://", "https://"))]
     for log in find_subfolders(listable, logs, settings):
         root = parent(log)
         name = base_name(log)
         if name != "metadata" or any(map(ICEBERG_METADATA.fullmatch, names_in(log, settings))):
-            yield Table(root, _LOGS[name])
+            yield LoggedTable(root, _LOGS[name])

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, TypeGuard
 
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.lakehouse.logs import table_at
-from lpclust_dask.sources.options import ReadOptions
 from lpclust_dask.store.urls import for_workers
 
 if TYPE_CHECKING:

@@ -14,7 +14,14 @@ import pyarrow as pa
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Place, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import Place, RawBatch
+from lpclust_dask.schema.buffers import converted, without_views
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.kinds import FIRST_VECTORS
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.formats.parquet.file import (
     FOOTER_BYTES,
     LARGE_FILE,
@@ -23,12 +30,7 @@ from lpclust_dask.sources.formats.parquet.file import (
     row_group_segments,
 )
 from lpclust_dask.sources.formats.reader import Reader, opened
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.buffers import converted, without_views
-from lpclust_dask.sources.schema.first_rows import Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.kinds import FIRST_VECTORS
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.sources.source_ids import stable_hash
 from lpclust_dask.store.access import is_local, shown
 from lpclust_dask.store.files import OpenFile, StoredFile
@@ -69,8 +71,8 @@ class Snapshot:
     columns: list[TableColumn]
     files: list[LiveFile]
 
-    def readers(self, options: ReadOptions) -> tuple[Layout, list[StoredFile], list[SnapshotReader]]:
-        """Return the table's layout, its files, and a reader for each."""
+    def readers(self, options: ReadOptions) -> tuple[Schema, list[StoredFile], list[SnapshotReader]]:
+        """Return the table's schema, its files, and a reader for each."""
         files = sorted(self.files, key=lambda file: file.url)
         stored = self._stored(files, options)
         columns = {column.field.name: column for column in self.columns}
@@ -95,12 +97,10 @@ class Snapshot:
             bool(files),
             is_large=is_large,
         )
-        table_schema = inspect(table, options)
-        layout = replace(
-            table_schema.layout, notes=(f"Reading {self.description}.", *table_schema.layout.notes)
-        )
-        needed = [columns[name] for name in table_schema.selection.needed]
-        return layout, stored, [SnapshotReader(options, layout, table_schema, needed, live) for live in files]
+        chosen = inspect(table, options)
+        needed = [columns[name] for name in chosen.needed]
+        readers = [SnapshotReader(options, chosen, needed, live) for live in files]
+        return replace(chosen, notes=(f"Reading {self.description}.", *chosen.notes)), stored, readers
 
     def _stored(self, files: list[LiveFile], options: ReadOptions) -> list[StoredFile]:
         """Look up each file's size and version. One that is gone, as after a vacuum, is an error."""
@@ -119,7 +119,7 @@ class Snapshot:
 class SnapshotReader(Reader):
     """Reads one live file."""
 
-    table_schema: TableSchema
+    schema: TableSchema
     columns: list[TableColumn]
     live: LiveFile
 
@@ -128,7 +128,7 @@ class SnapshotReader(Reader):
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> None:
-        """No file tells the layout: the table's log does."""
+        """No file tells the schema: the table's log does."""
 
     @property
     def identity(self) -> str:
@@ -149,11 +149,11 @@ class SnapshotReader(Reader):
         parquet = ParquetFile(file, segment)
         view = View(self.live, self.columns, parquet.schema, file.name)
         name = f"the live rows of {file.name}" if self.live.deleted else file.name
-        for row, table in parquet.tables(view.stored_names, self.layout):
+        for row, table in parquet.tables(view.stored_names, self.schema):
             live = view.of(table, row)
             if live.num_rows:
                 deleted_before = int(np.searchsorted(view.deleted, row))
-                yield self.table_schema.extract(live, Place(name, row - deleted_before))
+                yield self.schema.extract(live, Place(name, row - deleted_before))
 
 
 class View:

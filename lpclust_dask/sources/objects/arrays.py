@@ -10,18 +10,11 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows, nbytes
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import (
-    Layout,
-    Place,
-    RawBatch,
-    csr,
-    matrix_shape,
-    row_ranges,
-    slice_rows,
-)
-from lpclust_dask.sources.dataset import Dataset, assemble
-from lpclust_dask.sources.matching import column_labels, column_order, first_layout, in_order, is_xarray
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.schema.batches import Place, RawBatch, csr, matrix_shape, row_ranges, slice_rows
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.sources.matching import column_labels, column_order, first_schema, in_order, is_xarray
+from lpclust_dask.sources.source import Source, assemble
 from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.store.access import one_line
 
@@ -47,7 +40,7 @@ class ArraySegment(Generic[Data]):
     number: int
     place: Place
     nbytes: int
-    layout: Layout
+    schema: Schema
 
     identity = None
 
@@ -66,21 +59,21 @@ class ArraySegment(Generic[Data]):
 
     def convert(self, data: Data) -> RawBatch:
         rows = as_rows(data, self.place.name)
-        self.layout.require_width(rows.shape[1], self.place.name)
+        self.schema.require_width(rows.shape[1], self.place.name)
         return RawBatch(self.place, rows)
 
 
-def plan_array(data: object, options: ReadOptions, row_weights: object) -> Dataset:
+def plan_array(data: object, options: ReadOptions, row_weights: object) -> Source:
     rows = as_rows(data, NAME)
     names = tuple(map(str, column_labels(data))) if is_xarray(data) else None
-    layout = replace(first_layout(rows.shape[1], names, options.fitted), sparse=is_sparse(rows))
-    rows = in_order(rows, column_order(layout, rows.shape[1], names, NAME, allow_others=True))
-    layout.check_width(NAME)
+    schema = replace(first_schema(rows.shape[1], names, options.fitted), sparse=is_sparse(rows))
+    rows = in_order(rows, column_order(schema, rows.shape[1], names, NAME, allow_others=True))
+    schema.check_width(NAME)
     # Values count as four bytes whatever their type, so that equal values get equal row ids.
     ranges = list(row_ranges(rows, options.piece_bytes // 4)) or [(0, 0)]
     slices = [slice_rows(rows, start, stop) for start, stop in ranges]
     segments: list[ArraySegment[Rows]] = [
-        ArraySegment(number, Place(NAME, start), nbytes(slices[number]), layout)
+        ArraySegment(number, Place(NAME, start), nbytes(slices[number]), schema)
         for number, (start, _) in enumerate(ranges)
     ]
     return assemble_slices(segments, slices, options, row_weights)
@@ -88,15 +81,15 @@ def plan_array(data: object, options: ReadOptions, row_weights: object) -> Datas
 
 def assemble_slices(
     segments: Sequence[ArraySegment[Data]], slices: list[Data], options: ReadOptions, weights: object
-) -> Dataset:
+) -> Source:
     """Make one piece of each slice of data in memory."""
     payloads: Sequence[object] = slices
     if weights is not None:
         lengths = [rows.shape[0] for rows in slices]
         payloads = list(zip(slices, split_weights(weights, lengths), strict=True))
-    dataset = assemble(segments, segments[0].layout, options)
-    pieces = [replace(dataset.pieces[0], segments=(segment,)) for segment in segments]
-    return replace(dataset, pieces=pieces, payloads=payloads)
+    source = assemble(segments, segments[0].schema, options)
+    pieces = [replace(source.pieces[0], segments=(segment,)) for segment in segments]
+    return replace(source, pieces=pieces, payloads=payloads)
 
 
 def is_lazy(data: object) -> bool:
@@ -169,7 +162,7 @@ def is_sparse(data: object) -> bool:
 def _as_csr(data: sparray, name: str) -> Rows:
     """Accept SciPy's formats and those of the `sparse` package, which Dask arrays often hold."""
     shape = matrix_shape(data.shape, data.dtype, name)
-    Layout(shape[1], sparse=True).check_width(name)
+    Schema(shape[1], sparse=True).check_width(name)
     try:
         data = data if data.ndim == 2 else data.reshape(shape)
         data = data.to_scipy_sparse() if hasattr(data, "to_scipy_sparse") else data

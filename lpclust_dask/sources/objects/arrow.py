@@ -14,14 +14,14 @@ import pyarrow as pa
 
 from lpclust_dask.compat import as_column, exported, table_bytes
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
-from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.schema.batches import Place, RawBatch, even_ranges
+from lpclust_dask.schema.buffers import converted, without_views
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.buffers import converted, without_views
-from lpclust_dask.sources.schema.first_rows import Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import Source, assemble
 from lpclust_dask.store.access import one_line
 
 NAME = "the table"
@@ -53,13 +53,13 @@ class Slice:
 
 @dataclass(frozen=True)
 class TableSegment(ArraySegment[Slice]):
-    table_schema: TableSchema
+    schema: TableSchema
 
     def convert(self, data: Slice) -> RawBatch:
-        return self.table_schema.extract(data.joined(), self.place)
+        return self.schema.extract(data.joined(), self.place)
 
 
-class Stream:
+class ArrowStream:
     """Record batches from an object that may yield them only once."""
 
     def __init__(self, source: object) -> None:
@@ -92,7 +92,7 @@ class Stream:
                 unread = pa.RecordBatchReader.from_stream(self._source)
             yield from unread
 
-    def __reduce__(self) -> tuple[Callable[[list[Slice]], Stream], tuple[list[Slice]]]:
+    def __reduce__(self) -> tuple[Callable[[list[Slice]], ArrowStream], tuple[list[Slice]]]:
         """A stream cannot leave its process, so for a cluster it is read into memory."""
         whole = self._in_memory()
         slices = [Slice(pa.table(table)) for table in whole.to_batches()]
@@ -105,8 +105,8 @@ class Stream:
         return self._source
 
 
-def _stream_of(slices: list[Slice]) -> Stream:
-    return Stream(pa.concat_tables(rows.table for rows in slices))
+def _stream_of(slices: list[Slice]) -> ArrowStream:
+    return ArrowStream(pa.concat_tables(rows.table for rows in slices))
 
 
 @dataclass(frozen=True)
@@ -114,19 +114,18 @@ class StreamSegment:
     """All of a stream, which is its payload."""
 
     nbytes: int
-    table_schema: TableSchema
+    schema: TableSchema
     step: int  # rows that share a source id
 
     identity = None
 
-    def read(self, payload: Stream) -> Iterator[tuple[int, RawBatch]]:
+    def read(self, payload: ArrowStream) -> Iterator[tuple[int, RawBatch]]:
         earlier = payload.source_ids
         source_ids: list[int] = []
         payload.source_ids = earlier if earlier is not None else source_ids
         for number, rows in enumerate(self._slices(payload)):
             place = Place(NAME, number * self.step)
-            layout = self.table_schema.layout
-            for source_id, batch in TableSegment(number, place, 0, layout, self.table_schema).read(rows):
+            for source_id, batch in TableSegment(number, place, 0, self.schema).read(rows):
                 source_ids.append(source_id)
                 if earlier is not None and earlier[number : number + 1] != [source_id]:
                     raise _read_twice()
@@ -134,14 +133,14 @@ class StreamSegment:
         if earlier is not None and earlier != source_ids:
             raise _read_twice()
 
-    def count(self, payload: Stream) -> int:
+    def count(self, payload: ArrowStream) -> int:
         return sum(batch.rows.shape[0] for _, batch in self.read(payload))
 
-    def _slices(self, stream: Stream) -> Iterator[Slice]:
+    def _slices(self, stream: ArrowStream) -> Iterator[Slice]:
         held: list[pa.RecordBatch] = []
         rows = 0
         for table in stream:
-            held.append(table.select(self.table_schema.selection.needed))
+            held.append(table.select(self.schema.needed))
             rows += table.num_rows
             while rows >= self.step:
                 joined = pa.Table.from_batches(held)
@@ -152,19 +151,17 @@ class StreamSegment:
             yield Slice(pa.Table.from_batches(held))
 
 
-def plan_arrow(data: object, options: ReadOptions, row_weights: object) -> Dataset:
+def plan_arrow(data: object, options: ReadOptions, row_weights: object) -> Source:
     if hasattr(type(data), "slice"):
         return _plan_table(as_table(data), options, row_weights)
     if row_weights is not None:
         raise InputError("the weights of rows in a stream must be a column; name it with `weights`")
-    stream = Stream(data)
+    stream = ArrowStream(data)
     has_rows = any(table.num_rows for table in stream.heads([]))
-    table_schema = inspect(Table(NAME, stream.schema, stream.heads, has_rows=has_rows), options)
-    stream.needed = table_schema.selection.needed
-    segment = StreamSegment(
-        options.piece_bytes, table_schema, _step(table_schema.row_values, table_schema, options)
-    )
-    return assemble([segment], table_schema.layout, options, [stream])
+    schema = inspect(Table(NAME, stream.schema, stream.heads, has_rows=has_rows), options)
+    stream.needed = schema.needed
+    segment = StreamSegment(options.piece_bytes, schema, _step(schema.row_values, schema, options))
+    return assemble([segment], schema, options, [stream])
 
 
 def as_table(data: object) -> pa.Table:
@@ -180,26 +177,25 @@ def as_table(data: object) -> pa.Table:
         return pa.table({"values": as_column(data)})
 
 
-def _plan_table(table: pa.Table, options: ReadOptions, row_weights: object) -> Dataset:
+def _plan_table(table: pa.Table, options: ReadOptions, row_weights: object) -> Source:
     def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
         return iter(table.select(names).to_reader())
 
     if len(set(table.column_names)) < table.num_columns:
         raise InputError(f"{NAME} has several columns of one name; rename them")
-    table_schema = inspect(Table(NAME, table.schema, heads, has_rows=table.num_rows > 0), options)
-    layout = table_schema.layout
-    needed = table.select(table_schema.selection.needed)
-    ranges = list(even_ranges(0, table.num_rows, _step(layout.d, table_schema, options))) or [(0, 0)]
+    schema = inspect(Table(NAME, table.schema, heads, has_rows=table.num_rows > 0), options)
+    needed = table.select(schema.needed)
+    ranges = list(even_ranges(0, table.num_rows, _step(schema.d, schema, options))) or [(0, 0)]
     slices = [Slice(needed.slice(start, stop - start)) for start, stop in ranges]
     segments = [
-        TableSegment(number, Place(NAME, start), table_bytes(slices[number].table), layout, table_schema)
+        TableSegment(number, Place(NAME, start), table_bytes(slices[number].table), schema)
         for number, (start, _) in enumerate(ranges)
     ]
     return assemble_slices(segments, slices, options, row_weights)
 
 
-def _step(row_values: int, table_schema: TableSchema, options: ReadOptions) -> int:
-    stored_values = min(row_values, 1024) if table_schema.layout.sparse else row_values
+def _step(row_values: int, schema: TableSchema, options: ReadOptions) -> int:
+    stored_values = min(row_values, 1024) if schema.sparse else row_values
     return max(options.piece_bytes // 4 // stored_values, 1)
 
 

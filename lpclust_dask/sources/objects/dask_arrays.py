@@ -11,8 +11,9 @@ from dask.delayed import Delayed, delayed
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Layout, Place, matrix_shape
-from lpclust_dask.sources.dataset import Dataset, assemble
+from lpclust_dask.schema.batches import Place, matrix_shape
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.objects.arrays import (
     NAME,
     ArraySegment,
@@ -22,14 +23,14 @@ from lpclust_dask.sources.objects.arrays import (
     is_sparse,
     split_weights,
 )
-from lpclust_dask.sources.options import ReadOptions
+from lpclust_dask.sources.source import Source, assemble
 
 if TYPE_CHECKING:
     import dask.array as da
     import dask.dataframe as dd
 
 
-def plan_dask_array(data: object, options: ReadOptions, row_weights: object) -> Dataset:
+def plan_dask_array(data: object, options: ReadOptions, row_weights: object) -> Source:
     if not _is_dask_array(data):
         raise InputError(
             f"cannot read a Dask {type(data).__name__}; convert it to a Dask array or data frame"
@@ -39,17 +40,17 @@ def plan_dask_array(data: object, options: ReadOptions, row_weights: object) -> 
         raise InputError(
             "the Dask array's number of columns is unknown; call compute_chunk_sizes() on it first"
         )
-    layout = Layout(int(d), sparse=is_sparse(data._meta))
-    layout.check_width(NAME)
+    schema = Schema(int(d), sparse=is_sparse(data._meta))
+    schema.check_width(NAME)
     grid = data.to_delayed().reshape(data.numblocks[0], -1)
     chunks = [row[0] if len(row) == 1 else delayed(_side_by_side, pure=True)(*row) for row in grid]
-    row_bytes = data.dtype.itemsize * (min(layout.d, 1024) if layout.sparse else layout.d)  # sparse: a guess
+    row_bytes = data.dtype.itemsize * (min(schema.d, 1024) if schema.sparse else schema.d)  # sparse: a guess
     segments: list[ArraySegment[Rows]] = []
     start = 0
     for number, length in enumerate(data.chunks[0]):
         place = Place(f"chunk {number} of {NAME}") if math.isnan(start) else Place(NAME, int(start))
         size = options.piece_bytes if math.isnan(length) else int(length) * row_bytes
-        segments.append(ArraySegment(number, place, size, layout))
+        segments.append(ArraySegment(number, place, size, schema))
         start += length
     return assemble_lazy(segments, chunks, data.chunks[0], options, row_weights)
 
@@ -60,13 +61,13 @@ def assemble_lazy(
     lengths: Sequence[float],
     options: ReadOptions,
     weights: object,
-) -> Dataset:
+) -> Source:
     """Pack the delayed chunks of a Dask collection into pieces. A length that is not known is NaN."""
     if weights is not None:
         pair = delayed(_pair, pure=True)
         chunk_weights = _chunk_weights(weights, lengths)
         chunks = [pair(chunk, own) for chunk, own in zip(chunks, chunk_weights, strict=True)]
-    return assemble(segments, segments[0].layout, options, chunks)
+    return assemble(segments, segments[0].schema, options, chunks)
 
 
 def _is_dask_array(data: object) -> TypeGuard[da.Array]:

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 
 from dask.delayed import Delayed, delayed
 
-from lpclust_dask.sources.batches import Place
-from lpclust_dask.sources.dataset import Dataset
+from lpclust_dask.schema.batches import Place
+from lpclust_dask.schema.columns import candidates
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.objects.dask_arrays import assemble_lazy
 from lpclust_dask.sources.objects.frames import (
     NAME,
@@ -20,9 +22,7 @@ from lpclust_dask.sources.objects.frames import (
     sample_of,
     spelled_names,
 )
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.features import candidates
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import Source
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -32,17 +32,16 @@ if TYPE_CHECKING:
 _SAMPLED_PARTITIONS = 4
 
 
-def plan_dask_frame(frame: dd.DataFrame | dd.Series, options: ReadOptions, row_weights: object) -> Dataset:
+def plan_dask_frame(frame: dd.DataFrame | dd.Series, options: ReadOptions, row_weights: object) -> Source:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     partitions = frame.to_delayed()
-    table_schema = _inspect(frame._meta, partitions, options)
+    schema = _inspect(frame._meta, partitions, options)
     segments = [
         FrameSegment(
             number,
             Place(f"partition {number} of {NAME}"),
             options.piece_bytes,
-            table_schema.layout,
-            table_schema,
+            schema,
         )
         for number in range(len(partitions))
     ]
@@ -62,11 +61,11 @@ def _inspect(meta: pd.DataFrame, partitions: list[Delayed], options: ReadOptions
     dtypes = [series.dtype for name, series in named_series(meta, spelled) if name in wanted or options.keep]
     if not any(dtype.kind in "OSUV" for dtype in dtypes):
         return inspect_sample(empty, first_rows, options, has_rows=True)
-    table_schema = None
+    schema = None
     for partition in partitions:
         sample = delayed(sample_of)(partition, spelled).compute()
         if any(len(column) for _, column in sample):
-            table_schema = inspect_sample(sample, first_rows, options, has_rows=True)
-            if not table_schema.layout.is_guess:
+            schema = inspect_sample(sample, first_rows, options, has_rows=True)
+            if not schema.is_guess:
                 break
-    return table_schema or inspect_sample(empty, first_rows, options, has_rows=False)
+    return schema or inspect_sample(empty, first_rows, options, has_rows=False)

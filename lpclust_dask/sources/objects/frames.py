@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place, RawBatch, even_ranges
-from lpclust_dask.sources.dataset import Dataset
+from lpclust_dask.schema.batches import Place, RawBatch, even_ranges
+from lpclust_dask.schema.first_rows import SAMPLE_ROWS, Heads, Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.kinds import UNFIT, type_of_values
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices, unmasked
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.first_rows import SAMPLE_ROWS, Heads, Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.kinds import UNFIT, type_of_values
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import Source
 from lpclust_dask.store.access import one_line
 
 if TYPE_CHECKING:
@@ -32,11 +32,11 @@ Sample = list[tuple[str, pa.Array]]  # the first values of each column
 
 @dataclass(frozen=True)
 class FrameSegment(ArraySegment["pd.DataFrame"]):
-    table_schema: TableSchema
+    schema: TableSchema
 
     def convert(self, data: pd.DataFrame) -> RawBatch:
-        table = as_batch(data, self.table_schema.selection.needed, self.place.name)
-        return self.table_schema.extract(table, self.place)
+        table = as_batch(data, self.schema.needed, self.place.name)
+        return self.schema.extract(table, self.place)
 
 
 def as_batch(frame: pd.DataFrame, names: list[str], source: str = NAME) -> pa.RecordBatch:
@@ -51,16 +51,13 @@ def first_rows_of(frame: pd.DataFrame, names: list[str]) -> pa.RecordBatch:
     return as_batch(frame.iloc[:SAMPLE_ROWS], names)
 
 
-def plan_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, row_weights: object) -> Dataset:
+def plan_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, row_weights: object) -> Source:
     frame = frame.to_frame() if frame.ndim == 1 else frame
     sample = sample_of(frame, spelled_names(options))
-    table_schema = inspect_sample(
-        sample, lambda names: [first_rows_of(frame, names)], options, len(frame) > 0
-    )
-    layout = table_schema.layout
-    ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // layout.d)) or [(0, 0)]
+    schema = inspect_sample(sample, lambda names: [first_rows_of(frame, names)], options, len(frame) > 0)
+    ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // schema.d)) or [(0, 0)]
     segments = [
-        FrameSegment(number, Place(NAME, start), (stop - start) * layout.d * 8, layout, table_schema)
+        FrameSegment(number, Place(NAME, start), (stop - start) * schema.d * 8, schema)
         for number, (start, stop) in enumerate(ranges)
     ]
     return assemble_slices(segments, [frame.iloc[start:stop] for start, stop in ranges], options, row_weights)

@@ -11,7 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import WHOLE_FILE, Place, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import Place, RawBatch
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
+from lpclust_dask.schema.totals import column_sums, refuse_totals
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect, sniff
 from lpclust_dask.sources.formats.delimited.parser import Parser
@@ -23,11 +28,7 @@ from lpclust_dask.sources.formats.text import (
     read_segment,
     whole_records,
 )
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.first_rows import Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.table import TableSchema
-from lpclust_dask.sources.schema.totals import column_sums, refuse_totals
+from lpclust_dask.sources.source import WHOLE_FILE, SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECASE)
@@ -35,7 +36,7 @@ _TOTAL = re.compile(rb"\W*(grand total|totals?|sum|summe|gesamt)\b", re.IGNORECA
 
 @dataclass(frozen=True)
 class CsvReader(Reader):
-    table_schema: TableSchema
+    schema: TableSchema
 
     @classmethod
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
@@ -53,10 +54,9 @@ class CsvReader(Reader):
             raise InputError(
                 f"{file.name} has no rows, and its words may be a message; if not, pass `header=True`"
             )
-        table_schema = inspect(_table(file, dialect), options)
-        _refuse_doubtful_marks(dialect, table_schema, file.name)
-        layout = table_schema.layout
-        return cls(options, replace(layout, notes=(*dialect.notes, *layout.notes)), table_schema)
+        schema = inspect(_table(file, dialect), options)
+        _refuse_doubtful_marks(dialect, schema, file.name)
+        return cls(options, replace(schema, notes=(*dialect.notes, *schema.notes)))
 
     def can_share(self, file: OpenFile) -> bool:
         dialect = sniff(file, self.options)
@@ -67,23 +67,22 @@ class CsvReader(Reader):
         if dialect is None:
             return
         values = dict(zip(dialect.names, dialect.first_cells, strict=True))
-        self.table_schema.check(_all_text(dialect), file.name, values, dialect.index)
-        _refuse_doubtful_marks(dialect, self.table_schema, file.name)
+        self.schema.check(_all_text(dialect), file.name, values, dialect.index)
+        _refuse_doubtful_marks(dialect, self.schema, file.name)
         if dialect.start is None:
             return
-        selection = self.table_schema.selection
-        scalars = selection.numeric[1:] if selection.is_vector else selection.numeric
-        exact = {*selection.keep, *selection.categorical}
-        plain = set(scalars).difference(exact, dict(self.layout.units))
-        parser = Parser(dialect, selection.needed, plain, exact)
+        scalars = self.schema.with_numbers if self.schema.is_table else self.schema.with_numbers[1:]
+        exact = {*self.schema.keep, *self.schema.categorical}
+        plain = set(scalars).difference(exact, dict(self.schema.units))
+        parser = Parser(dialect, self.schema.needed, plain, exact)
         if not segment.index:
             parser.refuse_units_row(scalars, Place(file.name), may_drop=self.options.missing == "drop")
         place, chunks = _chunks(file, segment, dialect)
-        sums = np.zeros(len(selection.features))
+        sums = np.zeros(len(self.schema.features))
         for text in chunks:
             table, blank = parser.parse(text, place)
-            batch = self.table_schema.extract(table, place, dialect.mark)._replace(blank=blank)
-            if self.layout.is_table and segment.count == 1:
+            batch = self.schema.extract(table, place, dialect.mark)._replace(blank=blank)
+            if self.schema.is_table and segment.count == 1:
                 numbers = batch.rows[:, : len(sums)]
                 refuse_totals(numbers, place, sums, is_labelled=_ends_with_a_total(text))
                 sums += column_sums(numbers)
@@ -124,9 +123,9 @@ def _all_text(dialect: Dialect) -> pa.Schema:
     return pa.schema([(name, pa.string()) for name in dialect.names])
 
 
-def _refuse_doubtful_marks(dialect: Dialect, table_schema: TableSchema, name: str) -> None:
-    for column in table_schema.selection.numeric:
-        if column not in dict(table_schema.layout.units) and (cell := dialect.doubtful.get(column)):
+def _refuse_doubtful_marks(dialect: Dialect, schema: TableSchema, name: str) -> None:
+    for column in schema.with_numbers:
+        if column not in dict(schema.units) and (cell := dialect.doubtful.get(column)):
             raise InputError(
                 f"{name}, column {column!r}: {cell!r} could be a fraction or thousands; "
                 'pass `decimal="."` or `decimal=","`'

@@ -10,7 +10,12 @@ from dataclasses import dataclass
 from itertools import chain, islice
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import counted
+from lpclust_dask.schema.amounts import DecimalMark, digits_of, is_amount, shown_mark
+from lpclust_dask.schema.batches import counted
+from lpclust_dask.schema.cells import AMBIGUOUS, BOOLEANS, MISSING, reads_as_number
+from lpclust_dask.schema.columns import Kind, candidates
+from lpclust_dask.schema.kinds import FIRST_CELLS, kind_of_text
+from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.sources.formats import foreign
 from lpclust_dask.sources.formats.delimited.grid import DELIMITERS, Grid, Line, best_grid, holds_numbers
 from lpclust_dask.sources.formats.delimited.records import is_blank
@@ -22,11 +27,6 @@ from lpclust_dask.sources.formats.text import (
     read_head,
     too_many_columns,
 )
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.amounts import DecimalMark, digits_of, is_amount, shown_mark
-from lpclust_dask.sources.schema.cells import AMBIGUOUS, BOOLEANS, MISSING, reads_as_number
-from lpclust_dask.sources.schema.features import Kind, candidates
-from lpclust_dask.sources.schema.kinds import FIRST_CELLS, kind_of_text
 from lpclust_dask.store.files import OpenFile
 
 HEAD_BYTES = 1 << 16

@@ -11,11 +11,11 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
+from lpclust_dask.schema.amounts import is_amount
+from lpclust_dask.schema.cells import MISSING, looks_numeric, to_number
+from lpclust_dask.schema.identifiers import FEWEST_ROWS
+from lpclust_dask.schema.written import NUMBER, starts_like_vector
 from lpclust_dask.sources.formats.delimited.records import is_blank, quote_vectors, records
-from lpclust_dask.sources.schema.amounts import is_amount
-from lpclust_dask.sources.schema.cells import MISSING, looks_numeric, to_number
-from lpclust_dask.sources.schema.identifiers import FEWEST_ROWS
-from lpclust_dask.sources.schema.written import NUMBER, starts_like_vector
 
 HEAD_LINES = 1000
 DELIMITERS = ",\t;| "  # in order of preference

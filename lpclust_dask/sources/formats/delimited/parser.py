@@ -17,13 +17,13 @@ from pyarrow import csv as arrow_csv
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.sources.batches import Place
+from lpclust_dask.schema import cells
+from lpclust_dask.schema.amounts import is_amount
+from lpclust_dask.schema.batches import Place
+from lpclust_dask.schema.buffers import text_column
+from lpclust_dask.schema.written import starts_like_vector
 from lpclust_dask.sources.formats.delimited import records
 from lpclust_dask.sources.formats.delimited.dialect import Dialect
-from lpclust_dask.sources.schema import cells
-from lpclust_dask.sources.schema.amounts import is_amount
-from lpclust_dask.sources.schema.buffers import text_column
-from lpclust_dask.sources.schema.written import starts_like_vector
 
 
 class Parsed(NamedTuple):

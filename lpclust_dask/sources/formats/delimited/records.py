@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from functools import cache
 
+from lpclust_dask.schema.written import NUMBER
 from lpclust_dask.sources.formats.text import last_line_end
-from lpclust_dask.sources.schema.written import NUMBER
 
 _OPEN_VECTOR = re.compile(rb"\[[-+.,\s\deEnaif]*+")
 

@@ -5,7 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lpclust_dask.sources.batches import Place, RawBatch, SegmentPosition
+from lpclust_dask.schema.batches import Place, RawBatch
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
+from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.formats.foreign import BINARY_STARTS
 from lpclust_dask.sources.formats.parquet.file import (
     FOOTER_BYTES,
@@ -14,16 +18,13 @@ from lpclust_dask.sources.formats.parquet.file import (
     row_group_segments,
 )
 from lpclust_dask.sources.formats.reader import Reader
-from lpclust_dask.sources.options import ReadOptions
-from lpclust_dask.sources.schema.first_rows import Table
-from lpclust_dask.sources.schema.inspection import inspect
-from lpclust_dask.sources.schema.table import TableSchema
+from lpclust_dask.sources.source import SegmentPosition
 from lpclust_dask.store.files import OpenFile
 
 
 @dataclass(frozen=True)
 class ParquetReader(Reader):
-    table_schema: TableSchema
+    schema: TableSchema
 
     footer_bytes = FOOTER_BYTES
     parts_are_called = "row groups"
@@ -45,8 +46,8 @@ class ParquetReader(Reader):
             bool(parquet.groups),
             is_large=file.size > LARGE_FILE,
         )
-        table_schema = inspect(table, options)
-        return cls(options, table_schema.layout, table_schema)
+        schema = inspect(table, options)
+        return cls(options, schema)
 
     def parts(self, file: OpenFile) -> list[tuple[SegmentPosition, int]]:
         return row_group_segments(file)
@@ -56,8 +57,7 @@ class ParquetReader(Reader):
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         parquet = ParquetFile(file, segment)
-        selection = self.table_schema.selection
         if parquet.groups:
-            self.table_schema.check(parquet.schema, file.name)
-            for row, table in parquet.tables(selection.needed, self.layout):
-                yield self.table_schema.extract(table, Place(file.name, row))
+            self.schema.check(parquet.schema, file.name)
+            for row, table in parquet.tables(self.schema.needed, self.schema):
+                yield self.schema.extract(table, Place(file.name, row))

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lpclust_dask.sources.batches import BATCH_VALUES, WHOLE_FILE, Layout, SegmentPosition
-from lpclust_dask.sources.dataset import pack
+from lpclust_dask.schema.batches import BATCH_VALUES
+from lpclust_dask.schema.kinds import FIRST_VECTORS
+from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.table import MIN_BATCH_ROWS
 from lpclust_dask.sources.formats.parquet.pages import Unusual, byte_range
 from lpclust_dask.sources.formats.parquet.vectors import VectorColumn, VectorStream
 from lpclust_dask.sources.formats.reader import damaged
-from lpclust_dask.sources.schema.kinds import FIRST_VECTORS
-from lpclust_dask.sources.schema.table import MIN_BATCH_ROWS
+from lpclust_dask.sources.source import WHOLE_FILE, SegmentPosition, pack
 from lpclust_dask.store.ahead import KEPT_BYTES, Range
 from lpclust_dask.store.files import OpenFile
 
@@ -55,21 +56,21 @@ class ParquetFile:
         self._file.expect((start, min(stop, start + _FIRST_PAGES)) for start, stop in ranges)
         return self.heads(names, SAMPLED_AT_ONCE)
 
-    def tables(self, names: list[str], layout: Layout) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def tables(self, names: list[str], schema: Schema) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Yield the columns about a batch at a time, each with the number of its first row."""
         chunks = self._chunks(self.groups, names)
-        vectors = self._vectors(names, layout)
+        vectors = self._vectors(names, schema)
         sizes = [sum(chunk.total_compressed_size for chunk in group) for group in chunks]
         self._file.expect(one for group in chunks for one in _read_in_order(group))
         for run in pack(sizes, KEPT_BYTES, len(self.groups)):
-            yield from self._numbered(self.groups[run], names, layout, vectors)
+            yield from self._numbered(self.groups[run], names, schema, vectors)
 
     def _numbered(
-        self, groups: list[RowGroup], names: list[str], layout: Layout, vectors: VectorColumn | None
+        self, groups: list[RowGroup], names: list[str], schema: Schema, vectors: VectorColumn | None
     ) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Wherever the shortcut meets something unusual, pyarrow takes over. So every error is pyarrow's."""
         row = groups[0].first_row
-        size = self._batch_rows(groups, names, layout)
+        size = self._batch_rows(groups, names, schema)
         if vectors and all(vectors.fits(self._metadata.row_group(group.number)) for group in groups):
             with suppress(Unusual):
                 for table in self._by_shortcut(groups, names, size, vectors):
@@ -85,12 +86,12 @@ class ParquetFile:
         if seen != groups[0].first_row + sum(group.rows for group in groups):
             raise damaged(self._file.name, "it has fewer rows than its footer says")
 
-    def _batch_rows(self, groups: list[RowGroup], names: list[str], layout: Layout) -> int:
+    def _batch_rows(self, groups: list[RowGroup], names: list[str], schema: Schema) -> int:
         rows = sum(group.rows for group in groups)
         chunks = [chunk for group in self._chunks(groups, names) for chunk in group]
         values = sum(chunk.num_values for chunk in chunks)
-        values = max(values, rows * (1 if layout.sparse else layout.d))  # nulls take room too
-        size = max(BATCH_VALUES * rows // values, 1 if layout.vector else MIN_BATCH_ROWS)
+        values = max(values, rows * (1 if schema.sparse else schema.d))  # nulls take room too
+        size = max(BATCH_VALUES * rows // values, 1 if schema.vector else MIN_BATCH_ROWS)
         text = sum(chunk.total_uncompressed_size for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type)
         return min(size, _TEXT_ROWS, max(_TEXT_BYTES * rows // text, 1)) if text else size
 
@@ -118,11 +119,11 @@ class ParquetFile:
             yield table
             left -= table.num_rows
 
-    def _vectors(self, names: list[str], layout: Layout) -> VectorColumn | None:
-        if not layout.vector or not self.groups:
+    def _vectors(self, names: list[str], schema: Schema) -> VectorColumn | None:
+        if not schema.vector or not self.groups:
             return None
         first = self._metadata.row_group(self.groups[0].number)
-        found = (VectorColumn.find(self._metadata, x, layout.d) for x in self.schema if x.name in names)
+        found = (VectorColumn.find(self._metadata, x, schema.d) for x in self.schema if x.name in names)
         return next((column for column in found if column and column.fits(first)), None)
 
     def _chunks(self, groups: list[RowGroup], names: list[str]) -> list[list[pq.ColumnChunkMetaData]]:

@@ -5,10 +5,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.schema.buffers import floats
 from lpclust_dask.sources.formats.parquet import thrift
 from lpclust_dask.sources.formats.parquet.pages import DATA, DICTIONARY, PLAIN, RLE, Page, Unusual
 from lpclust_dask.sources.formats.parquet.thrift import Long
-from lpclust_dask.sources.schema.buffers import floats
 
 _MAGIC = b"PAR1"
 _PHYSICAL_TYPES = {4: 4, 8: 5}  # by bytes

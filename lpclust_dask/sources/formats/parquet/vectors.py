@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.schema.buffers import plain_type
 from lpclust_dask.sources.formats.parquet.pages import AS_FLOATS, CODECS, Unusual, pages
 from lpclust_dask.sources.formats.parquet.values import values_of
-from lpclust_dask.sources.schema.buffers import plain_type
 from lpclust_dask.store.files import OpenFile
 
 _TYPES = {"FLOAT": pa.float32(), "DOUBLE": pa.float64()}

@@ -1,8 +1,0 @@
-"""Run passes on the session of a Spark DataFrame, classic or Connect.
-
-Columns are named in SQL text throughout, since pyspark's functions pick their mode from global state.
-"""
-
-from lpclust_dask.requirements import check_extra
-
-check_extra("pyspark")  # before these modules import names that an older one lacks

@@ -1,0 +1,1 @@
+"""The passes of a job over its source, each a map and a combine."""

@@ -24,7 +24,7 @@ from lpclust_dask.search.effort import FEWEST_SHARDED_CENTRES
 from lpclust_dask.settings import Keywords
 from lpclust_dask.sources.formats.parquet import levels
 
-EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but search at the nearer end
+EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but group rows at the nearer end
 _SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
 _TABLE_SIDE = 512
 _PRODUCT_K = 10  # enough centres for a matrix product to find the candidates

@@ -79,7 +79,11 @@ class Objective:
 
     @property
     def surrogate(self) -> Objective:
-        """The nearer of k-means and k-medians, whose centres are far quicker to find."""
+        """The nearer of k-means and k-medians, which is far quicker, and serves to group rows roughly.
+
+        It must not serve the search: the two weigh far rows so differently that its best clusters can cost
+        half as much again.
+        """
         return K_MEANS if self.p >= _NEARER_TO_MEANS else K_MEDIANS
 
     @property

@@ -8,7 +8,6 @@ allows. A small problem is the case in which every sample is all of the rows.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +57,10 @@ class Search:
         self._rng = np.random.default_rng([seed, 1])
         self._effort = effort_for(len(samples.whole), samples.whole.points.shape[1], ks)
         self._true = samples
-        # A quicker objective or fewer columns may serve the search, whose results are then polished.
-        self._simplified = _with_surrogate(samples)
-        if start is None and is_worth_narrowing(samples, ks[-1]):
-            self._simplified = narrowed(self._simplified, self._rng)
-        self._problem = self._simplified.first(samples.searchable)
+        # Fewer columns may serve the search, whose results are then polished.
+        is_narrowed = start is None and is_worth_narrowing(samples, ks[-1])
+        self._searched = narrowed(samples, self._rng) if is_narrowed else samples
+        self._problem = self._searched.first(samples.searchable)
         self._start = self._problem.points[:1] if start is None else start
         self._mergers: dict[int, Array] = {}
 
@@ -83,14 +81,14 @@ class Search:
         """Return the clustering at the largest k that the start leads to, without a search by swaps."""
         k = self._ks[-1]
         clustering = grow(Clustering.around(self._problem, self._start), k, self._rng)
-        if self._problem is self._simplified.whole:  # no row is held out
+        if self._problem is self._searched.whole:  # no row is held out
             steps = self._effort.settling_steps
             return self._finished(k, refine(clustering, steps, SETTLING_TOLERANCE), steps, self._rng)
         return self._finished(k, self._refined_while_it_holds_out(clustering), 0, self._rng)
 
     def _refined_while_it_holds_out(self, clustering: Clustering) -> Clustering:
         """A step that the held-out rows do not gain by only fits the sample, and would change labels."""
-        whole = self._simplified.whole
+        whole = self._searched.whole
         held = slice(len(self._problem), None)
 
         def held_out_cost(centres: Array) -> float:
@@ -157,11 +155,11 @@ class Search:
             yield self._finished(k, clustering, self._effort.final_steps, rng)
 
     def _finished(self, k: int, clustering: Clustering, steps: int, rng: np.random.Generator) -> Found:
-        """Return the clustering of all rows, in all columns and under the true objective.
+        """Return the clustering of all rows, in all columns.
 
         It takes so many `steps` once the held-out rows have joined.
         """
-        if self._simplified is not self._true:
+        if self._searched is not self._true:
             clustering = refine(clustering.restated(self._true.first(len(clustering.labels))))
         unfitted_costs = clustering.costs
         if len(clustering.labels) < len(self._true.whole):
@@ -181,14 +179,7 @@ class Search:
     def _on_sample(self, centres: Array, rows: int) -> Clustering:
         rows = max(rows, FEWEST_ROWS)
         is_all = rows > NEARLY * len(self._problem)
-        return Clustering.around(self._problem if is_all else self._simplified.first(rows), centres)
-
-
-def _with_surrogate(samples: Samples) -> Samples:
-    objective = samples.whole.objective
-    if objective.surrogate == objective:
-        return samples
-    return replace(samples, whole=replace(samples.whole, objective=objective.surrogate))
+        return Clustering.around(self._problem if is_all else self._searched.first(rows), centres)
 
 
 def _cut_into_runs(ks: Sequence[int], span: float) -> list[list[int]]:

@@ -311,3 +311,14 @@ def test_rows_that_are_all_kept_have_an_interval_unless_their_cost_is_exact(rng)
     assert all((point["low"] == point["high"]) == point["exact"] == (point["k"] == 1) for point in points)
     searched = [point for point in points if point["k"] > 1]
     assert np.mean([point["low"] <= best[point["k"]] <= point["high"] for point in searched]) >= 0.9
+
+
+@pytest.mark.parametrize(("p", "far", "is_alone"), [(1.4, 400, True), (1.5, 100, False)])
+def test_a_far_row_is_weighed_at_the_true_p(rng, p, far, is_alone):
+    """At the nearer of p = 1 and p = 2, the best two clusters are other ones."""
+    sides = np.arange(201) % 2
+    rows = (10.0 * sides + rng.normal(0, 0.1, 201))[:, None]
+    rows[-1] = far
+    labels = (rows[:, 0] == far).astype(int) if is_alone else (rows[:, 0] > 5).astype(int)
+    found = lp.elbow(rows, 2, p, na_values=[]).costs[2]
+    assert found == pytest.approx(partition_cost(rows, labels, p), rel=1e-4)

@@ -31,7 +31,13 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
     ],
     "scale": [scale.rows, scale.workers, scale.s3, scale.pieces, scale.stream],
     "cluster": [cluster.huge_k, cluster.client_traffic, cluster.sizing],
-    "embeddings": [embeddings.grid, embeddings.ranges, embeddings.labelling, embeddings.phrases],
+    "embeddings": [
+        embeddings.grid,
+        embeddings.ranges,
+        embeddings.labelling,
+        embeddings.phrases,
+        embeddings.two_searches,
+    ],
     "uses": [uses.cosine, uses.refit, uses.deduplicate, uses.index],
     "spark": [spark.spark],
     "accuracy": [

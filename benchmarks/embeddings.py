@@ -9,6 +9,7 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import click
 import numpy as np
@@ -134,3 +135,29 @@ def phrases(_: Path) -> Table:
                 k, "labelling 131,072 rows", timed(partial(lp.assign, labelled, centres=centres))[0], None
             )
             yield row(k, "the same by faiss", timed(partial(index.search, labelled, 1))[0], None)
+
+
+def two_searches(_: Path) -> Table:
+    """`assign` with its k searched in one task and in shards, whichever a job would choose. Two seeds."""
+
+    def run(rows: Array, k: int, large_ks: list[int]) -> tuple[float, float]:
+        with patch("lpclust_dask.curve.final_stage.ks_in_shards", return_value=large_ks):
+            runs = [timed(partial(lp.assign, rows, k, seed=seed)) for seed in (0, 1)]
+        return min(seconds for seconds, _ in runs), sum(result.cost for _, result in runs)
+
+    words = real_rows()
+    for name, rows, ks in [
+        ("1,000 rows of dictionary", words[:1000], [10, 50]),
+        ("dictionary", words, [1000, 4000]),
+        ("phrases", real_rows("phrases"), [2000, 10_000]),
+    ]:
+        for k in ks:
+            whole_seconds, whole_cost = run(rows, k, [])
+            seconds, cost = run(rows, k, [k])
+            yield {
+                "Rows": name,
+                "k": f"{k:,}",
+                "One task": f"{whole_seconds:.2f} s",
+                "Shards": f"{seconds:.2f} s",
+                "Their cost": f"{cost / whole_cost - 1:+.1%}",
+            }

@@ -107,15 +107,16 @@ class Settings:
         return summary_spec(k_max=k_max, **self.sizes | given(p=self.objective.p))
 
     def under(self, objective: Objective) -> Settings:
-        """Cosine needs rows of length 1, which a row of zeros cannot be given."""
-        if not objective.is_cosine:
+        """A spherical objective needs rows of length 1, which a row of zeros cannot be given."""
+        if not objective.is_spherical:
             return replace(self, objective=objective)
+        metric = f'`metric="{objective.metric}"`'
         if self.reading.standardize:
-            raise InputError('`metric="cosine"` cannot be used with `standardize`; leave one of them out')
+            raise InputError(f"{metric} cannot be used with `standardize`; leave one of them out")
         if self.reading.categorical:
-            raise InputError('`metric="cosine"` cannot be used with `categorical`; leave one of them out')
+            raise InputError(f"{metric} cannot be used with `categorical`; leave one of them out")
         if not self.named.get("normalize", True):
-            raise InputError('`metric="cosine"` scales each row to length 1; leave `normalize=False` out')
+            raise InputError(f"{metric} scales each row to length 1; leave `normalize=False` out")
         reading = replace(self.reading, normalize=True, zeros_are_missing=True)
         return replace(self, objective=objective, reading=reading)
 

@@ -35,14 +35,14 @@ _MIN_EPS = 0.005
 _MAX_EPS = 0.5
 
 # A part of the data keeps at least _ROOM times its share of the coreset. However small it is, it may keep
-# _FEWEST_ROWS rows, or as many as hold _FREE_NUMBERS numbers.
+# _FEWEST_ROWS rows, or as many as hold FREE_NUMBERS numbers.
 _ROOM = 2
 _FEWEST_ROWS = 512
-_FREE_NUMBERS = 2**18
+FREE_NUMBERS = 2**18
 _SMALLEST_SHARE = 1e-9  # stands in for 0, which has no logarithm
 _STEPS_AN_OCTAVE = 16  # of the shares of a coreset that stays in shards
 
-_NUMBERS_A_TASK = 2**26  # of a coreset that is searched whole
+NUMBERS_A_TASK = 2**26  # of a coreset that is searched whole
 _NUMBERS_BESIDE_A_ROW = 32  # what the search keeps for it
 
 _ANCHORS_PER_CENTRE = 1.5
@@ -121,7 +121,7 @@ class Spec:
         if not self.is_sharded(d):
             share = 2.0 ** math.ceil(math.log2(_ROOM * max(share, _SMALLEST_SHARE)))
         fair = math.ceil(self.coreset_size * share)
-        size = max(fair, _FEWEST_ROWS, _FREE_NUMBERS // min(d, self.width))
+        size = max(fair, _FEWEST_ROWS, FREE_NUMBERS // min(d, self.width))
         if size >= self.coreset_size:
             return self
         return replace(self, coreset_size=size, k_max=min(self.k_max, size))
@@ -176,7 +176,7 @@ def in_fine_steps(share: float) -> float:
 
 
 def most_rows_in_a_task(d: int) -> int:
-    return _NUMBERS_A_TASK // (d + _NUMBERS_BESIDE_A_ROW)
+    return NUMBERS_A_TASK // (d + _NUMBERS_BESIDE_A_ROW)
 
 
 def is_large(coreset_rows: int, d: int) -> bool:

@@ -100,6 +100,6 @@ def small_tasks(monkeypatch):
         searches.append(coreset.ks)
         return solve(coreset, on_share)
 
-    monkeypatch.setattr(spec, "_NUMBERS_A_TASK", NUMBERS_A_TASK)
+    monkeypatch.setattr(spec, "NUMBERS_A_TASK", NUMBERS_A_TASK)
     monkeypatch.setattr(ShardedCoreset, "solve", noted)
     return searches

@@ -5,13 +5,13 @@ import numpy as np
 from lpclust_dask import spec
 
 NUMBERS_A_TASK = 2**19  # 12,000 rows of 12 columns, which serve k up to 93
-USUAL = spec._NUMBERS_A_TASK
+USUAL = spec.NUMBERS_A_TASK
 
 
 def set_numbers_a_task(numbers):
     from lpclust_dask import spec
 
-    spec._NUMBERS_A_TASK = numbers
+    spec.NUMBERS_A_TASK = numbers
 
 
 def planted(rng, k, d=12, fewest=20, most=120):

@@ -1,6 +1,7 @@
 """Imports point down the layers, and the mathematics knows nothing of Dask, files or terminals."""
 
 import ast
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -85,3 +86,20 @@ def test_the_mathematics_loads_no_engine_and_no_store():
     program = f"import sys, {', '.join(modules)}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert not set(loaded) & (OUTSIDE_WORLD - {"os", "io"})
+
+
+def test_nothing_uses_the_private_parts_of_another_object():
+    libraries = {"_asdict", "_replace", "_meta", "_strip_protocol", "_getvalue", "_cache"}
+    ours = {node.attr for node in nodes(files()) if isinstance(node, ast.Attribute) and _is_own(node)}
+    ours |= {node.name for node in nodes(files()) if isinstance(node, ast.FunctionDef)}
+    private = {name for name in ours if re.fullmatch("_[^_].*[^_]", name)} - libraries
+    tests = list(Path(__file__).parent.rglob("*.py"))
+    for file in files() + tests:
+        own = {node.attr for node in nodes([file]) if isinstance(node, ast.Attribute) and _is_own(node)}
+        own |= {node.name for node in nodes([file]) if isinstance(node, ast.FunctionDef)}
+        used = {node.attr for node in nodes([file]) if isinstance(node, ast.Attribute)}
+        assert not used & private - own, file
+
+
+def _is_own(node):
+    return isinstance(node.value, ast.Name) and node.value.id == "self"

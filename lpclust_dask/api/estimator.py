@@ -49,7 +49,7 @@ if TYPE_CHECKING:
 
 _AS_GIVEN: Keywords = {"standardize": False, "na_values": ()}  # as KMeans takes its data
 _OUR_NAMES = {"`k`": "`n_clusters`", "`seed`": "`random_state`"}  # for those of `assign`
-_VALUES_A_THREAD = 2**22  # at least; fewer are labelled by the calling thread
+VALUES_A_THREAD = 2**22  # at least; fewer are labelled by the calling thread
 
 # Kept beside the estimators, since scikit-learn forbids `predict` to change one, and a pickle needs none.
 _last_models: WeakKeyDictionary[Clusterer, Model] = WeakKeyDictionary()
@@ -322,7 +322,7 @@ class Clusterer(CopiedWhole, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         return int(self.n_jobs if self.n_jobs > 0 else max(1, CPU_COUNT + 1 + self.n_jobs))
 
     def _on_threads(self, answer: Callable[[Rows], Array], rows: Rows) -> Array:
-        threads = min(self._threads(), rows.size // _VALUES_A_THREAD)
+        threads = min(self._threads(), rows.size // VALUES_A_THREAD)
         with one_blas_thread():
             if threads < 2:
                 return answer(rows)

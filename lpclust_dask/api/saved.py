@@ -57,16 +57,17 @@ def open_median_sketch(data: object, storage_options: StorageOptions) -> MedianS
 
 
 def require_directions(summary: SummaryState, objective: Objective) -> None:
-    """Under cosine, a summary's rows must all have length 1."""
-    if not objective.is_cosine:
+    """Under a spherical objective, a summary's rows must all have length 1."""
+    if not objective.is_spherical:
         return
     if summary.schema.scaling != "normalize":
         raise InputError(
-            '`metric="cosine"` needs a summary of rows of length 1; summarize the data with it too'
+            f'`metric="{objective.metric}"` needs a summary of rows of length 1; '
+            "summarize the data with it too"
         )
     if summary.zeros:
         raise InputError(
-            f"the summary holds rows of zeros ({summary.zeros:,}), which have no direction for cosine; "
+            f"the summary holds rows of zeros ({summary.zeros:,}), which have no direction; "
             'summarize the data without them, or give the data itself with `missing="drop"`'
         )
 

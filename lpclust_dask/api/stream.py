@@ -20,7 +20,6 @@ from lpclust_dask.records import Record
 from lpclust_dask.settings import given
 from lpclust_dask.sources.source_ids import values_source_id
 from lpclust_dask.spec import (
-    COSINE,
     DEFAULT_EPS,
     DEFAULT_K_MAX,
     DEFAULT_P,
@@ -185,7 +184,7 @@ class Stream(CopiedWhole):
         :meta private:
         """
         self._metric = metric
-        self._options |= {"normalize": metric == COSINE, "na_values": ()}
+        self._options |= {"normalize": None, "na_values": ()}
         return self
 
     def _state(self) -> SummaryState | None:

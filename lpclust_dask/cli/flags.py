@@ -5,17 +5,8 @@ import re
 import shlex
 from collections.abc import Mapping
 
-# A test keeps these equal to the commands' own flags.
-SWITCHES = {
-    "allow_drift", "allow_repeats", "explain", "header", "json", "normalize", "overwrite", "quiet",
-    "standardize",
-}  # fmt: skip
-WITH_VALUES = {
-    "categorical", "centres", "checkpoint", "columns", "config", "coreset_size", "decimal", "delimiter",
-    "encoding", "eps", "exclude", "format", "init", "k", "k_max", "keep", "metric", "minus", "missing",
-    "na_values", "output", "p", "piece_bytes", "plot", "refine", "sample", "scheduler", "seed", "sketch",
-    "solver", "summary", "timeout", "trees", "weights", "width",
-}  # fmt: skip
+import click
+
 COMMANDS = {
     "assign": "assign",
     "elbow": "elbow",
@@ -41,6 +32,15 @@ _QUOTED_OR_NAME = re.compile(
 _RANGE = re.compile(r"range\((?P<start>\d+), (?P<stop>\d+)(?:, (?P<step>\d+))?\)")
 
 
+_is_switch: dict[str, bool] = {}  # for each flag of any command, by its Python name
+
+
+def learn_flags(command: click.Command) -> None:
+    _is_switch.update(
+        (one.name or "", one.is_flag) for one in command.params if isinstance(one, click.Option)
+    )
+
+
 def in_flags(message: str) -> str:
     """Turn `k_max` into --k-max, `missing="drop"` into --missing drop, and `lp.assign` into its command."""
     return _QUOTED_OR_NAME.sub(_translated, message)
@@ -51,7 +51,7 @@ def as_arguments(options: Mapping[str, object]) -> list[str]:
     words = []
     for argument, value in options.items():
         flag = argument.replace("_", "-")
-        if argument in SWITCHES:
+        if _is_switch.get(argument):
             words.append(f"--{flag}" if value else f"--no-{flag}")
         else:
             words += [f"--{flag}", _joined(value) if isinstance(value, list) else str(value)]
@@ -66,14 +66,14 @@ def _joined(items: list[object]) -> str:
 def _translated(match: re.Match[str]) -> str:
     if match["function"] in COMMANDS:
         return f"`lpclust {COMMANDS[match['function']]}`"
-    if match["argument"] in SWITCHES | WITH_VALUES:
+    if match["argument"] in _is_switch:
         return _flag(match["argument"], match["value"])
     return match[0]
 
 
 def _flag(argument: str, value: str | None) -> str:
     name = argument.replace("_", "-")
-    if argument in SWITCHES:
+    if _is_switch[argument]:
         return f"--no-{name}" if value == "False" else f"--{name}"
     if value is None:
         return f"--{name}"

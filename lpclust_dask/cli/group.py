@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import click
 
-from lpclust_dask.cli.flags import as_arguments, in_flags
+from lpclust_dask.cli.flags import as_arguments, in_flags, learn_flags
 from lpclust_dask.cli.progress import showing_notes
 from lpclust_dask.cli.text import say, silence
 from lpclust_dask.errors import Fault, InputError
@@ -60,6 +60,10 @@ def _print_as_json(ctx: click.Context, message: str) -> None:
 
 class Commands(click.Group):
     """Ends a fault with its message and status 2 or 75, Ctrl-C with status 130, and SIGTERM with 143."""
+
+    def add_command(self, cmd: click.Command, name: str | None = None) -> None:
+        learn_flags(cmd)
+        super().add_command(cmd, name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta[_TYPED] = list(args)

@@ -9,13 +9,12 @@ import click
 from lpclust_dask.cli.config import apply_config
 from lpclust_dask.cli.group import OWES_JSON
 from lpclust_dask.errors import InputError
+from lpclust_dask.sources.formats import FORMATS
 from lpclust_dask.spec import MAX_K, METRICS, SKETCHES, whole
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
-# A copy, since importing the readers would slow --help. A test keeps it equal to theirs.
-FORMATS = "parquet", "arrow", "npy", "npy-rows", "npz", "hdf5", "jsonl", "svmlight", "words", "csv", "zarr"
 _DECADE = 10, 15, 20, 30, 50, 70
 
 

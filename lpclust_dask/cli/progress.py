@@ -12,7 +12,7 @@ from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.text import say
 from lpclust_dask.store.access import shown
 
-_SECONDS_BETWEEN_LINES = 10
+SECONDS_BETWEEN_LINES = 10
 _IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
 
 _log = logging.getLogger("lpclust_dask")
@@ -53,7 +53,7 @@ class _Lines:
         now = time.monotonic()
         if done == 0:
             self._started = self._printed = now
-        elif done == total or now - self._printed >= _SECONDS_BETWEEN_LINES:
+        elif done == total or now - self._printed >= SECONDS_BETWEEN_LINES:
             say(f"{stage}: {_status(stage, done, total, rows, now - self._started)}")
             self._printed = now
 

@@ -33,7 +33,7 @@ def one_blas_thread() -> Iterator[None]:
     own: Counts = {}
     with _process.lock:
         if not _process.holders:  # searching while a task loads a library could deadlock
-            _process.libraries = _loaded_libraries(len(sys.modules))
+            _process.libraries = loaded_libraries(len(sys.modules))
         _process.holders += 1
     try:
         with _process.lock:
@@ -55,7 +55,7 @@ def limit_pool_thread() -> None:
 
 
 @lru_cache(maxsize=1)
-def _loaded_libraries(module_count: int) -> list[LibController]:
+def loaded_libraries(module_count: int) -> list[LibController]:
     """The search takes milliseconds, so it is repeated only after an import, which may have loaded a BLAS."""
     return ThreadpoolController().select(user_api="blas").lib_controllers
 

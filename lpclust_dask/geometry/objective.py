@@ -63,6 +63,16 @@ class Objective:
         return self.metric == COSINE
 
     @property
+    def is_spherical(self) -> bool:
+        """If so, rows and centres have length 1: no column may be shifted or left out, and 0 is no row."""
+        return self.is_cosine
+
+    @property
+    def scaling(self) -> str:
+        """What rows need, as a schema names it."""
+        return "normalize" if self.is_spherical else "none"
+
+    @property
     def is_euclidean(self) -> bool:
         """If so, a matrix product ranks the centres, and sums give them."""
         return self.p == 2

@@ -142,13 +142,11 @@ def checked_centres(centres: object, name: str) -> Rows:
 
 def under(objective: Objective, centres: Rows) -> Rows:
     """Return a user's checked centres as this objective needs them. Those of length 1 keep every bit."""
-    if not objective.is_cosine:
+    if not objective.is_spherical:
         return centres
     lengths = lengths_of(centres)
     if not lengths.all():
-        raise InputError(
-            f"centre {lengths.argmin()} is all zeros, so it has no direction for cosine; remove it"
-        )
+        raise InputError(f"centre {lengths.argmin()} is all zeros, so it has no direction; remove it")
     return centres if np.abs(lengths - 1).max() < _UNIT_TOLERANCE else objective.projected(centres)
 
 

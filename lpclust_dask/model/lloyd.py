@@ -23,7 +23,7 @@ from lpclust_dask.model.fitting import Fit
 WeightedRows: TypeAlias = Iterable[tuple[Rows, Array]]
 
 _MOST_LENGTHS = 7  # of step, each half of the one before
-_TRIALS = 2**22  # held by a task; larger centres get fewer lengths, down to one
+TRIALS = 2**22  # held by a task; larger centres get fewer lengths, down to one
 _MIDDLE_LENGTH = 2.0  # in standard errors of the sample's mean; fitted by measurement
 _LONGEST = 0.5  # in spreads
 
@@ -45,7 +45,7 @@ def first_step(fit: Fit) -> MeanStep | LineSearchStep:
     centres, spreads, sampled_rows = fit
     if centres.objective.is_euclidean:
         return MeanStep(centres)
-    lengths = int(np.clip(_TRIALS // (2 * spreads.size or 1), 1, _MOST_LENGTHS))
+    lengths = int(np.clip(TRIALS // (2 * spreads.size or 1), 1, _MOST_LENGTHS))
     middle = _MIDDLE_LENGTH * (centres.k / sampled_rows) ** 0.5
     longest = min(_LONGEST, middle * 2 ** ((lengths - 1) / 2))
     halves = 0.5 ** np.arange(lengths)

@@ -63,8 +63,7 @@ class Model:
         objective = Objective.checked(p, metric)
         matrix = under(objective, checked_centres(centres, "centres"))
         names = tuple(map(str, column_labels(centres)))
-        scaling = "normalize" if objective.is_cosine else "none"
-        schema = Schema(matrix.shape[1], None if is_numbering(names) else names, scaling=scaling)
+        schema = Schema(matrix.shape[1], None if is_numbering(names) else names, scaling=objective.scaling)
         self._set(matrix, objective, schema, None)
 
     @classmethod
@@ -111,8 +110,8 @@ class Model:
         schema = stored.from_record(record | {"d": centres.shape[1]})
         objective = Objective.checked(record["p"], record.get("metric", LP))
         cost_per_row = record["fitted_cost_per_row"]
-        if objective.is_cosine and schema.scaling != "normalize":
-            raise ValueError("cosine needs rows of length 1")
+        if objective.is_spherical and schema.scaling != "normalize":
+            raise ValueError("the objective needs rows of length 1")
         if cost_per_row is not None and not 0 <= cost_per_row < np.inf:
             raise ValueError("the cost is out of range")
         return cls.fitted(centres, objective, schema, cost_per_row)
@@ -158,7 +157,7 @@ class Model:
 
     def __repr__(self) -> str:
         scaling = "" if self.scaling == "none" else f", {self.scaling}d"
-        objective = "cosine" if self.objective.is_cosine else f"p={self.p:g}{scaling}"
+        objective = f"p={self.p:g}{scaling}" if self.metric == LP else self.metric
         return f"<Model of {self.k:,} centres x {self.d:,} columns, {objective}>"
 
     def predict(self, rows: object, *, missing: str | None = None) -> Array:
@@ -245,7 +244,7 @@ class Model:
         options = ReadOptions(
             missing=missing,
             normalize=self.scaling == "normalize",
-            zeros_are_missing=self.objective.is_cosine,
+            zeros_are_missing=self.objective.is_spherical,
             na_values=fitted.na_values,
             allow_drift=True,
             fitted=fitted,

@@ -11,7 +11,7 @@ from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.model import Model
 
 _NONE = -1
-_MOST_PAIRS = 2**22  # of an earlier and a new centre, among which the best matching is affordable
+MOST_PAIRS = 2**22  # of an earlier and a new centre, among which the best matching is affordable
 _CONCAVE = 0.9  # a power of the distances; one centre that jumps is likelier than a chain that all shift
 
 
@@ -48,7 +48,7 @@ def _matched(earlier: Rows, new: Rows, objective: Objective) -> Array:
     heirs = np.full(earlier.shape[0], _NONE)
     waiting = np.arange(earlier.shape[0])
     free = np.arange(new.shape[0])
-    while len(waiting) * len(free) > _MOST_PAIRS:  # each asks for its nearest, which takes the closest
+    while len(waiting) * len(free) > MOST_PAIRS:  # each asks for its nearest, which takes the closest
         nearest, costs = some_new(free).nearest(earlier[waiting])
         by_cost = np.argsort(costs, kind="stable")
         taken, firsts = np.unique(nearest[by_cost], return_index=True)

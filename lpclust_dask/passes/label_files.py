@@ -16,7 +16,7 @@ from lpclust_dask.store.publishing import Publication
 if TYPE_CHECKING:
     import pyarrow.parquet as pq
 
-_GROUP_BYTES = 16 << 20
+GROUP_BYTES = 16 << 20
 
 
 @contextmanager
@@ -48,7 +48,7 @@ class LabelWriter:
     def add(self, labels: Labels) -> None:
         self._held.append(labels)
         self._held_bytes += sum(part.nbytes for part in labels if part is not None)
-        if self._held_bytes >= _GROUP_BYTES:
+        if self._held_bytes >= GROUP_BYTES:
             self.flush()
 
     def flush(self) -> None:

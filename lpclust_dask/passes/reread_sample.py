@@ -13,7 +13,7 @@ from lpclust_dask.sources.piece_reader import PieceReader
 from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
 from lpclust_dask.summary.state import SummaryState
 
-_MAX_VALUES = 2**27  # gathered in one task; beyond this, a smaller coreset is read
+MAX_VALUES = 2**27  # gathered in one task; beyond this, a smaller coreset is read
 
 Found = list[tuple[Array, Rows]]  # ids, and their rows
 
@@ -27,7 +27,7 @@ def affordable(summary: SummaryState, sparse: bool) -> Coreset:
         )
     spec = summary.spec
     d = summary.schema.d
-    size = max(256, 8 * spec.k_max, _MAX_VALUES // d)
+    size = max(256, 8 * spec.k_max, MAX_VALUES // d)
     if sparse or len(summary.coreset) <= size:
         return summary.coreset
     return merge_and_reduce([summary.coreset], replace(spec, coreset_size=size), d)

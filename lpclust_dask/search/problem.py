@@ -48,7 +48,7 @@ class Problem:
             finder.update(fitted, labels, mine)
 
         self.pool.map(fit, self.cluster_blocks(len(centres)))
-        if self.objective.is_cosine:
+        if self.objective.is_spherical:
             fitted[wanted] = self.objective.projected(fitted[wanted])
         return fitted.astype(centres.dtype, copy=False)
 

@@ -66,7 +66,7 @@ class Frame(NamedTuple):
 
     def allowed_by(self, objective: Objective) -> Frame:
         """Return this frame or, since a direction needs the true origin, only its precision."""
-        return Frame(np.zeros_like(self.origin), 1.0, self.dtype) if objective.is_cosine else self
+        return Frame(np.zeros_like(self.origin), 1.0, self.dtype) if objective.is_spherical else self
 
     def applied(self, coordinates: Array) -> Array:
         points: Array = np.empty(coordinates.shape, self.dtype)
@@ -172,7 +172,7 @@ def _varying_columns(
         lambda extreme: extreme.reduce(coordinates).astype(float), [np.minimum, np.maximum]
     )
     varies = lows < highs
-    if varies.all() or not varies.any() or objective.is_cosine:
+    if varies.all() or not varies.any() or objective.is_spherical:
         return coordinates, lows, highs
     return np.ascontiguousarray(coordinates[:, varies]), lows[varies], highs[varies]
 

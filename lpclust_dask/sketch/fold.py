@@ -132,10 +132,10 @@ class Fold:
         """Return the coordinate that each column feeds, and its sign."""
         columns = columns.astype(np.uint32)
         if self.p == 2:
-            places = _deal(self._key, columns, self.d) % np.uint32(self.width)
+            places = deal(self._key, columns, self.d) % np.uint32(self.width)
         else:
             deep, shallow = self._forests
-            places = _deal(self._key, columns, deep.leaves + shallow.leaves)
+            places = deal(self._key, columns, deep.leaves + shallow.leaves)
             _leaves_to_coordinates(places, deep.trees, shallow.trees, deep.depth)
         return places, _signs(self._key, columns)
 
@@ -245,7 +245,7 @@ def _loud_collisions(loud: Array, width: int, weights: Array, partitions: Array)
 
 
 @kernel
-def _deal(key: np.uint64, columns: Array, leaves: int) -> Array:
+def deal(key: np.uint64, columns: Array, leaves: int) -> Array:
     """Give each column its own leaf: shuffle, and shuffle again those that land past the last leaf."""
     bits = 1
     while 1 << bits < leaves:

@@ -10,8 +10,8 @@ Range: TypeAlias = tuple[int, int]
 
 REQUEST_BYTES = 8 << 20
 KEPT_BYTES = 64 << 20  # behind the last read: within so many, ranges may be read in any order
-_AHEAD_BYTES = 32 << 20
-_BRIDGED_GAP = 8 << 10
+AHEAD_BYTES = 32 << 20
+BRIDGED_GAP = 8 << 10
 _REQUESTS_AT_ONCE = 8
 
 
@@ -28,7 +28,7 @@ class ReadAhead:
         self._answers: dict[int, Future[memoryview]] = {}
         self._oldest = 0
         self._next = 0
-        self._ask_up_to(_AHEAD_BYTES)
+        self._ask_up_to(AHEAD_BYTES)
 
     def covers(self, start: int, stop: int) -> bool:
         first, last = self._span(start, stop)
@@ -44,7 +44,7 @@ class ReadAhead:
         while self._before[self._oldest + 1] <= self._before[first] - KEPT_BYTES:
             self._answers.pop(self._oldest, None)
             self._oldest += 1
-        self._ask_up_to(self._before[last + 1] + _AHEAD_BYTES)
+        self._ask_up_to(self._before[last + 1] + AHEAD_BYTES)
         parts = [
             self._answers[at].result()[max(start - self._starts[at], 0) : stop - self._starts[at]]
             for at in range(first, last + 1)
@@ -69,7 +69,7 @@ def _requests(ranges: Iterable[Range]) -> list[Range]:
     """Join ranges that nearly touch, and cut long ones."""
     joined: list[list[int]] = []
     for start, stop in sorted(ranges):
-        if joined and start <= joined[-1][1] + _BRIDGED_GAP:
+        if joined and start <= joined[-1][1] + BRIDGED_GAP:
             joined[-1][1] = max(joined[-1][1], stop)
         else:
             joined.append([start, stop])

@@ -17,7 +17,7 @@ from lpclust_dask.summary.sampling import gather, sample, take
 from lpclust_dask.summary.state import SummaryState
 
 _SLICE_BYTES = 2**23  # of narrow sketch coordinates, made at a time
-_BUFFER_BYTES = 2**26  # of rows and their coordinates, held until they are sampled
+BUFFER_BYTES = 2**26  # of rows and their coordinates, held until they are sampled
 _BYTES_PER_ROW = 96  # the sampler's own arrays
 _PLANNED_LEVELS = 32  # of the linear sketch: about what four billion rows reach
 _GIB = 2**30
@@ -117,7 +117,7 @@ class Builder:
         self._held_bytes += narrow.nbytes + _BYTES_PER_ROW * len(ids)
         if rows is not narrow:
             self._held_bytes += nbytes(rows)
-        if self._held_bytes >= _BUFFER_BYTES:
+        if self._held_bytes >= BUFFER_BYTES:
             self._carry(self._sampled())
             self._held = []
             self._held_bytes = 0

@@ -105,7 +105,7 @@ def test_a_sketched_summary_refuses_other_data_and_a_narrow_one_labels_it(rng, c
 
 
 def test_rows_too_wide_to_gather_are_thinned_first(rng, monkeypatch):
-    monkeypatch.setattr(reread_sample, "_MAX_VALUES", 1)
+    monkeypatch.setattr(reread_sample, "MAX_VALUES", 1)
     rows, labels = planted(rng, 2000, 200, 3)
     assert lp.assign(rows, 3, width=128).cost == pytest.approx(partition_cost(rows, labels, 2), rel=0.03)
 

@@ -60,7 +60,7 @@ def test_k_takes_steps(text, ks):
 
 
 def test_solving_is_shown_as_a_percentage(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     with progress.reporting(quiet=False) as report:
         for done in 0, 2999, 3000:
             report("Solving", done, 3000, 0)
@@ -257,7 +257,7 @@ def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
 
 
 def test_the_help_has_every_format_and_every_reading_option():
-    assert sorted(options.FORMATS) == sorted(FORMATS)
+    assert all(name in run("assign --help").stdout.replace("-\n", "-").replace(" ", "") for name in FORMATS)
     flags = {param.name for param in lpclust.commands["assign"].params}
     internal = {"storage_options", "fitted", "zeros_are_missing", "doubts", "is_stream"}
     assert vars(ReadOptions()).keys() - flags == internal

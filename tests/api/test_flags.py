@@ -53,8 +53,6 @@ def test_a_quoted_cell_stays(cell):
 def test_the_names_are_those_of_the_real_flags_and_functions():
     params = [param for command in lpclust.commands.values() for param in command.params]
     options = [param for param in params if param.param_type_name == "option"]
-    assert {option.name for option in options if option.is_flag} == flags.SWITCHES
-    assert {option.name for option in options if not option.is_flag} == flags.WITH_VALUES
     for option in options:
         assert in_flags(f"`{option.name}`") in option.opts
         if option.is_flag:

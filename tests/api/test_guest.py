@@ -41,7 +41,7 @@ def blas_threads(request, monkeypatch):
     libraries = loaded_blas()
     if request.param == "per thread":
         libraries = [PerThreadBlas()]
-        monkeypatch.setattr(blas, "_loaded_libraries", lambda _: libraries)
+        monkeypatch.setattr(blas, "loaded_libraries", lambda _: libraries)
     with ThreadPoolExecutor(1) as pool:  # a thread that has ended has no claim on threadpoolctl's limits
         limit = pool.submit(threadpool_limits, THREADS, "blas").result()
     if {library.num_threads for library in libraries} != {THREADS}:

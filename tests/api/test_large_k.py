@@ -24,7 +24,8 @@ def without_swaps(monkeypatch):
     """Make any problem count as large."""
 
     def choose():
-        monkeypatch.setattr(effort, "_work", lambda *_: np.inf)
+        for name in "THOROUGH", "MODERATE", "BRIEF":
+            monkeypatch.setattr(effort, name, getattr(effort, name)._replace(work=0))
         monkeypatch.setattr(effort, "FEW_CENTRES", 0)
 
     return choose

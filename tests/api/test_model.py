@@ -345,7 +345,7 @@ def test_the_estimator_follows_edits_to_its_centres():
 
 @pytest.mark.parametrize("form", [np.asarray, csr_array, lambda rows: da.from_array(rows, (20, -1))])
 def test_n_jobs_changes_no_result(monkeypatch, form):
-    monkeypatch.setattr(estimator, "_VALUES_A_THREAD", 8)
+    monkeypatch.setattr(estimator, "VALUES_A_THREAD", 8)
     one = lp.Clusterer(5, n_jobs=1).fit(form(ROWS))
     for n_jobs in None, 3, -1, -99, np.int64(2):
         other = lp.Clusterer(5, n_jobs=n_jobs).fit(form(ROWS))
@@ -358,7 +358,7 @@ def test_n_jobs_changes_no_result(monkeypatch, form):
 @pytest.mark.parametrize("n_jobs", [1, 3, -1])
 @pytest.mark.parametrize("form", [np.asarray, lambda rows: da.from_array(rows, (1, -1))])
 def test_no_more_than_n_jobs_threads_work(monkeypatch, form, n_jobs):
-    monkeypatch.setattr(estimator, "_VALUES_A_THREAD", 8)
+    monkeypatch.setattr(estimator, "VALUES_A_THREAD", 8)
     count = CPU_COUNT if n_jobs == -1 else n_jobs
     fitted = lp.Clusterer(3, n_jobs=n_jobs).fit(ROWS)
     nearest = Centres.nearest

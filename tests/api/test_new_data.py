@@ -134,7 +134,7 @@ def test_k_is_the_number_of_centres(caplog):
 
 
 def test_labels_are_written_a_row_group_at_a_time(tmp_path, rng, monkeypatch):
-    monkeypatch.setattr(label_files, "_GROUP_BYTES", 100_000)
+    monkeypatch.setattr(label_files, "GROUP_BYTES", 100_000)
     frame = pd.DataFrame({"x": rng.normal(size=50_000), "text": [f"row {n}" for n in range(50_000)]})
     frame.to_parquet(tmp_path / "t.parquet")
     lp.assign(tmp_path / "t.parquet", centres=[[-1], [1]], keep="text", output=tmp_path / "out")

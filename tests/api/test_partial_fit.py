@@ -1,6 +1,7 @@
 """Clusterer.partial_fit: all batches count, whatever their order, and the clusters keep their numbers."""
 
 import copy
+import io
 import pickle
 
 import dask.array as da
@@ -99,8 +100,19 @@ def test_a_pickle_holds_no_row(rng, settings, form):
     rows = np.tile(values, (5, 1)) if form == "repeated" else values
     if form == "sparse":
         rows = sparse.hstack([rows, sparse.csr_array((300, 10**5))], "csr")
-    twin = pickle.loads(pickle.dumps(lp.Clusterer(**{"n_clusters": 4} | settings).partial_fit(rows)))
-    kept = twin._online._stream.summary().state.coreset.points[:, :8]
+    fitted = lp.Clusterer(**{"n_clusters": 4} | settings).partial_fit(rows)
+    streams = []
+
+    class Looking(pickle.Pickler):
+        def persistent_id(self, value):
+            if isinstance(value, lp.Stream):
+                streams.append(value)
+
+    content = io.BytesIO()
+    Looking(content).dump(fitted)
+    twin = pickle.loads(content.getvalue())
+    (stream,) = streams
+    kept = stream.summary().state.coreset.points[:, :8]
     assert cdist(kept.toarray() if form == "sparse" else kept, values).min() > 1e-3
     assert not any(row.tobytes() in pickle.dumps(twin) for row in values[::10])
     assert are_same_clusters(twin.partial_fit(rows[:20]).predict(rows[:300]), labels)

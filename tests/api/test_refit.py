@@ -142,7 +142,7 @@ def test_in_shards(rng, small_tasks, monkeypatch, metric):
 
 @pytest.mark.parametrize("most_pairs", [10, 10**6])
 def test_the_matching_undoes_a_shuffle(rng, monkeypatch, most_pairs):
-    monkeypatch.setattr(numbering, "_MOST_PAIRS", most_pairs)
+    monkeypatch.setattr(numbering, "MOST_PAIRS", most_pairs)
     earlier = 10 * rng.normal(size=(50, 6))
     new = np.vstack([earlier + 0.1, np.full((1, 6), 99)])
     assert_array_equal(

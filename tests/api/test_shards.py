@@ -71,7 +71,7 @@ def test_the_cost_is_that_of_the_nearest_centres_though_rows_saw_only_some(rng, 
 
 @pytest.mark.slow
 def test_the_interval_of_a_sampled_coreset_reaches_its_centres_cost(rng, small_tasks, monkeypatch):
-    monkeypatch.setattr("lpclust_dask.spec._FREE_NUMBERS", 0)  # or each shard would keep all of its rows
+    monkeypatch.setattr("lpclust_dask.spec.FREE_NUMBERS", 0)  # or each shard would keep all of its rows
     rows = rng.normal(size=(200_000, 12)).astype("f4")
     curve = lp.elbow(rows, 500, coreset_size=20_000, **PIECES)
     found, own = point(curve, 500), true_cost(rows, curve.centres(500))
@@ -83,7 +83,7 @@ def test_the_interval_of_a_sampled_coreset_reaches_its_centres_cost(rng, small_t
 
 @pytest.mark.parametrize("write", [pq.write_table, partial(feather.write_feather, chunksize=10**6)])
 def test_a_row_group_that_spans_many_pieces_keeps_its_share(rng, small_tasks, tmp_path, monkeypatch, write):
-    monkeypatch.setattr("lpclust_dask.spec._FREE_NUMBERS", 0)
+    monkeypatch.setattr("lpclust_dask.spec.FREE_NUMBERS", 0)
     for name in "ab":
         write(
             pa.table(dict(zip("abcdefghijkl", rng.normal(size=(12, 30_000)), strict=True))), tmp_path / name

@@ -11,7 +11,7 @@ from scenario import CLUSTERS, PATIENCE, PIECES, POINTS
 from servers import wait_until
 
 import lpclust_dask as lp
-from lpclust_dask.executors.dask import cluster as engine
+from lpclust_dask.executors.dask import cluster as cluster_module
 
 pytestmark = pytest.mark.slow
 
@@ -40,7 +40,7 @@ def adaptive():
 
 
 def test_a_job_that_starts_before_its_workers(stored, spare, monkeypatch, caplog):
-    monkeypatch.setattr(engine, "_REMINDER_SECONDS", 0.1)
+    monkeypatch.setattr(cluster_module, "REMINDER_SECONDS", 0.1)
     with ThreadPoolExecutor() as pool:
         job = pool.submit(stored.elbow, scheduler=spare.address)
         wait_until(lambda: "no workers yet. The job gives up at 600 s" in caplog.text, "the job to wait")
@@ -77,15 +77,15 @@ def test_one_worker_joins_and_the_other_retires_in_the_middle_of_a_pass(stored, 
 
 
 def test_too_little_memory_is_only_a_warning_on_an_adaptive_cluster(adaptive, monkeypatch, caplog):
-    monkeypatch.setattr(engine.Cluster, "memory_limits", lambda _: [5e8])
+    monkeypatch.setattr(cluster_module.Cluster, "memory_limits", lambda _: [5e8])
     start_a_large_job(adaptive)
     assert "at least 1.3 GB of memory; the workers have 0.5 GB so far" in caplog.text
 
 
 def test_nor_is_a_job_refused_while_its_workers_are_joining(spare, monkeypatch, caplog):
     spare.add_workers(1)
-    monkeypatch.setattr(engine.Cluster, "memory_limits", lambda _: [5e8])
-    monkeypatch.setattr(engine, "time", SimpleNamespace(sleep=lambda _: spare.add_workers(1)))
+    monkeypatch.setattr(cluster_module.Cluster, "memory_limits", lambda _: [5e8])
+    monkeypatch.setattr(cluster_module, "time", SimpleNamespace(sleep=lambda _: spare.add_workers(1)))
     start_a_large_job(spare.address)
     assert "The cluster must grow" in caplog.text
 
@@ -95,5 +95,7 @@ def test_nor_is_a_job_refused_while_its_workers_are_joining(spare, monkeypatch, 
 )
 def test_a_cluster_that_adapts_on_its_server_may_grow(module):
     theirs = type("Cluster", (), {"__module__": module, "_adaptive": None})
-    assert engine.may_adapt(theirs()) and engine.may_adapt(type("Mine", (theirs,), {})())
-    assert not engine.may_adapt(None) and not engine.may_adapt(SimpleNamespace(_adaptive=None))
+    assert cluster_module.may_adapt(theirs()) and cluster_module.may_adapt(type("Mine", (theirs,), {})())
+    assert not cluster_module.may_adapt(None) and not cluster_module.may_adapt(
+        SimpleNamespace(_adaptive=None)
+    )

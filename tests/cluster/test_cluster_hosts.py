@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 HOSTS = {"scheduler": "10.0.0.1", "client": "10.0.0.2", "first": "10.0.0.3", "second": "10.0.0.4"}
 ADDRESS = f"tcp://{HOSTS['scheduler']}:8786"
-SMALL_TASKS = f"from lpclust_dask import spec; spec._NUMBERS_A_TASK = {NUMBERS_A_TASK}"
+SMALL_TASKS = f"from lpclust_dask import spec; spec.NUMBERS_A_TASK = {NUMBERS_A_TASK}"
 IMPATIENT = {  # Dask's own would wait for minutes on a host that has gone silent
     "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "10s",
     "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s",

@@ -40,7 +40,7 @@ def test_a_worker_with_another_version(stored, cluster, tmp_path, source, compla
     ids=["different", "absent"],
 )
 def test_a_worker_that_joins_later(stored, spare, tmp_path, monkeypatch, source, complaint):
-    monkeypatch.setattr("lpclust_dask.executors.dask.watch._PATIENCE", 2 if "raise" in source else 100)
+    monkeypatch.setattr("lpclust_dask.executors.dask.watch.PATIENCE", 2 if "raise" in source else 100)
     shutil.copytree(ROOT / "lpclust_dask", package := tmp_path / "elsewhere/lpclust_dask")
     (package / "_version.py").write_text(source)
     spare.add_workers(1)
@@ -112,7 +112,7 @@ def test_a_scheduler_that_dies_mid_job(stored, spare):
 
 
 def test_a_cluster_that_loses_every_worker(stored, spare, monkeypatch):
-    monkeypatch.setattr("lpclust_dask.executors.dask.watch._PATIENCE", 1)
+    monkeypatch.setattr("lpclust_dask.executors.dask.watch.PATIENCE", 1)
     spare.add_workers(1)
 
     def progress(*_):

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.slow
 
 def on_workers(cluster, numbers):
     """The workers cannot import this folder, so the function is sent as code."""
-    cluster.client.run(exec, f"from lpclust_dask import spec; spec._NUMBERS_A_TASK = {numbers}", {})
+    cluster.client.run(exec, f"from lpclust_dask import spec; spec.NUMBERS_A_TASK = {numbers}", {})
 
 
 @pytest.fixture
@@ -181,7 +181,7 @@ def test_ctrl_c_stops_a_task_that_is_solving(cluster, rng):
     ],
 )
 def test_a_job_that_cannot_fit_the_workers_is_refused_before_reading(cluster, monkeypatch, p, limits, words):
-    monkeypatch.setattr("lpclust_dask.executors.dask.cluster._NEXT_WORKER_SECONDS", 0)
+    monkeypatch.setattr("lpclust_dask.executors.dask.cluster.NEXT_WORKER_SECONDS", 0)
     real = Cluster.memory_limits
     monkeypatch.setattr(Cluster, "memory_limits", lambda self: min(real(self)) > 1e9 and limits)
     unread = np.broadcast_to(np.float32("nan"), (2_000_000, 256))

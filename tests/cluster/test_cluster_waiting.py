@@ -19,8 +19,8 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def impatient(monkeypatch):
     """Options with which a fault is reported after 1 s, and ends the job after 3."""
-    monkeypatch.setattr(watch, "_POLL_SECONDS", 0.25)
-    monkeypatch.setattr(watch, "_PATIENCE", 3)
+    monkeypatch.setattr(watch, "POLL_SECONDS", 0.25)
+    monkeypatch.setattr(watch, "PATIENCE", 3)
     return {"timeout": 1}
 
 

@@ -38,7 +38,7 @@ def on_a_terminal(words, term):
 
 @pytest.mark.parametrize("where", ["threads", "cluster"])
 def test_a_log_gets_plain_lines(stored, cluster, monkeypatch, where):
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     result = invoke(*stored.words("elbow", "--scheduler", cluster.address if where == "cluster" else where))
     *lines, last = [line for line in result.stderr.splitlines() if line.startswith("Summarizing")]
     assert len(lines) == PIECES - 1 and last.startswith(LAST_LINE)
@@ -49,7 +49,7 @@ def test_a_log_gets_plain_lines(stored, cluster, monkeypatch, where):
 
 
 def test_a_log_is_not_flooded(stored, monkeypatch):
-    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 3600)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 3600)
     assert invoke(*stored.words("elbow")).stderr.count("Summarizing") == 1
     assert invoke(*stored.words("elbow", "--quiet")).stderr == ""
 

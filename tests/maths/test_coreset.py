@@ -10,7 +10,7 @@ from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sketch.fold import Fold
 from lpclust_dask.spec import summary_spec
 from lpclust_dask.summary import builder
-from lpclust_dask.summary.coreset import Coreset
+from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
 from lpclust_dask.summary.moments import Moments
 from lpclust_dask.summary.sampling import sample
 from lpclust_dask.summary.state import merge
@@ -94,13 +94,19 @@ def test_exactly_the_equal_rows_are_merged_wherever_the_others_differ(seed, widt
 
 
 def test_many_batches_reduce_through_few_levels(rng, monkeypatch):
-    monkeypatch.setattr(builder, "_BUFFER_BYTES", 1)
+    monkeypatch.setattr(builder, "BUFFER_BYTES", 1)
     rows = planted(rng, 35_000, 3, 3)[0]
     built = builder.Builder(summary_spec(eps=0.2, k_max=3), Schema(3))
+    merged = []
+    monkeypatch.setattr(
+        builder,
+        "merge_and_reduce",
+        lambda parts, *rest: merged.append(len(parts)) or merge_and_reduce(parts, *rest),
+    )
     for ids in np.split(np.arange(35_000, dtype=np.uint64), 70):
         built.add(rows[ids], None, ids)
-    assert [len(level) for level in built._levels] == [2, 1, 0, 1]  # 70 in base 4
     coreset = built.summary().coreset
+    assert merged == [4] * (17 + 4 + 1) + [5]  # 70 is 1012 in base 4, and the buffer is the fifth part
     assert_allclose(coreset.weights @ coreset.points, rows.sum(axis=0), rtol=0.03)
 
 

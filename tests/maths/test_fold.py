@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from lpclust_dask.geometry.centres import column_costs
 from lpclust_dask.sketch import hashing
-from lpclust_dask.sketch.fold import Fold, Forest, _deal, plant
+from lpclust_dask.sketch.fold import Fold, Forest, deal, plant
 from lpclust_dask.sketch.row_fold import RowFolder
 
 
@@ -35,7 +35,7 @@ def test_the_estimate_averages_to_the_exact_cost_over_every_order_and_sign(rng, 
 
 @given(st.integers(1, 5000), st.integers(0, 2**63))
 def test_dealing_is_a_permutation(count, seed):
-    dealt = _deal(hashing.key(seed, "test"), np.arange(count, dtype=np.uint32), count)
+    dealt = deal(hashing.key(seed, "test"), np.arange(count, dtype=np.uint32), count)
     assert_array_equal(np.sort(dealt), np.arange(count))
 
 

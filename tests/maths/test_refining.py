@@ -36,7 +36,7 @@ def refined(rows, labels, p, form, passes):
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 @pytest.mark.parametrize("trials", [1, 2**22])
 def test_no_pass_raises_the_cost_and_a_few_reach_the_best(rng, monkeypatch, p, form, trials):
-    monkeypatch.setattr(lloyd, "_TRIALS", trials)
+    monkeypatch.setattr(lloyd, "TRIALS", trials)
     rows, labels = planted(rng, 300, 300, 3)
     rows *= (rows > 30) | (rng.random(rows.shape) < 0.8)
     gaps = refined(rows, labels, p, form, 6) / partition_cost(rows, labels, p) - 1

@@ -41,8 +41,7 @@ def test_on_s3(s3, bucket, monkeypatch, kind, folders_a_page):
 
 
 def test_a_log_beyond_the_first_page_of_a_listing(s3, bucket, monkeypatch):
-    pages = folders._pages
-    monkeypatch.setattr(folders, "_pages", lambda *args, **request: pages(*args, **{"MaxKeys": 1} | request))
+    monkeypatch.setattr(access.filesystem(f"s3://{bucket}")[0], "req_kw", {"MaxKeys": 1})
     s3.pipe({f"{bucket}/t/{name}": PART for name in ("0.parquet", "1/p.parquet", LOGS["Delta"])})
     for folders_a_page in 1, 2, 100:
         monkeypatch.setattr(folders, "FOLDERS_A_PAGE", folders_a_page)

@@ -24,7 +24,7 @@ SMALL_PAGES = {"data_page_size": 700, "write_batch_size": 50, "dictionary_pagesi
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     """Let these small files be read as large ones are, in many batches."""
-    monkeypatch.setattr(vectors, "_FEWEST_VALUES", 1)
+    monkeypatch.setattr(vectors, "FEWEST_VALUES", 1)
     monkeypatch.setattr("lpclust_dask.sources.formats.parquet.file.BATCH_VALUES", 1000)
 
 
@@ -49,7 +49,7 @@ def both_ways(path, **options):
 
     with mock.patch.object(vectors.VectorStream, "take", counting):
         found = outcome(path, **options)
-    with mock.patch.object(vectors, "_FEWEST_VALUES", 2**60):
+    with mock.patch.object(vectors, "FEWEST_VALUES", 2**60):
         assert repr(found) == repr(outcome(path, **options))
     return found, sum(sizes)
 

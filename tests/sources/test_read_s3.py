@@ -119,7 +119,7 @@ def test_an_object_that_changes_is_an_error(s3, bucket, monkeypatch):
     s3.pipe_file(f"{bucket}/p.npy", saved(np.save, points))
     monkeypatch.setattr(planning, "SMALL_FILE", 0)
     monkeypatch.setattr(ahead, "REQUEST_BYTES", 1 << 20)
-    monkeypatch.setattr(ahead, "_AHEAD_BYTES", 0)
+    monkeypatch.setattr(ahead, "AHEAD_BYTES", 0)
     (piece,) = plan(f"s3://{bucket}", ReadOptions()).pieces
     midway = piece.batches()
     next(midway)

@@ -177,7 +177,7 @@ def test_a_summary_beyond_the_drivers_limit_arrives_in_parts(request, spark, kin
 
 
 def test_the_data_is_read_once_for_all_the_parts(spark, frame, summary, monkeypatch):
-    monkeypatch.setattr(limits, "_QUERY_BYTES", summary.nbytes // 3)
+    monkeypatch.setattr(limits, "QUERY_BYTES", summary.nbytes // 3)
     seen = spark.sparkContext.accumulator(0)
 
     def counted(tables):
@@ -193,7 +193,7 @@ def test_a_spark_that_cannot_persist(frame, summary, monkeypatch):
     def refuse(*_):
         raise AnalysisException("PERSIST TABLE is not supported on serverless compute")
 
-    monkeypatch.setattr(limits, "_QUERY_BYTES", summary.nbytes // 3)
+    monkeypatch.setattr(limits, "QUERY_BYTES", summary.nbytes // 3)
     monkeypatch.setattr(type(frame), "persist", refuse)
     assert bits(frame) == lpc.dumps(summary.state)
 

@@ -1,4 +1,5 @@
 import threading
+import weakref
 from unittest import mock
 
 import numpy as np
@@ -22,17 +23,20 @@ RANGES = st.lists(
 @given(planned=RANGES, reads=RANGES)
 def test_whatever_is_covered_is_right_and_fetched_once(planned, reads):
     fetched = []
+    held = []
 
     def fetch(start, stop):
         fetched.extend(range(start, stop))
-        return memoryview(CONTENT)[start:stop]
+        answer = memoryview(CONTENT)[start:stop]
+        held.append(weakref.ref(answer))
+        return answer
 
-    with mock.patch.multiple(ahead, REQUEST_BYTES=16, KEPT_BYTES=32, _AHEAD_BYTES=32, _BRIDGED_GAP=2):
+    with mock.patch.multiple(ahead, REQUEST_BYTES=16, KEPT_BYTES=32, AHEAD_BYTES=32, BRIDGED_GAP=2):
         reader = ahead.ReadAhead(fetch, planned)
         assert all(reader.covers(*one) for one in planned)
         for start, stop in reads + planned:
             assert not reader.covers(start, stop) or reader.read(start, stop) == CONTENT[start:stop]
-            assert len(reader._answers) <= 16
+            assert sum(answer() is not None for answer in list(held)) <= 16
     assert len(fetched) == len(set(fetched))
 
 
@@ -47,13 +51,13 @@ def test_small_files_are_fetched_side_by_side(s3, bucket, proxy):
     assert len(proxy.requests) == 3 and not together.broken
 
 
-@pytest.mark.parametrize("fewest", [vectors._FEWEST_VALUES, 2**60], ids=["shortcut", "pyarrow"])
+@pytest.mark.parametrize("fewest", [vectors.FEWEST_VALUES, 2**60], ids=["shortcut", "pyarrow"])
 def test_a_huge_row_group_is_fetched_once_and_little_is_held(s3, bucket, proxy, rng, monkeypatch, fewest):
-    monkeypatch.setattr(vectors, "_FEWEST_VALUES", fewest)
+    monkeypatch.setattr(vectors, "FEWEST_VALUES", fewest)
     for module in ahead, file:
         monkeypatch.setattr(module, "KEPT_BYTES", 6 << 20)
     monkeypatch.setattr(ahead, "REQUEST_BYTES", 2 << 20)
-    monkeypatch.setattr(ahead, "_AHEAD_BYTES", 2 << 20)
+    monkeypatch.setattr(ahead, "AHEAD_BYTES", 2 << 20)
     values = rng.random((100_000, 64), np.float32)
     table = pa.table({"v": pa.FixedSizeListArray.from_arrays(values.ravel(), 64), "w": np.ones(len(values))})
     with s3.open(f"{bucket}/t.parquet", "wb") as sink:

@@ -30,8 +30,8 @@ T = TypeVar("T")
 
 _TIMEOUT = 30
 _FIRST_WORKER_TIMEOUT = 600  # a batch queue or an autoscaler takes minutes
-_REMINDER_SECONDS = 10  # after which the job says what it waits for
-_NEXT_WORKER_SECONDS = 10  # within which workers that were started together join
+REMINDER_SECONDS = 10  # after which the job says what it waits for
+NEXT_WORKER_SECONDS = 10  # within which workers that were started together join
 _GROWN_THREADS = 256  # a guess, which leaves enough tasks for the workers that are yet to join
 
 _log = logging.getLogger("lpclust_dask")
@@ -85,7 +85,7 @@ class Cluster(DaskExecutor):
         if self._is_growing:
             return True
         present = len(self._watch.survey())
-        time.sleep(_NEXT_WORKER_SECONDS)
+        time.sleep(NEXT_WORKER_SECONDS)
         return len(self._watch.survey()) > present
 
     def memory_limits(self) -> list[int]:
@@ -192,7 +192,7 @@ class Cluster(DaskExecutor):
     def _await_worker(self, timeout: float) -> None:
         """An adaptive cluster starts a worker only when it has a task."""
         notice = "Waiting: the cluster has no workers yet. The job gives up at %g s."
-        reminder = threading.Timer(_REMINDER_SECONDS, _log.warning, (notice, timeout))
+        reminder = threading.Timer(REMINDER_SECONDS, _log.warning, (notice, timeout))
         reminder.start()
         try:
             self._client.submit(int, pure=False).result(timeout=timeout)

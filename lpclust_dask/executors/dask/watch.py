@@ -15,8 +15,8 @@ from lpclust_dask.errors import ClusterError
 T = TypeVar("T")
 RESUME = "run again, with `checkpoint` to keep finished pieces"
 
-_POLL_SECONDS = 1.0
-_PATIENCE = 10  # timeouts for which a fault may last before the job ends
+POLL_SECONDS = 1.0
+PATIENCE = 10  # timeouts for which a fault may last before the job ends
 
 _log = logging.getLogger("lpclust_dask")
 
@@ -62,11 +62,11 @@ class Watch:
     def wait(self, action: Callable[[], T]) -> T:
         """Return the action's result. Warn of a fault that lasts one timeout, and raise if it goes on."""
         outcome = in_background(action)
-        limit = _PATIENCE * self._timeout
+        limit = PATIENCE * self._timeout
         warned = False
         # Polls are counted, not seconds, so that a client that was itself suspended blames nobody.
         polls: Counter[_Fault] = Counter()
-        while not wait([outcome], _POLL_SECONDS).done:
+        while not wait([outcome], POLL_SECONDS).done:
             workers = self._workers()
             if workers is None:
                 polls[_SILENT] += 1
@@ -75,7 +75,7 @@ class Watch:
             if not polls:
                 continue
             fault, count = polls.most_common(1)[0]
-            seconds = (count - 1) * _POLL_SECONDS
+            seconds = (count - 1) * POLL_SECONDS
             if seconds >= limit:
                 raise ClusterError(
                     f"{fault.what} for {seconds:g} s; {fault.remedy}, or raise `timeout`", may_pass=True

@@ -12,7 +12,7 @@ RESULT_SIZE = "spark.driver.maxResultSize"
 MESSAGE_SIZE = "spark.connect.grpc.maxInboundMessageSize"
 
 _PART_BYTES = 4 << 20
-_QUERY_BYTES = 64 << 20
+QUERY_BYTES = 64 << 20
 
 
 class Delivery(NamedTuple):
@@ -25,7 +25,7 @@ class Delivery(NamedTuple):
 def delivery(frame: DataFrame) -> Delivery:
     """A query brings at most half of what the driver accepts, which leaves room for Spark's own bytes."""
     limit = _setting(frame, RESULT_SIZE, 1 << 30)
-    query_bytes = min(limit // 2, _QUERY_BYTES) if limit else _QUERY_BYTES
+    query_bytes = min(limit // 2, QUERY_BYTES) if limit else QUERY_BYTES
     part_bytes = min(query_bytes, _PART_BYTES)
     return Delivery(part_bytes, query_bytes // part_bytes)
 

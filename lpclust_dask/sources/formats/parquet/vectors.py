@@ -20,7 +20,7 @@ from lpclust_dask.sources.formats.parquet.values import values_of
 from lpclust_dask.store.files import OpenFile
 
 _TYPES = {"FLOAT": pa.float32(), "DOUBLE": pa.float64()}
-_FEWEST_VALUES = 1 << 14  # to a page, on average; pyarrow is faster on smaller ones
+FEWEST_VALUES = 1 << 14  # to a page, on average; pyarrow is faster on smaller ones
 
 
 class VectorColumn(NamedTuple):
@@ -48,7 +48,7 @@ class VectorColumn(NamedTuple):
 
     def fits(self, group: pq.RowGroupMetaData) -> bool:
         chunk = group.column(self.leaf)
-        return chunk.compression in CODECS and chunk.num_values == group.num_rows * self.d >= _FEWEST_VALUES
+        return chunk.compression in CODECS and chunk.num_values == group.num_rows * self.d >= FEWEST_VALUES
 
 
 class VectorStream:
@@ -91,7 +91,7 @@ class VectorStream:
                 dictionary = page
                 continue
             stop = start + page.size
-            if stop > chunk.num_values or number > 3 + stop // _FEWEST_VALUES:
+            if stop > chunk.num_values or number > 3 + stop // FEWEST_VALUES:
                 raise Unusual
             if not are_regular(page.levels, start, stop, self._column.d, self._column.defined):
                 raise Unusual

@@ -29,7 +29,7 @@ def labelled(job: Job, model: Model) -> DataFrame:
     ]
     added = StructField("cluster", IntegerType()), StructField("distance", DoubleType())
     schema = StructType([*frame.toDF(*names).schema, *added])
-    needed = spark_frames.places(frame, spark_frames.partition(piece).needed)
+    needed = spark_frames.places(frame, spark_frames.partition(piece).schema.needed)
     step = sealed(partial(_label, centres, piece, needed, schema.names), yields_outcomes=False)
     return spark_frames.renamed(frame).mapInArrow(step, schema)
 

@@ -16,7 +16,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a dataset. Most fields are also flags of the command line."""
+    """How to read the data. Most fields are also flags of the command line."""
 
     columns: tuple[str, ...] = ()  # names or shell patterns; a literal name wins
     exclude: tuple[str, ...] = ()

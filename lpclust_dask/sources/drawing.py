@@ -1,4 +1,4 @@
-"""FileSample a share of the data's files or, if those are too few, of their parts."""
+"""Draw a share of the data's files or, if those are too few, of their parts."""
 
 from __future__ import annotations
 

@@ -45,7 +45,7 @@ class SparkExecutor(Executor):
     ) -> list[Held[Outcome[T]]]:
         work = work.given(*unheld(given, lambda value: value))
         (piece,) = source.pieces
-        features = spark_frames.select(self.frame, spark_frames.partition(piece).needed)
+        features = spark_frames.select(self.frame, spark_frames.partition(piece).schema.needed)
         part_bytes, parts_a_query = limits.delivery(self.frame)
         parts = features.mapInArrow(sealed(partial(_read, work, piece, part_bytes)), COLUMNS)
         combine = sealed(partial(_combine, work.combine, part_bytes))

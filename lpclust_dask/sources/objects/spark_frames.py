@@ -54,14 +54,10 @@ class SparkPartition:
     def count(self, payload: Iterable[pa.RecordBatch]) -> int:
         return sum(table.num_rows for table in payload)
 
-    @property
-    def needed(self) -> list[str]:
-        return self.schema.needed
-
     def extract(self, columns: list[pa.Array]) -> RawBatch:
         """Turn the next rows of the needed columns into a batch."""
         place = Place(f"partition {self.number} of {NAME}", self.rows)
-        batch = self.schema.extract(pa.record_batch(columns, self.needed), place)
+        batch = self.schema.extract(pa.record_batch(columns, self.schema.needed), place)
         self.rows += batch.rows.shape[0]
         self.nbytes += nbytes(batch.rows)
         return batch

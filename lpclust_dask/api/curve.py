@@ -164,7 +164,7 @@ class Curve:
         return pandas.DataFrame(self.to_dict()["curve"])
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Sample the curve, its interval and the suggested k.
+        """Draw the curve, its interval and the suggested k.
 
         Parameters
         ----------

@@ -26,6 +26,8 @@ from lpclust_dask import lpc
 from lpclust_dask.api.jobs import open_job
 from lpclust_dask.executors.map_combine import Pass, tree
 from lpclust_dask.executors.spark import limits
+from lpclust_dask.schema.first_rows import Table
+from lpclust_dask.schema.inspection import inspect
 from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.settings import Settings
 from lpclust_dask.sources.objects import spark_frames
@@ -132,9 +134,7 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
         sizes = enumerate(np.arange(60) % 8)
         rows = [{"type": 0, "size": 8, "indices": [*range(n)], "values": rows[i][:n]} for i, n in sizes]
     table = pa.record_batch([rows], ["v"])
-    table_schema = spark_frames.inspect(
-        spark_frames.Table("", table.schema, lambda _: [table]), ReadOptions()
-    )
+    schema = inspect(Table("", table.schema, lambda _: [table]), ReadOptions())
 
     def blocks(ends):
         parts = [
@@ -142,7 +142,7 @@ def test_blocks_do_not_depend_on_the_batches(spark, monkeypatch, kind, cuts):
         ]
         return [
             (source_id, batch.rows.shape[0])
-            for source_id, batch in spark_frames.Partition(table_schema).read(parts)
+            for source_id, batch in spark_frames.SparkPartition(schema).read(parts)
         ]
 
     assert blocks(sorted(cuts)) == blocks([])

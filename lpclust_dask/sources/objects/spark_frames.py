@@ -81,7 +81,7 @@ class SparkPartition:
         return np.full(table.num_rows, math.ceil(BATCH_VALUES / rows_a_batch))
 
 
-def _checked(frame: object) -> DataFrame:
+def checked(frame: object) -> DataFrame:
     # In pyspark 3.5 a Connect frame is no DataFrame, and its class cannot be imported without gRPC.
     is_connect = f"{type(frame).__module__}.{type(frame).__name__}" == _CONNECT_FRAME
     if not (is_connect or isinstance(frame, DataFrame)):
@@ -99,7 +99,7 @@ def plan_spark_frame(data: object, options: ReadOptions, row_weights: object) ->
     """Choose the features. Each look at the first rows is a small query."""
     if row_weights is not None:
         raise InputError("the weights of a Spark DataFrame must be one of its columns; give its name")
-    frame = _checked(data)
+    frame = checked(data)
 
     def heads(names: list[str]) -> list[pa.RecordBatch]:
         chosen = select(frame, names)

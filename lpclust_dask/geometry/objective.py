@@ -88,6 +88,11 @@ class Objective:
         return 0.5 if self.is_cosine else 1.0
 
     @property
+    def stand_in(self) -> Objective:
+        """What the search minimises. On the sphere, k-means has nearly the same best clusters."""
+        return K_MEANS if self.is_spherical else self
+
+    @property
     def surrogate(self) -> Objective:
         """The nearer of k-means and k-medians, which is far quicker, and serves to group rows roughly.
 

@@ -69,7 +69,7 @@ class Clustering:
         return Clustering(problem, self.centres.copy(), joined)
 
     def restated(self, problem: Problem) -> Clustering:
-        """Return the same partition of the same rows, in other coordinates."""
+        """Return the same partition of the same rows, in other coordinates or under another objective."""
         twin = self.copy()
         twin.problem = problem
         twin.centres = np.zeros((self.k, problem.points.shape[1]), problem.points.dtype)

@@ -42,7 +42,7 @@ NEARLY = 0.8  # a sample with this share of the rows that are wanted will do
 SURPRISE = 1.1  # more rows cost this much more than a sample did only if it missed something
 
 # Refining.
-STEPS = 3  # after a split or a drop, or in all columns after a search in fewer
+STEPS = 3  # after a split or a drop, or in a problem that the search had simplified
 STEP_TOLERANCE = 3e-4  # of the cost; a step that gains less is the last
 SETTLING_TOLERANCE = 5e-5
 REFIT_STEPS = 2  # between two looks at the held-out rows

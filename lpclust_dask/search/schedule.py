@@ -8,6 +8,7 @@ allows. A small problem is the case in which every sample is all of the rows.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,9 +58,10 @@ class Search:
         self._rng = np.random.default_rng([seed, 1])
         self._effort = effort_for(len(samples.whole), samples.whole.points.shape[1], ks)
         self._true = samples
-        # Fewer columns may serve the search, whose results are then polished.
-        is_narrowed = start is None and is_worth_narrowing(samples, ks[-1])
-        self._searched = narrowed(samples, self._rng) if is_narrowed else samples
+        # A quicker objective or fewer columns may serve the search, whose results are then polished.
+        self._searched = _under_stand_in(samples)
+        if start is None and is_worth_narrowing(samples, ks[-1]):
+            self._searched = narrowed(self._searched, self._rng)
         self._problem = self._searched.first(samples.searchable)
         self._start = self._problem.points[:1] if start is None else start
         self._mergers: dict[int, Array] = {}
@@ -155,7 +157,7 @@ class Search:
             yield self._finished(k, clustering, self._effort.final_steps, rng)
 
     def _finished(self, k: int, clustering: Clustering, steps: int, rng: np.random.Generator) -> Found:
-        """Return the clustering of all rows, in all columns.
+        """Return the clustering of all rows, in all columns and under the true objective.
 
         It takes so many `steps` once the held-out rows have joined.
         """
@@ -180,6 +182,13 @@ class Search:
         rows = max(rows, FEWEST_ROWS)
         is_all = rows > NEARLY * len(self._problem)
         return Clustering.around(self._problem if is_all else self._searched.first(rows), centres)
+
+
+def _under_stand_in(samples: Samples) -> Samples:
+    objective = samples.whole.objective
+    if objective.stand_in == objective:
+        return samples
+    return replace(samples, whole=replace(samples.whole, objective=objective.stand_in))
 
 
 def _cut_into_runs(ks: Sequence[int], span: float) -> list[list[int]]:

@@ -79,7 +79,7 @@ class RandomSwaps:
             for k in ks * math.ceil(SWAPS_A_ROUND / len(ks)):
                 self._swap(k)
             for k in reversed(ks):
-                if k - 1 in ks:
+                if k - 1 in ks and self._best[k].k > 1:
                     self._drop(self._best[k], 1)
             scores.append(self._score())
             if len(scores) > patience and scores[-1 - patience] - scores[-1] < WORTH_A_ROUND:

@@ -206,3 +206,11 @@ def test_the_estimator(rng):
     assert fitted.inertia_ == pytest.approx(partition_cost(rows, labels))
     assert fitted.score(rows) == pytest.approx(-fitted.inertia_)
     assert_allclose(fitted.transform(rows), 1 - unit(rows) @ fitted.cluster_centers_.T, atol=1e-12)
+
+
+def test_a_wide_sample_of_weak_clusters_finds_what_k_means_finds(rng):
+    """Such rows are searched on a few directions, in which they no longer have length 1."""
+    rows = (0.3 * rng.normal(size=(8, 256))[np.arange(9000) % 8] + rng.normal(size=(9000, 256))).astype("f4")
+    by_means = lp.assign(rows, 8, normalize=True).centres
+    expected = lp.assign(rows, centres=by_means, metric="cosine").cost
+    assert lp.assign(rows, 8, metric="cosine").cost == pytest.approx(expected, rel=1e-3)

@@ -68,7 +68,7 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
 
     def without_centres(paths: list[str], k: list[int] | None = None, **keywords: object) -> "lp.Curve":
         shared = {name: keywords.pop(name) for name in keywords.keys() & Options.__optional_keys__}
-        settings = Settings.of(shared, True, **keywords)
+        settings = Settings.of(shared, may_sample=True, **keywords)
         return sweep(paths, k, settings, with_centres=False, with_projection=bool(plot))
 
     curve = run.call(without_centres, data)

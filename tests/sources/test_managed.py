@@ -3,6 +3,7 @@
 from urllib.parse import unquote
 
 import pytest
+import s3fs
 from reading import parquet, refusal, rows, write
 
 from lpclust_dask.store import access, folders
@@ -41,7 +42,12 @@ def test_on_s3(s3, bucket, monkeypatch, kind, folders_a_page):
 
 
 def test_a_log_beyond_the_first_page_of_a_listing(s3, bucket, monkeypatch):
-    monkeypatch.setattr(access.filesystem(f"s3://{bucket}")[0], "req_kw", {"MaxKeys": 1})
+    call = s3fs.S3FileSystem.call_s3
+
+    def one_key_a_page(fs, method, **request):
+        return call(fs, method, **({"MaxKeys": 1} if method == "list_objects_v2" else {}) | request)
+
+    monkeypatch.setattr(s3fs.S3FileSystem, "call_s3", one_key_a_page)
     s3.pipe({f"{bucket}/t/{name}": PART for name in ("0.parquet", "1/p.parquet", LOGS["Delta"])})
     for folders_a_page in 1, 2, 100:
         monkeypatch.setattr(folders, "FOLDERS_A_PAGE", folders_a_page)

@@ -130,7 +130,8 @@ def assign(
     refine = whole("refine", refine, 0, _MOST_PASSES)
     if is_saved(data):
         raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
-    if is_spark(data) and output is not None:
+    on_spark = is_spark(data)
+    if on_spark and output is not None:
         raise InputError(
             "`output` does not apply to the Spark DataFrame: its labels are one too; use labels.write"
         )
@@ -157,10 +158,10 @@ def assign(
                 _guard(folder, job, plan)
             job.executor.check_centres_fit(plan.centre_bytes(job.schema))
             if isinstance(plan, FitPlan):
-                result, label_files = _fit_and_label(job, plan, folder, hold=not is_spark(data))
+                result, label_files = _fit_and_label(job, plan, folder, hold=not on_spark)
             else:
-                result, label_files = _label(job, plan, folder, hold=not is_spark(data))
-        if is_spark(data):
+                result, label_files = _label(job, plan, folder, hold=not on_spark)
+        if on_spark:
             from lpclust_dask.passes.spark_labels import labelled  # pyspark is an extra
 
             result = replace(result, labels=labelled(job, result.model))
@@ -200,7 +201,7 @@ def _fit_and_label(
     point = solved.outline.points[k]
     result = replace(
         result,
-        model=Model.fitted(model.centres, model.objective, model.schema, result.cost_per_row),
+        model=model.restated(model.schema, result.cost_per_row),
         curve=Curve(solved.fetch()),
         estimate=point.cost,
         low=point.low,

@@ -19,6 +19,7 @@ from lpclust_dask.executors.dask.executor import DaskExecutor
 from lpclust_dask.executors.executor import Held, ignore
 from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
+from lpclust_dask.notices import log
 from lpclust_dask.schema.transposing import by_rows
 from lpclust_dask.search.effort import FEWEST_SHARDED_CENTRES
 from lpclust_dask.settings import Keywords
@@ -31,7 +32,6 @@ _PRODUCT_K = 10  # enough centres for a matrix product to find the candidates
 
 
 def warm_up(p: float) -> None:
-    log = logging.getLogger("lpclust_dask")
     level = log.level
     log.setLevel(logging.ERROR)
     try:

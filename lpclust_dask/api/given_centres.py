@@ -67,7 +67,7 @@ class GivenCentres:
                 fills=schema.fills,
                 na_values=schema.na_values,
             )
-        return Model.fitted(model.centres, model.objective, schema, model.cost_per_row)
+        return model.restated(schema, model.cost_per_row)
 
 
 def _require_objective(model: Model, asked: Keywords) -> None:

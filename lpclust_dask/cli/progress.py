@@ -10,12 +10,11 @@ from datetime import timedelta
 
 from lpclust_dask.cli.flags import in_flags
 from lpclust_dask.cli.text import say
+from lpclust_dask.notices import log
 from lpclust_dask.store.access import shown
 
 SECONDS_BETWEEN_LINES = 10
 _IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
-
-_log = logging.getLogger("lpclust_dask")
 
 
 class _Notes(logging.Handler):
@@ -89,19 +88,19 @@ def showing_notes() -> Iterator[list[str]]:
     Outside `reporting`, only warnings are logged.
     """
     notes = _Notes()
-    _log.addHandler(notes)
+    log.addHandler(notes)
     try:
         yield notes.warnings
     finally:
-        _log.removeHandler(notes)
+        log.removeHandler(notes)
 
 
 @contextmanager
 def reporting(quiet: bool) -> Iterator[Callable[[str, int, int, int], None] | None]:
     """Let the library log its notes, and yield the callback for its progress. Warnings always show."""
     with ExitStack() as stack:
-        stack.callback(_log.setLevel, _log.level)
-        _log.setLevel(logging.WARNING if quiet else logging.INFO)
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.WARNING if quiet else logging.INFO)
         if quiet:
             yield None
         elif sys.stderr and sys.stderr.isatty() and os.environ.get("TERM") not in ("dumb", "unknown"):

@@ -85,6 +85,13 @@ class Model:
         self.cost_per_row = cost_per_row  # when the centres were fitted, if that is known
         self._prepared: dict[bool, Centres] = {}
 
+    def restated(self, schema: Schema, cost_per_row: float | None) -> Model:
+        """Return a model of the same centres, which it shares with this one.
+
+        :meta private:
+        """
+        return Model.fitted(self._centres, self.objective, schema, cost_per_row)
+
     def __getstate__(self) -> Record:
         return {"centres": self._centres, "record": self.to_record()}
 

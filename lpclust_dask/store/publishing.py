@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import glob
 import json
-import logging
 import os
 import re
 import uuid
@@ -17,6 +16,7 @@ from contextlib import contextmanager, suppress
 from typing import IO, NamedTuple, Self
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.notices import log
 from lpclust_dask.store import disk
 from lpclust_dask.store.access import (
     StorageOptions,
@@ -36,8 +36,6 @@ from lpclust_dask.store.urls import for_workers
 INCOMPLETE = "_INCOMPLETE"
 _ALIVE = "_writing"
 _DRAFT = re.compile(r"_draft-[0-9a-f]{12}")
-
-log = logging.getLogger("lpclust_dask")
 
 
 class Holdings(NamedTuple):

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
-import logging
 import re
 from collections.abc import Sequence
 
 from lpclust_dask.errors import InputError
+from lpclust_dask.notices import log
 from lpclust_dask.records import Record
 from lpclust_dask.store.access import StorageOptions, read_bytes, shown
 from lpclust_dask.store.publishing import INCOMPLETE, Holdings
@@ -70,7 +70,7 @@ def without_results(entries: list[Entry], tree: Tree, storage_options: StorageOp
     for folder in sorted(suspects):
         ours = suspects[folder].intersection(holdings(tree.url(folder), storage_options).ours)
         if ours:
-            logging.getLogger("lpclust_dask").info("Passed over the result in %s.", shown(tree.url(folder)))
+            log.info("Passed over the result in %s.", shown(tree.url(folder)))
             results.update(f"{folder}/{name}" for name in ours)
     return [entry for entry in entries if entry.path not in results]
 

@@ -1,6 +1,5 @@
 """Run graphs on a dask.distributed cluster, after checking that it can run them."""
 
-import logging
 import queue
 import threading
 import time
@@ -25,6 +24,7 @@ from lpclust_dask.executors.dask.on_worker import on_threads
 from lpclust_dask.executors.dask.watch import Watch, connection_lost
 from lpclust_dask.executors.executor import Held, OnProgress, OnShare, arguments_of_each, ignore, unheld
 from lpclust_dask.executors.versions import PLACE, probe
+from lpclust_dask.notices import log
 
 T = TypeVar("T")
 
@@ -33,8 +33,6 @@ _FIRST_WORKER_TIMEOUT = 600  # a batch queue or an autoscaler takes minutes
 REMINDER_SECONDS = 10  # after which the job says what it waits for
 NEXT_WORKER_SECONDS = 10  # within which workers that were started together join
 _GROWN_THREADS = 256  # a guess, which leaves enough tasks for the workers that are yet to join
-
-_log = logging.getLogger("lpclust_dask")
 
 
 @contextmanager
@@ -192,7 +190,7 @@ class Cluster(DaskExecutor):
     def _await_worker(self, timeout: float) -> None:
         """An adaptive cluster starts a worker only when it has a task."""
         notice = "Waiting: the cluster has no workers yet. The job gives up at %g s."
-        reminder = threading.Timer(REMINDER_SECONDS, _log.warning, (notice, timeout))
+        reminder = threading.Timer(REMINDER_SECONDS, log.warning, (notice, timeout))
         reminder.start()
         try:
             self._client.submit(int, pure=False).result(timeout=timeout)

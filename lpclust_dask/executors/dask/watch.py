@@ -1,6 +1,5 @@
 """Wait on a cluster for as long as it shows signs of life, and no longer."""
 
-import logging
 import threading
 from collections import Counter
 from collections.abc import Callable
@@ -11,14 +10,13 @@ from distributed import Client
 
 from lpclust_dask._version import __version__
 from lpclust_dask.errors import ClusterError
+from lpclust_dask.notices import log
 
 T = TypeVar("T")
 RESUME = "run again, with `checkpoint` to keep finished pieces"
 
 POLL_SECONDS = 1.0
 PATIENCE = 10  # timeouts for which a fault may last before the job ends
-
-_log = logging.getLogger("lpclust_dask")
 
 
 class _Metrics(TypedDict, total=False):
@@ -82,7 +80,7 @@ class Watch:
                 )
             if seconds >= self._timeout and not warned:
                 warned = True
-                _log.warning("Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit)
+                log.warning("Waiting: %s for %g s. The job gives up at %g s.", fault.what, seconds, limit)
         return outcome.result()
 
     def survey(self) -> dict[str, _Worker]:

@@ -21,3 +21,10 @@ Rows: TypeAlias = "Array | csr_array"
 
 def nbytes(rows: Rows) -> int:
     return rows.nbytes if isinstance(rows, np.ndarray) else rows.data.nbytes + rows.indices.nbytes
+
+
+def read_only(array: Array) -> Array:
+    """Return a view that cannot be written. A kernel that gets only such views is compiled once for all."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

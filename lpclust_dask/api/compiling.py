@@ -13,10 +13,11 @@ from scipy.sparse import csr_array
 
 from lpclust_dask import lpc
 from lpclust_dask.api import Summary, assign, elbow, median_sketch, medoid, summarize
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Rows, read_only
 from lpclust_dask.curve.in_shards import ShardedCoreset
 from lpclust_dask.executors.dask.executor import DaskExecutor
 from lpclust_dask.executors.executor import Held, ignore
+from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.notices import log
@@ -28,7 +29,7 @@ from lpclust_dask.sources.formats.parquet import levels
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but group rows at the nearer end
 _SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
 _TABLE_SIDE = 512
-_PRODUCT_K = 10  # enough centres for a matrix product to find the candidates
+_PRODUCT_K = 10  # enough centres for an index to find the candidates
 
 
 def warm_up(p: float) -> None:
@@ -39,6 +40,7 @@ def warm_up(p: float) -> None:
             _run_every_job(rows, p)
         if p == 2:
             _search_in_shards()
+            _screen_with_bytes()
         levels.are_regular((memoryview(b""), memoryview(b"")), 0, 0, 1, 1)  # for Parquet
         for dtype in np.float32, np.float64:
             by_rows(np.zeros((_TABLE_SIDE, _TABLE_SIDE), dtype, order="F"))  # for tables
@@ -54,11 +56,11 @@ def _samples() -> Iterator[Rows]:
         rows[::2] += 10  # two clusters, so that the test for valleys runs
         yield rows
         yield rows[:6]
-        yield _read_only(rows)
+        yield read_only(rows)
         yield np.vstack([rows, np.full((1, d), 1e12, dtype)])  # which is searched in float64
         thin = csr_array(rows * (rng.random(rows.shape) < 0.1))
         yield thin
-        yield csr_array((_read_only(thin.data), _read_only(thin.indices), thin.indptr), thin.shape)
+        yield csr_array((read_only(thin.data), read_only(thin.indices), thin.indptr), thin.shape)
 
 
 def _run_every_job(rows: Rows, p: float) -> None:
@@ -80,12 +82,13 @@ def _search_in_shards() -> None:
     k = FEWEST_SHARDED_CENTRES
     for dtype in np.float32, np.float64:
         rows = np.random.default_rng(0).standard_normal((40 * k, 4))
-        rows[::2] += 1000  # too far for a matrix product
+        rows[::2] += 1000  # too far for a screen to rule out much
         summary = summarize(rows.astype(dtype), k, coreset_size=20 * k, scheduler="threads").state
         ShardedCoreset(DaskExecutor(1), [Held(summary)], [summary.facts], 1, [k], K_MEANS).solve(ignore)
 
 
-def _read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def _screen_with_bytes() -> None:
+    """A job would do so only with more centres."""
+    rows = np.eye(_TABLE_SIDE)
+    for of_rows, of_centres in ("f4", "f4"), ("f4", "f8"), ("f8", "f8"):
+        CentreIndex(rows.astype(of_centres), 2).nearest(rows.astype(of_rows))

@@ -23,7 +23,7 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.executors.executor import Executor, Held, OnShare, ignore
 from lpclust_dask.executors.map_combine import tree
 from lpclust_dask.executors.thread_pool import ThreadPool
-from lpclust_dask.geometry.distances import nearest
+from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.search import exact

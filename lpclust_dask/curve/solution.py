@@ -16,7 +16,7 @@ from lpclust_dask.curve.point import Point
 from lpclust_dask.curve.whole import prepared
 from lpclust_dask.executors.blas import one_blas_thread
 from lpclust_dask.executors.thread_pool import ThreadPool
-from lpclust_dask.geometry.distances import nearest
+from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.fitting import Fit, fit_centres
 from lpclust_dask.sketch.interface import Estimate

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numba
+from numba.extending import intrinsic
 
 from lpclust_dask.kernel_cache import NUMBA_IS_CHECKED, KernelCache, fingerprint
 
@@ -14,6 +15,7 @@ JitOptions: TypeAlias = Any  # Numba's own type for them leaves out those that i
 # A wrapper that nothing calls takes time to compile. These two options are not documented.
 NO_C_WRAPPER: JitOptions = {"no_cfunc_wrapper": True} if NUMBA_IS_CHECKED else {}
 _NO_PYTHON_WRAPPER: JitOptions = {"no_cpython_wrapper": True} if NUMBA_IS_CHECKED else {}
+_NO_COUNTING: JitOptions = {"_nrt": False} if NUMBA_IS_CHECKED else {}  # of references; nor is this
 
 _OPTIONS: JitOptions = {
     "nogil": True,  # Dask supplies the threads; Numba's own pool can abort when called from two
@@ -25,9 +27,18 @@ _OPTIONS: JitOptions = {
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile on first use, and keep the code on disk where some folder can be written."""
+    return _cached(function, _OPTIONS)
+
+
+def lean_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """A kernel that allocates nothing. It counts no references, so its slices and calls are free."""
+    return _cached(function, _OPTIONS | _NO_COUNTING)
+
+
+def _cached(function: Callable[P, R], options: JitOptions) -> Callable[P, R]:
     if not NUMBA_IS_CHECKED:
         return _with_numbas_cache(function)
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**options)(function)
     if code := fingerprint(function.__module__):
         cache = KernelCache(function.__module__, function.__name__, code)
         compiled._cache = cache  # type: ignore[attr-defined]
@@ -47,3 +58,8 @@ def helper(function: Callable[..., R]) -> Callable[..., R]:
     Its arguments are not checked by mypy, since kernels pass NumPy's integers for `int`.
     """
     return numba.njit(forceinline=True, **_OPTIONS, **_NO_PYTHON_WRAPPER)(function)
+
+
+def instructions(typer: Callable[..., object]) -> Callable[..., Any]:
+    """Make a function for kernels from one that is given Numba's types, and writes the code for them."""
+    return intrinsic(typer)

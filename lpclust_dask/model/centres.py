@@ -12,7 +12,7 @@ import numpy as np
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
 from lpclust_dask.geometry import sparse
-from lpclust_dask.geometry.distances import CandidateSearch
+from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.geometry.sphere import lengths_of
@@ -57,7 +57,7 @@ class Centres:
         labels = np.zeros(rows.shape[0], np.int32)
         costs = np.zeros(rows.shape[0])
         if rows.shape[1]:  # or else every centre is 0
-            search = self._dense_search if isinstance(self.values, np.ndarray) else self._index
+            search = self._dense_index if isinstance(self.values, np.ndarray) else self._sparse_index
             for which, run in self.runs(rows):
                 labels[which], costs[which] = search.nearest(run)
         return labels, self.objective.cost_scale * (costs + outside)
@@ -70,7 +70,7 @@ class Centres:
             if isinstance(self.values, np.ndarray):
                 costs[which] = self.objective.cost_table(run, self.values)
             else:
-                costs[which] = self._index.costs(run)
+                costs[which] = self._sparse_index.costs(run)
         costs += np.reshape(outside, (-1, 1))
         costs *= self.objective.cost_scale
         return self.objective.reported_distances(costs)
@@ -104,11 +104,11 @@ class Centres:
                 yield slice(start, start + step), as_dense(rows[start : start + step])
 
     @cached_property
-    def _dense_search(self) -> CandidateSearch:
-        return CandidateSearch(self.values, self.objective.p)
+    def _dense_index(self) -> CentreIndex:
+        return CentreIndex(self.values, self.objective.p)
 
     @cached_property
-    def _index(self) -> InvertedIndex:
+    def _sparse_index(self) -> InvertedIndex:
         return InvertedIndex(self.values, self.objective.p)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpclust_dask.arrays import Array
+from lpclust_dask.arrays import Array, read_only
 from lpclust_dask.geometry.jit import kernel
 
 _WORTH_COMPILING = 2**17  # values
@@ -14,9 +14,7 @@ def by_rows(table: Array) -> Array:
     if table.size < _WORTH_COMPILING or 1 in table.shape:
         return np.array(table, order="C")
     rows = np.empty(table.shape, table.dtype)
-    columns = table.T
-    columns.flags.writeable = False  # whichever Arrow gave, so that one kernel serves
-    _transpose(columns, rows)
+    _transpose(read_only(table.T), rows)
     return rows
 
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.executors.thread_pool import blocks
+from lpclust_dask.geometry.distances import row_cost
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent, power, root
-from lpclust_dask.search.candidates import CANDIDATES, NONE, ROWS_A_TASK, Nearest, nearest_centres, quick_cost
+from lpclust_dask.geometry.screening import NONE
+from lpclust_dask.search.candidates import CANDIDATES, ROWS_A_TASK, Nearest, nearest_centres
 from lpclust_dask.search.problem import Problem
 
 ROUNDING = 1e-6  # of a cost in float32; a smaller gain is none
@@ -152,7 +154,7 @@ class Clustering:
 def _measure_shifts(before: Array, centres: Array, exponent: Exponent, shifts: Array) -> None:
     """Find how far each centre has moved. The first entry is NONE's."""
     for c in range(len(centres)):
-        shifts[c - NONE] = root(quick_cost(before, c, centres, c, exponent), exponent)
+        shifts[c - NONE] = root(row_cost(before, c, centres, c, exponent), exponent)
 
 
 @kernel
@@ -186,7 +188,7 @@ def _measure(
     for i in range(np.uint64(start), np.uint64(stop)):
         home = np.uint32(labels[i])
         if changed[home]:
-            costs[i] = quick_cost(points, np.int64(i), centres, np.int64(home), exponent)
+            costs[i] = row_cost(points, i, centres, home, exponent)
         nearest = bounds.dtype.type(np.inf)
         for at in range(CANDIDATES):
             bound = bounds[i, at] - shifts[np.uint32(candidates[i, at] - NONE)]
@@ -203,7 +205,7 @@ def _measure(
                 continue
             other = np.uint32(candidates[i, at])
             if power(bounds[i, at], exponent) * sizes[other] < lowest * (sizes[other] + w):
-                cost = quick_cost(points, np.int64(i), centres, np.int64(other), exponent)
+                cost = row_cost(points, i, centres, other, exponent)
                 bounds[i, at] = root(cost, exponent)
                 if cost * sizes[other] < lowest * (sizes[other] + w):
                     lowest = cost * sizes[other] / (sizes[other] + w)

@@ -8,9 +8,10 @@ a row is drawn to the mean that it is part of.
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.distances import row_cost
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.power import Exponent
-from lpclust_dask.search.candidates import NONE, quick_cost
+from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search.clustering import ROUNDING, Clustering
 from lpclust_dask.search.effort import STEP_TOLERANCE, STEPS
 
@@ -78,8 +79,8 @@ def _move(
         if left <= ROUNDING * w:  # the last row stays
             continue
         if hartigan:
-            saved = quick_cost(points, i, centres, np.int64(old), exponent) * sizes[old] / left
-            added = quick_cost(points, i, centres, np.int64(new), exponent) * sizes[new] / joined
+            saved = row_cost(points, i, centres, old, exponent) * sizes[old] / left
+            added = row_cost(points, i, centres, new, exponent) * sizes[new] / joined
             if added >= saved:
                 continue
             away = centres.dtype.type(w / left)

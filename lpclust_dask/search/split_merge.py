@@ -8,8 +8,9 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.centres import members_of
+from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search.bisection import bisect
-from lpclust_dask.search.candidates import CANDIDATES, NONE, add_siblings, nearest_centres
+from lpclust_dask.search.candidates import CANDIDATES, add_siblings, nearest_centres
 from lpclust_dask.search.clustering import Clustering
 from lpclust_dask.search.effort import FEWEST_CANDIDATES, POWER_ITERATIONS, WORTH_SPLITTING, next_k
 from lpclust_dask.search.local_search import refine

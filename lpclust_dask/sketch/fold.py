@@ -24,6 +24,7 @@ from lpclust_dask.geometry import distances
 from lpclust_dask.geometry.allocation import empty, zeros
 from lpclust_dask.geometry.centres import FEW_ROWS, CentreFinder, column_costs
 from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.seeding import seed_centres
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
@@ -154,8 +155,11 @@ class Fold:
         return coordinates[chosen], costs
 
     def group(self, batches: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
-        search = distances.CandidateSearch(anchors, self.p, roughly=True)
-        return (search.nearest(batch) for batch in batches)
+        """Rows join the nearest anchor in l_2, which is far quicker to find, and pay their own cost there."""
+        index = CentreIndex(anchors.astype(np.float64), 2)
+        for batch in batches:
+            labels, costs = index.nearest(batch)
+            yield labels, costs if self.p == 2 else distances.own_costs(batch, anchors, labels, self.p)
 
     def search_coordinates(self, coordinates: Array) -> Array:
         return coordinates

@@ -10,6 +10,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.geometry import distances
+from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.geometry.seeding import seed_centres
 from lpclust_dask.geometry.sparse import without_empty_columns
 from lpclust_dask.sketch import hashing
@@ -104,7 +105,7 @@ class Projections:
 
     def group(self, batches: Iterable[Array], anchors: Array) -> Iterator[tuple[Array, Array]]:
         for batch in batches:
-            labels, sums = distances.nearest(_first_few(batch), _first_few(anchors), self._rough.order)
+            labels, sums = nearest(_first_few(batch), _first_few(anchors), self._rough.order)
             yield labels, self._rough.from_sums(sums)
 
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from exact import partition_cost
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import feather
@@ -17,9 +17,7 @@ from shards import USUAL, planted, set_numbers_a_task
 
 import lpclust_dask as lp
 from lpclust_dask.executors.dask.choice import Threads
-from lpclust_dask.geometry.distances import nearest
-from lpclust_dask.search.candidates import CANDIDATES
-from lpclust_dask.search.sharded.cells import CentresByCell
+from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.spec import in_fine_steps, summary_spec
 
 PIECES = {"piece_bytes": 50_000}
@@ -200,19 +198,6 @@ def test_the_pieces_of_a_large_coreset_fill_it_without_a_second_sampling(sizes):
     spec = summary_spec(k_max=100_000)
     kept = [spec.for_share(in_fine_steps(size / sum(sizes)), 768).coreset_size for size in sizes]
     assert 0.95 * spec.coreset_size < sum(kept) <= spec.coreset_size + 512 * len(sizes)
-
-
-@settings(max_examples=20)
-@given(st.integers(0, 2**32), st.integers(1, 60), st.integers(1, 6))
-def test_a_row_is_offered_the_nearest_centres_of_its_cells(seed, k, cells):
-    rng = np.random.default_rng(seed)
-    points, centres = rng.normal(size=(50, 4)).astype("f4"), rng.normal(size=(k, 4)).astype("f4")
-    homes, labels = rng.integers(cells, size=k, dtype="i4"), rng.integers(k, size=50, dtype="i4")
-    probed = np.array([rng.permutation(cells)[:3] for _ in points], "i4")
-    found = CentresByCell.of(homes, cells).candidates(centres, points, labels, probed)
-    for row, own, its_cells, got in zip(points, labels, probed, found, strict=True):
-        offered = [c for c in np.argsort(np.square(centres - row).sum(axis=1)) if homes[c] in its_cells]
-        assert got[got >= 0].tolist() == [c for c in offered if c != own][:CANDIDATES]
 
 
 @pytest.mark.parametrize(("shift", "dtype"), [(3e3, "f4"), (1e5, "f4"), (1e12, "f8")])

@@ -22,35 +22,6 @@ def test_the_vector_power_has_nine_digits(x, p):
     assert distances.costs_to(np.array([[-x]]), np.zeros(1), p)[0] == pytest.approx(x**p, rel=1e-9, abs=0)
 
 
-@every_p
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_nearest_centres_and_their_costs(rng, p, dtype):
-    points = rng.normal(size=(200, 37)).astype(dtype)
-    centres = rng.normal(size=(7, 37))
-    table = centre_costs(points, centres, p)
-    labels, costs = distances.nearest(points, centres, p)
-    assert_array_equal(labels, table.argmin(axis=1))
-    assert_allclose(costs, table.min(axis=1), rtol=1e-8)
-
-
-@pytest.mark.parametrize(("dtype", "offset"), [("f4", 0), ("f4", 1e3), ("f8", 1e9)])
-def test_the_matrix_product_finds_near_centres_at_a_large_offset(rng, dtype, offset):
-    points = (rng.normal(size=(9000, 12)) + offset).astype(dtype)
-    table = centre_costs(points, points[:40], 2)
-    labels, costs = distances.nearest(points, points[:40], 2)
-    assert_allclose(costs, table[np.arange(len(points)), labels], rtol=1e-12)
-    assert_allclose(costs, table.min(axis=1), rtol=2e-3)
-
-
-@pytest.mark.parametrize("rows", [1, 63, 64, 65, 128, 700])
-@pytest.mark.parametrize("k", [1, 5, 5000])
-def test_the_matrix_product_covers_every_row_whatever_the_tiling(rng, rows, k):
-    points = rng.normal(size=(rows, 3))
-    centres = rng.normal(size=(k, 3))
-    table = centre_costs(points, centres, 2)
-    assert_array_equal(distances.nearest(points, centres, 2)[0], table.argmin(axis=1))
-
-
 @pytest.mark.parametrize("p", [1, 1.05, 1.5, 2])
 @given(
     points=arrays(float, st.tuples(st.integers(1, 12), st.integers(1, 3)), elements=st.integers(-50, 50)),
@@ -84,17 +55,6 @@ def test_an_update_touches_only_the_wanted_clusters_that_have_rows(rng, p):
     assert_array_equal(centres[[0, 2, 3]], before[[0, 2, 3]])
     best = pytest.approx(cluster_cost(points[1::3], p), rel=finder.tolerance)
     assert centre_costs(points[1::3], centres[1:2], p).sum() == best
-
-
-@every_p
-@pytest.mark.parametrize("scale", [1e-30, 1e-8, 1e5, 1e7, 1e9, 1e30])
-def test_rows_of_any_size_find_their_centre_beside_a_far_one(rng, p, scale):
-    points = scale * rng.normal(size=(300, 9))
-    points[:6] *= np.array([1e3, 1e5, 1e8, 1e11, 1e15, 1e20])[:, None]
-    centres = 1.01 * points[2:40]
-    assert_array_equal(
-        distances.nearest(points, centres, p)[0], centre_costs(points, centres, p).argmin(axis=1)
-    )
 
 
 @every_p
@@ -148,15 +108,3 @@ def test_seeding_stops_once_every_distinct_row_is_a_centre(rng):
     assert len(chosen) == 3
     assert_array_equal(points[chosen][labels], points)
     assert not costs.any()
-
-
-@pytest.mark.parametrize("p", [1, 1.5, 2])
-@given(st.integers(0, 10**6), st.sampled_from([0, 1e6, 1e12]), st.sampled_from([1e-60, 1, 1e9, 1e38, 1e139]))
-def test_the_nearest_centre_is_exact_at_any_offset_beside_huge_values(p, seed, offset, far):
-    rng = np.random.default_rng(seed)
-    points = rng.normal(size=(150, 5)) + offset
-    points[rng.random(points.shape) < rng.random() / 3] = far
-    centres = points[rng.choice(150, rng.integers(1, 140))] + rng.normal(size=5) / 4
-    assert_allclose(
-        distances.nearest(points, centres, p)[1], centre_costs(points, centres, p).min(axis=1), rtol=1e-7
-    )

@@ -9,9 +9,10 @@ from lpclust_dask.curve.partitions import PartitionChain
 from lpclust_dask.curve.warnings import disagreement
 from lpclust_dask.executors.thread_pool import ThreadPool
 from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search import split_merge
 from lpclust_dask.search.bisection import bisect
-from lpclust_dask.search.candidates import NONE, nearest_centres
+from lpclust_dask.search.candidates import CANDIDATES, nearest_centres
 from lpclust_dask.search.clustering import Clustering
 from lpclust_dask.search.exact import best_partitions
 from lpclust_dask.search.local_search import refine
@@ -107,13 +108,13 @@ def test_refining_ends_with_each_row_at_its_nearest_centre(rng, p):
 
 
 @pytest.mark.parametrize("k", [10, 33, 200])
-def test_a_product_finds_the_three_nearest_centres_whatever_their_numbers(rng, k):
+def test_the_candidates_are_the_nearest_centres_whatever_their_numbers(rng, k):
     rows = rng.standard_normal((3000, 16), "f4")
     centres = rng.standard_normal((k, 16), "f4")
     centres[32:] = centres[np.arange(32, k) % 32] + 0.1 * centres[32:]  # neighbours share a lane
     found = nearest_centres(problem_of(rows, 2), rows, centres)
-    nearest = np.sort(centre_costs(rows, centres, 2), axis=1)[:, :3]
-    assert_allclose(np.c_[found.costs, found.bounds[:, :2] ** 2], nearest, rtol=1e-4)
+    nearest = np.sort(centre_costs(rows, centres, 2), axis=1)[:, : 1 + CANDIDATES]
+    assert_allclose(np.c_[found.costs, found.bounds**2], nearest, rtol=1e-4)
 
 
 def test_the_best_merger_is_the_best_partition_of_the_groups(rng):

@@ -7,27 +7,19 @@ centres that lie in its few nearest cells, as in an inverted-file index.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.executors.thread_pool import ThreadPool, blocks
-from lpclust_dask.geometry.centres import members_of
-from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.executors.thread_pool import ThreadPool
+from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import K_MEANS, Objective
-from lpclust_dask.search.candidates import CANDIDATES, NONE, blurred_rows, nearest_by_product, rough, squares
+from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search.effort import CELL_GROUPS, CROWDING
 from lpclust_dask.search.samples import Frame, frame_for, prepare, relative
 from lpclust_dask.search.schedule import Search
 from lpclust_dask.summary.coreset import Coreset
-
-_SCORES_AT_ONCE = 2**18  # which stay in cache
-_FEWEST_ROWS_AT_ONCE = 128  # with fewer, a matrix product is slow
-
-_Terms: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +39,7 @@ class Cells:
 
     def nearest(self, points: Array, count: int) -> Array:
         """Return each point's nearest cells, the nearest first."""
-        return nearest_by_product(points, self.centres, count)
+        return CentreIndex(self.centres, 2).ranked(points, min(count, len(self))).labels
 
 
 def find_cells(sample: Coreset, objective: Objective, count: int, seed: int) -> Cells:
@@ -87,93 +79,17 @@ def _divided(centres: Array, rows: Array, cells: Array, count: int) -> list[Arra
     return _divided(centres, rows, cells[:cut], first) + _divided(centres, rows, cells[cut:], count - first)
 
 
-def _by_product(points: Array, centres: Array) -> tuple[Array, Array]:
-    """Return two terms, whose difference ranks the centres for each point."""
-    centres = rough(centres)
-    return squares(centres) / 2, rough(points) @ centres.T
+def affordable(probed: Array, counts: Array) -> Array:
+    """Return each row's cells, with NONE for those but the first that would offer it too many centres.
 
-
-def _by_measuring(points: Array, centres: Array) -> tuple[Array, Array]:
-    """The same, for points that are too far from the origin for a product."""
-    return np.zeros(len(centres), np.float32), rough(-K_MEANS.cost_table(points, centres.astype(np.float64)))
-
-
-class CentresByCell(NamedTuple):
-    centres: Array  # their numbers, sorted by cell
-    starts: Array  # of each cell among those
-
-    @classmethod
-    def of(cls, homes: Array, cell_count: int) -> CentresByCell:
-        """`homes` has each centre's cell, or NONE to leave it out."""
-        members, starts, _ = members_of(homes, np.ones(len(homes)), np.ones(cell_count, bool))
-        return cls(members.astype(np.int32), starts)
-
-    def affordable(self, probed: Array) -> Array:
-        """Return each row's cells, with NONE for those but the first that would offer it too many centres.
-
-        In many dimensions a crowded cell can lie near the middle of the data, and so near every row.
-        """
-        counts = np.diff(self.starts)
-        most = CROWDING * probed.shape[1] * counts.mean()
-        kept = probed.copy()
-        offered = np.zeros(len(probed))
-        for cells in kept.T[1:]:
-            is_affordable = offered + counts[cells] <= most
-            offered += counts[cells] * is_affordable
-            cells[~is_affordable] = NONE
-        return kept
-
-    def candidates(self, centres: Array, points: Array, labels: Array, probed: Array) -> Array:
-        """Return each point's nearest centres but its own, among those in its row of `probed` cells."""
-        found = self._ranked(_by_product, centres, points, labels, probed)
-        rows = blurred_rows(points, centres, found[:, 0])
-        found[rows] = self._ranked(_by_measuring, centres, points[rows], labels[rows], probed[rows])
-        return found
-
-    def _ranked(self, terms: _Terms, centres: Array, points: Array, labels: Array, probed: Array) -> Array:
-        found = np.full((len(points), CANDIDATES), NONE, np.int32)
-        scores = np.full(found.shape, np.inf, np.float32)
-        visits = probed.ravel()
-        visitors, starts, _ = members_of(visits, np.ones(len(visits)), np.diff(self.starts) > 0)
-        visitors //= probed.shape[1]
-        counts = np.diff(starts)
-        for cell in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:  # likeliest first
-            numbers = self.centres[self.starts[cell] : self.starts[cell + 1]]
-            offered = centres[numbers]
-            rows = visitors[starts[cell] : starts[cell + 1]]
-            for some in blocks(len(rows), max(_FEWEST_ROWS_AT_ONCE, _SCORES_AT_ONCE // max(offered.shape))):
-                half_squares, products = terms(points.take(rows[some], axis=0), offered)
-                _keep_lowest(products, half_squares, numbers, rows[some], labels, found, scores)
-        return found
-
-
-@kernel
-def _keep_lowest(
-    products: Array,
-    half_squares: Array,
-    numbers: Array,
-    rows: Array,
-    labels: Array,
-    found: Array,
-    scores: Array,
-) -> None:
-    """Sort the offered centres into each row's list. A score ranks them as their distance does."""
-    for i in range(len(rows)):
-        row = rows[i]
-        worst = scores[row, CANDIDATES - 1]
-        better = 0
-        for c in range(len(numbers)):  # this loop vectorises, and often spares the next
-            better += half_squares[c] - products[i, c] < worst
-        if not better:
-            continue
-        for c in range(len(numbers)):
-            score = half_squares[c] - products[i, c]
-            if score < worst and numbers[c] != labels[row]:
-                at = CANDIDATES - 1
-                while at and score < scores[row, at - 1]:
-                    found[row, at] = found[row, at - 1]
-                    scores[row, at] = scores[row, at - 1]
-                    at -= 1
-                found[row, at] = numbers[c]
-                scores[row, at] = score
-                worst = scores[row, CANDIDATES - 1]
+    `counts` has the centres in each cell. In many dimensions a crowded cell can lie near the middle of the
+    data, and so near every row.
+    """
+    most = CROWDING * probed.shape[1] * counts.mean()
+    kept = probed.copy()
+    offered = np.zeros(len(probed))
+    for cells in kept.T[1:]:
+        is_affordable = offered + counts[cells] <= most
+        offered += counts[cells] * is_affordable
+        cells[~is_affordable] = NONE
+    return kept

@@ -4,20 +4,23 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.executors.executor import Executor, Held, OnShare
-from lpclust_dask.search.candidates import NONE, nearest_by_product, rough
+from lpclust_dask.geometry.nearest import CentreIndex
+from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search.effort import REFIT_ROUNDS
-from lpclust_dask.search.sharded.cells import Cells, CentresByCell
+from lpclust_dask.search.sharded.cells import Cells
 from lpclust_dask.search.sharded.regions import Region
 from lpclust_dask.search.sharded.rounds import (
+    Homes,
     Members,
     SharedCentres,
     SharedClustering,
-    sorted_by_cell,
-    with_candidates,
-    without_candidates,
+    homes_of,
+    nearest_offered,
 )
 from lpclust_dask.search.sharded.swaps import filled
 from lpclust_dask.search.split_merge import grown_in_stages
+
+_FARTHEST = 1e15  # from the origin; the square of more could overflow a float32
 
 
 def refit(
@@ -33,7 +36,7 @@ def refit(
     Also return those of them that got no rows, which are not replaced.
     """
     centres = executor.call(_framed, start, cells)
-    members = executor.map(_nearest, regions, centres, executor.call(sorted_by_cell, centres, cells))
+    members = executor.map(_nearest, regions, centres, executor.call(homes_of, centres, cells))
     has_rows = executor.fetch(executor.call(_has_rows, executor.map(_clusters, members), centres))
     idle = np.flatnonzero(~has_rows)
     members = executor.map(_without_idle, members, has_rows)
@@ -52,18 +55,17 @@ def refit(
 def _framed(start: Array, cells: Cells) -> SharedCentres:
     in_float64 = cells.frame._replace(dtype=np.float64)  # since a given centre may be far from all rows
     values = in_float64.applied(start)
-    return SharedCentres(rough(values) if cells.frame.dtype == np.float32 else values, np.ones(len(start)))
+    if cells.frame.dtype == np.float32:
+        values = values.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
+    return SharedCentres(values, np.ones(len(start)))
 
 
-def _nearest(region: Region, centres: SharedCentres, by_cell: CentresByCell) -> Members:
-    points = region.searchable.points
-    homeless = without_candidates(np.full(len(points), NONE, np.int32))
-    candidates = with_candidates(region, homeless, centres, by_cell).candidates
-    labels = candidates[:, 0].copy()
+def _nearest(region: Region, centres: SharedCentres, homes: Homes | None) -> Members:
+    nearest = nearest_offered(region, centres, homes)
+    labels = nearest[:, 0].copy()
     is_far = labels == NONE  # its cells have no centre
-    labels[is_far] = nearest_by_product(points[is_far], centres.values, 1)[:, 0]
-    candidates[:, 0] = NONE
-    return Members(labels, candidates)
+    labels[is_far], _ = CentreIndex(centres.values, 2).nearest(region.searchable.points[is_far])
+    return Members(labels, nearest[:, 1:].copy())
 
 
 def _clusters(members: Members) -> Array:

@@ -13,12 +13,14 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.executors.executor import Executor, Held
 from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import K_MEANS, Objective
-from lpclust_dask.search.candidates import CANDIDATES, NONE, Nearest
+from lpclust_dask.geometry.screening import NONE
+from lpclust_dask.search.candidates import CANDIDATES, Nearest
 from lpclust_dask.search.clustering import Clustering
 from lpclust_dask.search.effort import are_all_offered, probes_for
 from lpclust_dask.search.local_search import refine
-from lpclust_dask.search.sharded.cells import Cells, CentresByCell
+from lpclust_dask.search.sharded.cells import Cells, affordable
 from lpclust_dask.search.sharded.regions import Region
 
 
@@ -76,8 +78,8 @@ class SharedClustering:
     def with_new_candidates(self, cells: Held[Cells]) -> SharedClustering:
         """Let each row look for near centres, whichever region they grew in."""
         executor = self.executor
-        by_cell = executor.call(sorted_by_cell, self.centres, cells)
-        members = executor.map(with_candidates, self.regions, self.members, self.centres, by_cell)
+        homes = executor.call(homes_of, self.centres, cells)
+        members = executor.map(_with_candidates, self.regions, self.members, self.centres, homes)
         return replace(self, members=members)
 
     def refined(self) -> SharedClustering:
@@ -119,22 +121,35 @@ def without_candidates(labels: Array) -> Members:
     return Members(labels, np.full((len(labels), CANDIDATES), NONE, np.int32))
 
 
-def sorted_by_cell(centres: SharedCentres, cells: Cells) -> CentresByCell:
+class Homes(NamedTuple):
+    cells: Array  # of each centre
+    counts: Array  # of the centres in each cell
+
+
+def homes_of(centres: SharedCentres, cells: Cells) -> Homes | None:
+    """Return None if the centres are few enough to offer all of them to every row."""
     if are_all_offered(*centres.values.shape):
-        return CentresByCell.of(np.zeros(len(centres.sizes), np.int32), 1)
-    return CentresByCell.of(cells.nearest(centres.values, 1)[:, 0].copy(), len(cells))
+        return None
+    homes = cells.nearest(centres.values, 1)[:, 0]
+    return Homes(homes, np.bincount(homes, minlength=len(cells)))
 
 
-def with_candidates(
-    region: Region, members: Members, centres: SharedCentres, by_cell: CentresByCell
+def nearest_offered(region: Region, centres: SharedCentres, homes: Homes | None) -> Array:
+    """Return each searchable row's nearest centres among those in its cells: one, and its candidates."""
+    points = region.searchable.points
+    if homes is None:
+        return CentreIndex(centres.values, 2).ranked(points, 1 + CANDIDATES).labels
+    probes = probes_for(len(homes.cells), len(homes.counts))
+    probed = affordable(region.cells[: len(points), :probes], homes.counts)
+    return CentreIndex(centres.values, 2, homes.cells).ranked(points, 1 + CANDIDATES, probed).labels
+
+
+def _with_candidates(
+    region: Region, members: Members, centres: SharedCentres, homes: Homes | None
 ) -> Members:
-    labels = members.labels
-    cell_count = len(by_cell.starts) - 1
-    probed = np.zeros((len(labels), 1), np.int32)
-    if cell_count > 1:
-        probes = probes_for(len(centres.sizes), cell_count)
-        probed = by_cell.affordable(region.cells[: len(labels), :probes])
-    return Members(labels, by_cell.candidates(centres.values, region.searchable.points, labels, probed))
+    nearest = nearest_offered(region, centres, homes)
+    is_past_own = np.logical_or.accumulate(nearest[:, :-1] == members.labels[:, None], axis=1)
+    return Members(members.labels, np.where(is_past_own, nearest[:, 1:], nearest[:, :-1]))
 
 
 def _moved(region: Region, members: Members, centres: SharedCentres) -> Members:

@@ -10,8 +10,9 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.objective import K_MEANS, Objective
+from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search.bisection import Cuts, bisect
-from lpclust_dask.search.candidates import NONE, add_siblings
+from lpclust_dask.search.candidates import add_siblings
 from lpclust_dask.search.clustering import ROUNDING
 from lpclust_dask.search.effort import REGION_POWER_ITERATIONS
 from lpclust_dask.search.sharded.regions import Region

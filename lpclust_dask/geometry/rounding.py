@@ -1,0 +1,121 @@
+"""Rows and centres rounded to bytes or to float32, with a bound on what that changed.
+
+Say that rounding moves a vector v by e, and let m = |v| + e / 2. By Cauchy-Schwarz, twice the product of two
+vectors changes by at most 2 (e m' + e' m). For any r > 0 that is at most s + s', where s = r m^2 + e^2 / r.
+So with |v|^2 - s as a vector's level,
+
+    |v - v'|^2 >= level + level' - 2 * (the product of the rounded vectors).
+
+The bound is tightest where r is near e / m. The levels also allow for the rounding of sums in float32.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.jit import lean_kernel
+from lpclust_dask.geometry.processor import HAS_VNNI
+from lpclust_dask.geometry.tiles import BLOCK, LONGEST, OFFSET
+
+_FRAME_CENTRES = 64  # whose medians are the origin and the unit
+_SMALLEST_UNIT = 1e-300  # whose inverse is finite
+_TYPICAL_LOSS = 0.007 if HAS_VNNI else 0.02  # r, above
+_FLOAT32_STEP = 2.0**-23
+_OTHER_ROUNDINGS = 16  # beside the one for each column
+_REACH = 1e30  # of a squared length in the frame; sums of more could overflow
+_NO_BOUND = -1e37  # the level of a vector that is out of reach, which is then always measured
+_UNDERFLOW = 1e-30  # smaller squares may have lost their digits
+_LEAST_SCALE = 1e-17  # whose square is a normal float32
+_SHORTENING = 0.999 - math.sqrt(BLOCK) / 2 / LONGEST  # leaves room for what rounding adds to a length
+_MAGNITUDE_BITS = 0x7FFFFFFF
+_CACHE_LINE = 64
+
+
+class Viewpoint(NamedTuple):
+    """Vectors are rounded as (v - origin) * factor. Medians, so that a few huge centres blur no others."""
+
+    origin: Array
+    factor: float
+
+    @classmethod
+    def amid(cls, centres: Array) -> "Viewpoint":
+        some = centres[:: len(centres) // _FRAME_CENTRES + 1].astype(np.float64)
+        origin = np.sort(some.T)[:, len(some) // 2].copy()
+        peaks = np.sort(np.abs(some - origin).max(axis=1, initial=0))
+        peaks = peaks[peaks > 0]
+        return cls(origin, 1 / max(float(peaks[len(peaks) // 2]), _SMALLEST_UNIT) if len(peaks) else 1.0)
+
+
+class Rounded(NamedTuple):
+    """Each vector is about its scale times its values."""
+
+    values: Array  # int8, in whole words; or float32
+    corrections: Array  # for each block of bytes, what takes OFFSET out of its products again
+    scales: Array
+    levels: Array
+    framed: Array  # room for one vector
+
+    @classmethod
+    def room_for(cls, count: int, d: int, dtype: type) -> "Rounded":
+        values = aligned_zeros((count, 4 * math.ceil(d / 4) if dtype is np.int8 else d), dtype)
+        corrections = np.empty((count, math.ceil(d / BLOCK)), np.int32)
+        return cls(
+            values, corrections, np.empty(count, "f4"), np.empty(count, "f4"), aligned_zeros((d,), "f4")
+        )
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: type | str) -> Array:
+    """A vector that straddles two cache lines takes twice as long to load."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, spare, -spare.ctypes.data % _CACHE_LINE)
+
+
+@lean_kernel
+def round_rows(rows: Array, viewpoint: Viewpoint, is_squared: bool, into: Rounded) -> None:
+    """Unless `is_squared`, the l_1 distance is at least that of the rounded vectors plus both levels."""
+    d = rows.shape[1]
+    origin, factor = viewpoint
+    values, corrections, scales, levels, framed = into
+    slack = np.float32((d + _OTHER_ROUNDINGS) * _FLOAT32_STEP)
+    for i in range(len(rows)):
+        squares = loudest = lost = np.float32(0)
+        peak = np.int32(0)  # its bits, since a maximum of integers vectorises
+        for block in range(corrections.shape[1]):
+            own = np.float32(0)
+            for j in range(np.uint64(block * BLOCK), np.uint64(min(block * BLOCK + BLOCK, d))):
+                value = np.float32((rows[i, j] - origin[j]) * factor)
+                framed[j] = value
+                own += value * value
+                size = np.int32(np.float32(value).view(np.int32) & _MAGNITUDE_BITS)
+                peak = size if size > peak else peak
+            squares += own
+            loudest = own if own > loudest else loudest
+        if not squares < _REACH:
+            for j in range(d):
+                values[i, j] = 0
+            scales[i] = 0
+            levels[i] = _NO_BOUND
+            continue
+        scale = np.float32(1)
+        level = squares * (1 - slack) if is_squared else -slack * np.sqrt(squares * d)
+        if values.itemsize == 1:
+            by_peak = np.int32(peak).view(np.float32) / (OFFSET - 1)
+            scale = np.float32(max(by_peak, np.sqrt(loudest) / (_SHORTENING * LONGEST)) + _LEAST_SCALE)
+            inverse = np.float32(1) / scale
+            for block in range(corrections.shape[1]):
+                total = np.int32(0)
+                for j in range(np.uint64(block * BLOCK), np.uint64(min(block * BLOCK + BLOCK, d))):
+                    whole = np.rint(framed[j] * inverse)
+                    values[i, j] = np.int32(whole)
+                    total = np.int32(total + np.int32(whole))
+                    lost += (framed[j] - whole * scale) * (framed[j] - whole * scale)
+                corrections[i, block] = -OFFSET * total
+            level -= _TYPICAL_LOSS * (np.sqrt(squares) + np.sqrt(lost) / 2) ** 2 + lost / _TYPICAL_LOSS
+        else:
+            for j in range(d):
+                values[i, j] = framed[j]
+        scales[i] = scale
+        levels[i] = level - _UNDERFLOW

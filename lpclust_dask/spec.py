@@ -58,6 +58,7 @@ _FULLY_COUNTED_CENTRES = 2048  # beyond which a centre counts for less, down to 
 _FEWEST_DEFAULT_ROWS = 256
 _FEWEST_ROWS_PER_CENTRE = 8
 _WIDTHS = {"fold": 6.4, "paper": 20.48}  # numbers kept for a row
+_WIDEST = {"fold": 10.24, "paper": 0}  # columns that are kept as they are
 
 SKETCHES = tuple(_WIDTHS)
 LP = "lp"
@@ -79,6 +80,7 @@ class Spec:
     coreset_size: int  # 0 for a linear sketch that stands alone
     linear_width: int
     linear_trees: int
+    widest: int = 0  # until the data is known: the most columns that `for_data` keeps instead of sketching
 
     def __post_init__(self) -> None:
         checked_p(self.p)
@@ -101,6 +103,22 @@ class Spec:
         """Groups for the sampler: whole SIMD registers of them, with a few places in the coreset each."""
         registers = max(2, math.ceil(_ANCHORS_PER_CENTRE * self.k_max / _ANCHORS_PER_REGISTER))
         return min(registers * _ANCHORS_PER_REGISTER, self.coreset_size // _ROWS_PER_ANCHOR)
+
+    def for_data(self, d: int, is_sparse: bool) -> Spec:
+        """Return the sizes for these rows. A sketch that would save little is not worth losing the columns.
+
+        Sparse rows keep their columns anyway, for as long as that is smaller than sketching them.
+        """
+        settled = replace(self, widest=0)
+        if is_sparse or not self.width < d <= self.widest:
+            return settled
+        widened = replace(settled, width=d)
+        return widened if widened.is_sharded(d) or fits_one_process(self.coreset_size, d) else settled
+
+    def is_widened(self, d: int) -> bool:
+        """Whether the width is one that `for_data` makes of the default."""
+        default = summary_spec(eps=self.eps, sketch=self.sketch)
+        return default.width < self.width == d <= default.widest
 
     def is_sharded(self, d: int) -> bool:
         """Whether a full coreset would stay in shards. That needs means, of the data's own columns."""
@@ -145,8 +163,10 @@ def summary_spec(
     """
     eps = _check_eps(eps)
     k_max = whole("k_max", k_max, 1, MAX_K)
+    widest = 0
     if width is None:
-        width = max(MIN_WIDTH, _size(_WIDTHS[_check_sketch(sketch)], eps))
+        width = default_width(sketch, eps)
+        widest = _size(_WIDEST[sketch], eps)
     if coreset_size is None:
         coreset_size = _default_coreset_size(k_max, eps)
     return Spec(
@@ -159,7 +179,12 @@ def summary_spec(
         coreset_size=whole("coreset_size", coreset_size, max(_MIN_CORESET_SIZE, k_max), _MAX_CORESET_SIZE),
         linear_width=384,  # with 96 trees, at most about 10 MB
         linear_trees=96,
+        widest=widest,
     )
+
+
+def default_width(sketch: str, eps: float) -> int:
+    return max(MIN_WIDTH, _size(_WIDTHS[_check_sketch(sketch)], eps))
 
 
 def _default_coreset_size(k_max: int, eps: float) -> int:
@@ -199,7 +224,7 @@ def median_spec(
     """Return the sizes of a linear sketch that estimates one cluster's cost within eps, in 9 runs of 10."""
     eps = _check_eps(eps)
     if width is None:
-        width = max(MIN_WIDTH, _size(_WIDTHS[_check_sketch(sketch)], eps))
+        width = default_width(sketch, eps)
     if trees is None:
         trees = max(_FEWEST_DEFAULT_TREES, _size(_TREES, eps))
     width = whole("width", width, MIN_WIDTH, _MAX_WIDTH)

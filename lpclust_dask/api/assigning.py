@@ -167,7 +167,7 @@ def assign(
             result = replace(result, labels=labelled(job, result.model))
         result = replace(result, warnings=tuple(warnings))
         if folder:
-            made_by = {"version": __version__, **plan.recorded, **settings.recorded}
+            made_by = {"version": __version__, **plan.recorded(job), **settings.recorded}
             files.publish(folder, result.model, result.to_dict(), made_by, label_files)
     return result
 

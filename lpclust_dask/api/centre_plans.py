@@ -62,15 +62,14 @@ class FitPlan:
         spec = state.spec if state else settings.spec(k_max)
         return cls(settings, spec, like, given, fixed_k, k_max, state, refine)
 
-    @property
-    def recorded(self) -> Record:
+    def recorded(self, job: Job) -> Record:
         """How the centres are fitted, for the result's record."""
         return {
             "centres": "refitted" if self.given else "fitted",
             "k": self.k or AUTO,
             "metric": self.settings.objective.metric,
             "refine": self.refine,
-            **{name: getattr(self.spec, name) for name in _RECORDED},
+            **{name: getattr(job.spec, name) for name in _RECORDED},
         }
 
     def centre_bytes(self, schema: Schema) -> int:
@@ -88,7 +87,7 @@ class FitPlan:
         if self.summary:
             solved = solve_summary(self.summary, self.settings, request, job.warnings, first)
         else:
-            solved = solve_data(job, self.spec, request, first)
+            solved = solve_data(job, request, first)
         return solved, self.k or self._suggested(solved, job.warnings)
 
     def _suggested(self, solved: Solved, warnings: Warnings) -> int:
@@ -132,8 +131,7 @@ class LabelPlan:
         like = replace(model.schema, weights=settings.reading.weights, piece_bytes=None)
         return cls(settings, summary_spec(p=model.p, k_max=1), like, given)
 
-    @property
-    def recorded(self) -> Record:
+    def recorded(self, job: Job) -> Record:
         return {"centres": "given", "seed": None}
 
     def centre_bytes(self, schema: Schema) -> int:

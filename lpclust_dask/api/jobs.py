@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from lpclust_dask.curve.final_stage import Request, solve
 from lpclust_dask.curve.solved import Solved
@@ -21,7 +22,7 @@ from lpclust_dask.sources.in_memory import is_spark, may_name_columns
 from lpclust_dask.sources.planning import plan
 from lpclust_dask.sources.source import Source
 from lpclust_dask.spec import Spec
-from lpclust_dask.summary.builder import check_sizes
+from lpclust_dask.summary.builder import sizes_for
 from lpclust_dask.summary.state import SummaryState
 
 _NOT_ON_SPARK = {
@@ -53,19 +54,18 @@ def open_job(
     """Plan the data, connect, and measure the columns if the settings need that."""
     warnings = Warnings() if warnings is None else warnings
     source = source_of(data, settings, warnings, like)
-    check_sizes(spec, source.schema.d)
+    planned = sizes_for(spec, source.schema)
     sample = draw(source, settings.sample, spec.seed)
     for note in source.schema.notes:
         log.info("%s", note)
     with open_executor(data, source, settings, tasks=(summarize, solve, label)) as executor:
-        job = with_columns_measured(Job(settings, source, executor, warnings, sample), spec.p)
-        check_sizes(spec, job.schema.d)
-        yield job
+        job = with_columns_measured(Job(settings, planned, source, executor, warnings, sample), spec.p)
+        yield replace(job, spec=sizes_for(spec, job.schema))
 
 
-def solve_data(job: Job, spec: Spec, request: Request, start: Held[Centres] | None = None) -> Solved:
+def solve_data(job: Job, request: Request, start: Held[Centres] | None = None) -> Solved:
     """Run the main pass and the final stage, both on the job's executor."""
-    solved = solve(job.executor, summarize_in_shards(job, spec, request.ks), request, start)
+    solved = solve(job.executor, summarize_in_shards(job, request.ks), request, start)
     job.warnings.add(*solved.outline.warnings)
     return solved
 

@@ -96,6 +96,6 @@ def medoid(
     settings = Settings.of(options, p=p, eps=eps, seed=seed, width=width, coreset_size=coreset_size)
     spec = settings.spec(k_max=1)
     with open_job(data, settings, spec) as job:
-        cost, row, point = find_medoid(job, summarize(job, spec))
+        cost, row, point = find_medoid(job, summarize(job))
     point = job.schema.unscaled(point)
     return Medoid(cost, row, point[0] if isinstance(point, np.ndarray) else point)

@@ -26,7 +26,7 @@ from lpclust_dask.model.model import Model
 from lpclust_dask.model.numbering import renumbered
 from lpclust_dask.notices import log
 from lpclust_dask.records import Record
-from lpclust_dask.spec import summary_spec
+from lpclust_dask.spec import DEFAULT_SKETCH, default_width
 from lpclust_dask.summary.stand_ins import group_means
 from lpclust_dask.summary.state import SummaryState
 
@@ -152,7 +152,7 @@ def _stream_for(goal: Goal, seed: int, rows: Rows, least_width: int) -> Stream:
     _, k_max, p, metric, eps = goal
     count, d = rows.shape
     entries = math.ceil(rows.size / max(count, 1))
-    width = max(least_width, summary_spec(p=p, eps=eps).width, min(d, _WIDTH_AN_ENTRY * entries))
+    width = max(least_width, default_width(DEFAULT_SKETCH, eps), min(d, _WIDTH_AN_ENTRY * entries))
     return Stream(k_max, p, eps, seed, width=width).read_as_given(metric)
 
 

@@ -29,7 +29,7 @@ from lpclust_dask.spec import (
     Spec,
     summary_spec,
 )
-from lpclust_dask.summary.builder import Builder, check_sizes
+from lpclust_dask.summary.builder import Builder, sizes_for
 from lpclust_dask.summary.state import SummaryState, merge
 
 _BUFFER_BYTES = 2**22
@@ -144,7 +144,7 @@ class Stream(CopiedWhole):
             rows, self._schema, self._options | given(weights=weights), metric=self._metric
         )
         if self._builder is None and schema is not None:
-            check_sizes(self._spec, schema.d)
+            self._spec = sizes_for(self._spec, schema)
             self._builder = Builder(self._spec, schema)
         self._schema = schema
         warning = zero_rows(sum(len(batch.zeros) for batch in batches))

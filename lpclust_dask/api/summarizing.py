@@ -155,4 +155,4 @@ def _summarized(
 ) -> tuple[SummaryState, Audience]:
     with open_job(data, settings, spec, like) as job:
         audience = planned_audience(job.source)
-        return summarize_rows.summarize(job, spec), audience
+        return summarize_rows.summarize(job), audience

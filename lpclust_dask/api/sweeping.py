@@ -60,7 +60,8 @@ def elbow(
     solver : "auto" or "exhaustive", default "auto"
         "exhaustive" tries every way to cluster the rows. It takes at most 16 distinct rows.
     width : int, optional
-        How many numbers are kept for each sampled row. The default follows from `eps`.
+        How many numbers are kept for each sampled row. The default follows from `eps`: at 0.05, up to
+        4,096 columns are kept as they are, and more are sketched into 2,560.
     coreset_size : int, optional
         How many rows are sampled. The default follows from `eps` and the largest k.
     **options
@@ -156,7 +157,7 @@ def sweep(
     request = _request(k, DEFAULT_K_MAX, settings)
     spec = settings.spec(max(request.ks))
     with open_job(data, settings, spec, warnings=warnings) as job:
-        solution = solve_data(job, spec, request).fetch(with_centres, with_projection)
+        solution = solve_data(job, request).fetch(with_centres, with_projection)
     return Curve(replace(solution, warnings=tuple(warnings)))
 
 

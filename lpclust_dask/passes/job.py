@@ -13,6 +13,7 @@ from lpclust_dask.schema.schema import Schema
 from lpclust_dask.settings import Settings
 from lpclust_dask.sources.drawing import FileSample
 from lpclust_dask.sources.source import Source
+from lpclust_dask.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Job:
     """A source, and the executor that runs passes over it."""
 
     settings: Settings
+    spec: Spec
     source: Source
     executor: Executor
     warnings: Warnings

@@ -7,7 +7,7 @@ from lpclust_dask.passes.job import Job
 from lpclust_dask.search.sharded.layout import ks_in_shards, most_rows_in_a_shard
 from lpclust_dask.sources.planning import FileSegment
 from lpclust_dask.sources.source import Source
-from lpclust_dask.spec import Spec, is_large
+from lpclust_dask.spec import is_large
 
 _VALUE_BYTES = 4  # at least
 _COPIES = 2  # of the coreset, while it is merged or dealt into regions
@@ -16,12 +16,13 @@ _GB = 1e9
 _SMALLER = "ask for a smaller k, or set a smaller `coreset_size`"
 
 
-def check_memory(job: Job, spec: Spec, ks: Sequence[int] | None) -> None:
+def check_memory(job: Job, ks: Sequence[int] | None) -> None:
     """`ks` are those to solve, or None if the summary is wanted whole.
 
     The figures are the least that could do, so that no job that would run is refused.
     """
     source = job.source
+    spec = job.spec
     d = job.schema.d
     width = min(d, spec.width)
     stored_rows = sum(piece.nbytes for piece in source.pieces) // (_VALUE_BYTES * d)

@@ -70,27 +70,27 @@ class Read(NamedTuple):
     zeros: int
 
 
-def summarize(job: Job, spec: Spec) -> SummaryState:
+def summarize(job: Job) -> SummaryState:
     """Return the summary of all rows, in this process."""
-    check_memory(job, spec, None)
-    (summary,) = _summarized(job, spec, span=None)
+    check_memory(job, None)
+    (summary,) = _summarized(job, span=None)
     return job.executor.fetch(summary)
 
 
-def summarize_in_shards(job: Job, spec: Spec, ks: Sequence[int]) -> list[Held[SummaryState]]:
+def summarize_in_shards(job: Job, ks: Sequence[int]) -> list[Held[SummaryState]]:
     """Return the summary for these ks, which the executor holds: whole, or in shards if it is large.
 
     If the job reads a sample, the summary stands for the whole.
     """
     job = job.sampled
-    check_memory(job, spec, ks)
-    return _summarized(job, spec, pieces_a_shard(spec, job.schema.d, len(job.source.pieces)))
+    check_memory(job, ks)
+    return _summarized(job, pieces_a_shard(job.spec, job.schema.d, len(job.source.pieces)))
 
 
-def _summarized(job: Job, spec: Spec, span: int | None) -> list[Held[SummaryState]]:
+def _summarized(job: Job, span: int | None) -> list[Held[SummaryState]]:
     executor = job.executor
     checkpoint = _checkpoint(job)
-    work = Pass("Summarizing", partial(_read_summary, spec, checkpoint, job.settings.solver), merge)
+    work = Pass("Summarizing", partial(_read_summary, job.spec, checkpoint, job.settings.solver), merge)
     outcomes = executor.start(work, job.source, span=span)
     read = Read(*map(sum, zip(*executor.gather(executor.map(_read, outcomes)), strict=True)))
     _refuse_lost_rows(read, job.source)

@@ -30,6 +30,13 @@ class _Held(NamedTuple):
     ids: Array
 
 
+def sizes_for(spec: Spec, schema: Schema) -> Spec:
+    """Return the checked sizes for rows of this schema."""
+    spec = spec.for_data(schema.d, schema.sparse)
+    check_sizes(spec, schema.d)
+    return spec
+
+
 def check_sizes(spec: Spec, d: int) -> None:
     """Refuse settings whose summary would be too large, before any of it is allocated."""
     scheme = linear_scheme(spec, d)

@@ -43,7 +43,10 @@ class Coreset:
         return Coreset(self.points[rows], self.weights[rows], self.variances[rows], self.ids[rows])
 
     def distinct(self) -> Coreset:
-        """Return the coreset with equal rows merged, unless they are too few to matter at any k."""
+        """Return the coreset with equal rows merged, unless they are too few to matter at any k.
+
+        This may overwrite the points, which are too large to copy for the sake of a few.
+        """
         if self.is_sparse:
             hashes = row_hashes(self.points)
         else:
@@ -59,7 +62,28 @@ class Coreset:
             return self
         weights = np.bincount(copies, self.weights)
         variances = np.bincount(copies, self.variances * (self.weights / weights[copies]) ** 2)
-        return Coreset(self.points[firsts], weights, variances, self.ids[firsts])
+        order = _moving_fewest(firsts)
+        rows = firsts[order]
+        return Coreset(
+            _gathered_in_place(self.points, rows), weights[order], variances[order], self.ids[rows]
+        )
+
+
+def _moving_fewest(rows: Array) -> Array:
+    """Return the order of some distinct row numbers in which as many as can stay in their places."""
+    order = np.full(len(rows), -1)
+    stays = rows < len(rows)
+    order[rows[stays]] = np.flatnonzero(stays)
+    order[order < 0] = np.flatnonzero(~stays)
+    return order
+
+
+def _gathered_in_place(points: Rows, rows: Array) -> Rows:
+    if not isinstance(points, np.ndarray) or len(rows) < _MOST * len(points):  # a view would hold all rows
+        return points[rows]
+    (gaps,) = np.nonzero(rows != np.arange(len(rows)))
+    points[gaps] = points[rows[gaps]]
+    return points[: len(rows)]
 
 
 def _hashes_at_a_glance(points: Array) -> Array:

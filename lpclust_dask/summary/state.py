@@ -16,8 +16,8 @@ from lpclust_dask.sketch import linear_scheme, row_sketch
 from lpclust_dask.sketch.interface import CostEstimator, Draw, Estimate
 from lpclust_dask.sketch.row_fold import FoldedRows
 from lpclust_dask.sketch.unsketched import Unsketched
-from lpclust_dask.spec import Spec
-from lpclust_dask.summary.coreset import Coreset, merge_and_reduce
+from lpclust_dask.spec import Spec, default_width
+from lpclust_dask.summary.coreset import Coreset, as_points, merge_and_reduce
 from lpclust_dask.summary.manifest import Manifest
 from lpclust_dask.summary.survey import Drawn, Survey
 
@@ -147,7 +147,7 @@ class SummaryState:
 
 def merge(parts: Sequence[SummaryState], allow_repeats: bool = False) -> SummaryState:
     """Return the summary of all the parts' rows, for the smallest of their k_max and coreset sizes."""
-    parts = _without_guesses(parts)
+    parts = _at_one_width(_without_guesses(parts))
     schema = _shared_schema(parts)
     first, *others = parts
     spec = replace(
@@ -223,6 +223,20 @@ def _without_guesses(parts: Sequence[SummaryState]) -> Sequence[SummaryState]:
 
     model = next((part for part in parts if not is_empty(part)), parts[0])
     return [part for part in parts if not is_empty(part) or columns(part) == columns(model)]
+
+
+def _at_one_width(parts: Sequence[SummaryState]) -> Sequence[SummaryState]:
+    """If some parts were sketched by default, sketch those that kept their columns by default too."""
+
+    def sketched(part: SummaryState) -> SummaryState:
+        width = default_width(part.spec.sketch, part.spec.eps)
+        if not part.spec.is_widened(part.schema.d) or all(other.spec.width != width for other in parts):
+            return part
+        spec = replace(part.spec, width=width)
+        points = as_points([part.coreset.points], spec, part.schema.d)
+        return replace(part, spec=spec, coreset=replace(part.coreset, points=points))
+
+    return list(map(sketched, parts))
 
 
 def _shared_schema(parts: Sequence[SummaryState]) -> Schema:

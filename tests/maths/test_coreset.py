@@ -88,8 +88,9 @@ def test_a_few_distinct_rows_are_kept_without_loss(rng):
 @given(st.integers(0, 2**32), st.integers(1, 40), st.sampled_from([0.02, 0.5]))
 def test_exactly_the_equal_rows_are_merged_wherever_the_others_differ(seed, width, density):
     rows = (np.random.default_rng(seed).random((60, width)) < density).astype(np.float32)
-    merged = Coreset(rows, np.ones(60), np.zeros(60), np.arange(60, dtype=np.uint64)).distinct()
+    merged = Coreset(rows.copy(), np.ones(60), np.zeros(60), np.arange(60, dtype=np.uint64)).distinct()
     assert len(merged) == len(np.unique(rows, axis=0))
+    assert_array_equal(merged.points, rows[merged.ids])
     assert_array_equal(merged.weights, (merged.points[:, None] == rows).all(axis=2).sum(axis=1))
 
 

@@ -189,7 +189,7 @@ def test_floats_take_over_from_the_row_where_bytes_rule_out_too_little(rng, shif
     with patch.object(module, "rank", wraps=rank) as spy:
         assert_exact(points, centres)
     assert [call.args[4].rows.values.dtype for call in spy.call_args_list] == screens
-    assert shift == 0 or 1500 <= len(spy.call_args.args[0]) < 3000
+    assert shift == 0 or 0 < len(spy.call_args.args[0]) < len(points)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from lpclust_dask.geometry.jit import lean_kernel
 from lpclust_dask.geometry.processor import HAS_VNNI
 from lpclust_dask.geometry.tiles import BLOCK, LONGEST, OFFSET
 
-_FRAME_CENTRES = 64  # whose medians are the origin and the unit
+_FRAME_CENTRES = 32  # whose medians are the origin and the unit
 _SMALLEST_UNIT = 1e-300  # whose inverse is finite
 _TYPICAL_LOSS = 0.007 if HAS_VNNI else 0.02  # r, above
 _FLOAT32_STEP = 2.0**-23
@@ -41,8 +41,8 @@ class Viewpoint(NamedTuple):
 
     @classmethod
     def amid(cls, centres: Array) -> "Viewpoint":
-        some = centres[:: len(centres) // _FRAME_CENTRES + 1].astype(np.float64)
-        origin = np.sort(some.T)[:, len(some) // 2].copy()
+        some = centres[:: len(centres) // _FRAME_CENTRES + 1]
+        origin = np.sort(np.ascontiguousarray(some.T))[:, len(some) // 2].astype(np.float64)
         peaks = np.sort(np.abs(some - origin).max(axis=1, initial=0))
         peaks = peaks[peaks > 0]
         return cls(origin, 1 / max(float(peaks[len(peaks) // 2]), _SMALLEST_UNIT) if len(peaks) else 1.0)

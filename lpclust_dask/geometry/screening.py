@@ -66,7 +66,8 @@ def rank(
     points: Array, probed: Array, ruler: Ruler, screen: Screen, room: Room, share: float, ranking: Ranking
 ) -> int:
     """Return how many rows were ranked. It stops once more than this share of the scores needed measuring."""
-    cells = len(screen.starts) - 1
+    starts = screen.starts if probed.shape[1] else screen.starts[:: len(screen.starts) - 1]  # all as one cell
+    cells = len(starts) - 1
     chunk = room.scores.shape[1] - 1
     run = len(room.rows.values)
     credit = float(_FREE_ROWS * len(ruler.centres))
@@ -79,8 +80,8 @@ def rank(
         credit += 2 * lists.labels.size  # which any screen would measure
         for turn in range(2 * cells):
             visitors = room.visitors[room.turns[turn] : room.turns[turn + 1]]
-            end = screen.starts[turn % cells + 1]
-            for start in range(screen.starts[turn % cells], end, chunk):
+            end = starts[turn % cells + 1]
+            for start in range(starts[turn % cells], end, chunk):
                 stop = min(start + chunk, end)
                 numbers = screen.numbers[start:stop]
                 for visit in range(0, len(visitors), TILE):

@@ -56,11 +56,15 @@ class Centres:
         rows, outside = self.inside(rows)
         labels = np.zeros(rows.shape[0], np.int32)
         costs = np.zeros(rows.shape[0])
-        if rows.shape[1]:  # or else every centre is 0
-            search = self._dense_index if isinstance(self.values, np.ndarray) else self._sparse_index
-            for which, run in self.runs(rows):
-                labels[which], costs[which] = search.nearest(run)
+        for which, run in self.runs(rows):
+            labels[which], costs[which] = self.nearest_inside(run)
         return labels, self.objective.cost_scale * (costs + outside)
+
+    def nearest_inside(self, run: Rows) -> tuple[Array, Array]:
+        """The same for one of the `runs`, with the costs in its columns alone and as kernels count them."""
+        if not run.shape[1]:  # so every centre is 0
+            return np.zeros(run.shape[0], np.int32), np.zeros(run.shape[0])
+        return (self._dense_index if isinstance(self.values, np.ndarray) else self._sparse_index).nearest(run)
 
     def distances(self, rows: Rows) -> Array:
         """Return the distance from each row to every centre."""

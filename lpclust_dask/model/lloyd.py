@@ -15,10 +15,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Array, Rows, read_only
 from lpclust_dask.geometry.centres import candidate_costs
+from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.fitting import Fit
+from lpclust_dask.model.probing import FEWEST_PROBED_CENTRES, CentreCells, Prober
 
 WeightedRows: TypeAlias = Iterable[tuple[Rows, Array]]
 
@@ -41,10 +43,11 @@ class ClusterSums(NamedTuple):
         return ClusterSums(sums, weights)
 
 
-def first_step(fit: Fit) -> MeanStep | LineSearchStep:
+def first_step(fit: Fit, may_probe: bool = False) -> MeanStep | LineSearchStep:
     centres, spreads, sampled_rows = fit
     if centres.objective.is_euclidean:
-        return MeanStep(centres)
+        probes = may_probe and centres.k >= FEWEST_PROBED_CENTRES and isinstance(centres.values, np.ndarray)
+        return MeanStep(centres, CentreCells.of(centres.values) if probes else None)
     lengths = int(np.clip(TRIALS // (2 * spreads.size or 1), 1, _MOST_LENGTHS))
     middle = _MIDDLE_LENGTH * (centres.k / sampled_rows) ** 0.5
     longest = min(_LONGEST, middle * 2 ** ((lengths - 1) / 2))
@@ -57,18 +60,19 @@ class MeanStep:
     """The sums are of each cluster's offsets from its centre, which keeps the digits of one far from 0."""
 
     centres: Centres
+    cells: CentreCells | None = None  # if rows look for their centres in these
 
     def sums(self, batches: WeightedRows) -> ClusterSums:
         values = self.centres.values
+        prober = Prober(values, self.cells) if self.cells else None
         totals = np.zeros(self.centres.k)
         sums = np.zeros(values.shape) if isinstance(values, np.ndarray) else csr_array(values.shape)
-        for rows, weights, labels in _labelled(self.centres, batches):
-            members = csr_array((weights, (labels, np.arange(len(labels)))), (len(totals), len(labels)))
+        for rows, weights, labels in _labelled(self.centres, batches, prober):
             totals += np.bincount(labels, weights, len(totals))
             if isinstance(rows, np.ndarray):
-                met = np.unique(labels)  # so that the work does not follow k
-                sums[met] += members[met] @ (rows - values[labels])
+                _add_offsets(read_only(rows), read_only(weights), labels, read_only(values), sums)
             else:
+                members = csr_array((weights, (labels, np.arange(len(labels)))), (len(totals), len(labels)))
                 sums = sums + members @ rows
         if not isinstance(values, np.ndarray):
             sums = sums - diags_array(totals) @ values
@@ -78,7 +82,7 @@ class MeanStep:
         """Return the next step, from the moved centres."""
         shifts = diags_array(1 / np.where(found.weights > 0, found.weights, 1)) @ found.sums
         values = self.centres.objective.projected(self.centres.values + shifts)
-        return MeanStep(replace(self.centres, values=values))
+        return replace(self, centres=replace(self.centres, values=values))
 
 
 @dataclass(frozen=True)
@@ -148,10 +152,20 @@ class LineSearchStep:
         return clusters * values.shape[1] + values.indices
 
 
-def _labelled(centres: Centres, batches: WeightedRows) -> Iterator[tuple[Rows, Array, Array]]:
+def _labelled(
+    centres: Centres, batches: WeightedRows, prober: Prober | None = None
+) -> Iterator[tuple[Rows, Array, Array]]:
     """Yield rows in the columns and the form of the centres, with their weights and labels."""
     for rows, weights in batches:
-        labels, _ = centres.nearest(rows)
         inside, _ = centres.inside(rows)
         for which, run in centres.runs(inside):
-            yield run, weights[which], labels[which]
+            yield run, weights[which], prober.labels(run) if prober else centres.nearest_inside(run)[0]
+
+
+@kernel
+def _add_offsets(rows: Array, weights: Array, labels: Array, centres: Array, sums: Array) -> None:
+    for i in range(len(rows)):
+        c = np.uint32(labels[i])
+        weight = weights[i]
+        for j in range(rows.shape[1]):
+            sums[c, j] += weight * (rows[i, j] - centres[c, j])

@@ -48,7 +48,7 @@ def fit_model(job: Job, solved: Solved, k: int, passes: int, start: Model | None
     fit = _fit_to_coreset(job.sampled, solved, k)
     with_ranges = solved.executor.call(_with_ranges, job.schema, solved.solution)
     if start is None:
-        return _refined(job, fit, passes, with_ranges)
+        return _refined(job, fit, passes, with_ranges, may_probe=True)
     sparse = job.schema.sparse
     idle = solved.outline.points[k].idle
     moved = executor.call(renumbered, executor.call(_model_of_fit, fit, with_ranges), start, idle)
@@ -74,13 +74,16 @@ def _costs(first: Centres, second: Centres, reader: PieceReader) -> Array:
     return costs
 
 
-def _refined(job: Job, fit: Held[Fit], passes: int, with_ranges: Held[Schema]) -> Held[Model]:
+def _refined(
+    job: Job, fit: Held[Fit], passes: int, with_ranges: Held[Schema], may_probe: bool = False
+) -> Held[Model]:
+    """Probing loses a little. A fresh fit has far more to gain, but a refit's start may have settled."""
     executor = job.executor
     if not passes:
         return executor.call(_model_of_fit, fit, with_ranges)
     from lpclust_dask.model.lloyd import ClusterSums, first_step  # scipy.sparse is slow to import
 
-    step = executor.call(first_step, fit)
+    step = executor.call(first_step, fit, may_probe)
     for number in range(1, passes + 1):
         sums = job.start(Pass(f"Refining {number}/{passes}", _sums, ClusterSums.combined), step)
         step = executor.call(_next_step, step, sums)

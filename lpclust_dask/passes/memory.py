@@ -40,7 +40,7 @@ def check_memory(job: Job, ks: Sequence[int] | None) -> None:
         f"the coreset for k={spec.k_max:,} has up to {rows:,} rows of {width:,} numbers, and needs at least"
     )
     limits = job.executor.memory_limits()
-    if limits is None:
+    if limits is None and in_all > _GB:  # which any machine has
         from distributed.system import MEMORY_LIMIT  # distributed takes a second to import
 
         if in_all > MEMORY_LIMIT:

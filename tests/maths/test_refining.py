@@ -8,12 +8,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
+from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.geometry.objective import K_MEANS, K_MEDIANS, Objective
-from lpclust_dask.model import lloyd
+from lpclust_dask.model import lloyd, probing
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.contrasts import contrasts
 from lpclust_dask.model.fitting import Fit, fit_centres
-from lpclust_dask.model.lloyd import ClusterSums, first_step
+from lpclust_dask.model.lloyd import ClusterSums, MeanStep, first_step
+from lpclust_dask.model.probing import CentreCells, Prober
 
 
 def refined(rows, labels, p, form, passes):
@@ -81,3 +83,50 @@ def test_sparse_contrasts_match_dense_ones(seed, k, huge):
     assert_array_equal(sparse.columns, dense.columns)
     assert_allclose(sparse[1:], dense[1:], atol=1e-12)
     assert_allclose(dense.rest[0], np.average(values[1:], 0, sizes[1:])[dense.columns[0]], atol=1e-12)
+
+
+def probed_step(rows, centres):
+    step = MeanStep(Centres(K_MEANS, centres), CentreCells.of(centres))
+    return step.taken(step.sums([(rows, np.ones(len(rows)))])).centres.values
+
+
+def exact_step(rows, centres):
+    labels, _ = nearest(rows, centres, 2)
+    return np.array(
+        [rows[labels == c].mean(axis=0) if c in labels else centre for c, centre in enumerate(centres)]
+    )
+
+
+@pytest.mark.parametrize(("d", "spread"), [(2, 1), (64, 5)])
+def test_probing_the_near_cells_moves_the_centres_as_an_exact_pass_does(rng, monkeypatch, d, spread):
+    monkeypatch.setattr(probing, "CENTRES_A_CELL", 10)
+    centres = spread * rng.normal(size=(1000, d))
+    rows = centres[rng.integers(1000, size=5000)] + rng.normal(size=(5000, d))
+    prober = Prober(centres, CentreCells.of(centres))
+    prober.labels(rows)
+    assert prober.is_reliable
+    assert_allclose(probed_step(rows, centres), exact_step(rows, centres), atol=1e-9)
+
+
+def test_where_cells_are_no_guide_every_row_meets_every_centre(rng, monkeypatch):
+    monkeypatch.setattr(probing, "CENTRES_A_CELL", 10)
+    monkeypatch.setattr(probing, "PROBES", 2)
+    rows, centres = rng.normal(size=(2, 2000, 50))
+    prober = Prober(centres, CentreCells.of(centres))
+    assert_array_equal(prober.labels(rows), nearest(rows, centres, 2)[0])
+    assert not prober.is_reliable
+
+
+def test_a_few_rows_that_miss_their_cluster_drag_no_other_mean(rng):
+    centres = 100 * rng.normal(size=(2000, 20))
+    cells = CentreCells.of(centres)
+    cells.homes[:10] = centre_costs(centres[:10], cells.middles, 2).argmax(axis=1)
+    rows = centres + rng.normal(size=centres.shape)
+    prober = Prober(centres, cells)
+    assert_array_equal(prober.labels(rows), np.arange(2000))
+    assert prober.is_reliable
+
+
+def test_equal_centres_share_a_cell_and_all_rows_find_the_first(rng):
+    centres = np.ones((300, 3))
+    assert not Prober(centres, CentreCells.of(centres)).labels(rng.normal(size=(50, 3))).any()

@@ -37,9 +37,8 @@ class Cells:
         """What a cost of 1 in the search is in the coreset."""
         return self.heaviest * self.objective.cost_scale * self.frame.unit**2
 
-    def nearest(self, points: Array, count: int) -> Array:
-        """Return each point's nearest cells, the nearest first."""
-        return CentreIndex(self.centres, 2).ranked(points, min(count, len(self))).labels
+    def index(self) -> CentreIndex:
+        return CentreIndex(self.centres, 2)
 
 
 def find_cells(sample: Coreset, objective: Objective, count: int, seed: int) -> Cells:

@@ -70,7 +70,9 @@ def deal(
 
 def _nearest_cells(shard: Coreset, cells: Cells) -> Array:
     batches = (shard.points[rows] for rows in blocks(len(shard), _ROWS_AT_ONCE))
-    return np.concatenate([cells.nearest(cells.frame.applied(batch), MOST_PROBES) for batch in batches])
+    index = cells.index()
+    count = min(MOST_PROBES, len(cells))
+    return np.concatenate([index.ranked(cells.frame.applied(batch), count).labels for batch in batches])
 
 
 def _rows_by_cell(nearest: Array, cells: Cells) -> Array:

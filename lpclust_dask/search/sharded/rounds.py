@@ -130,7 +130,7 @@ def homes_of(centres: SharedCentres, cells: Cells) -> Homes | None:
     """Return None if the centres are few enough to offer all of them to every row."""
     if are_all_offered(*centres.values.shape):
         return None
-    homes = cells.nearest(centres.values, 1)[:, 0]
+    homes, _ = cells.index().nearest(centres.values)
     return Homes(homes, np.bincount(homes, minlength=len(cells)))
 
 

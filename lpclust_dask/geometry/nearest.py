@@ -19,8 +19,8 @@ from lpclust_dask.geometry.screening import NONE, Ranking, Room, Ruler, Screen, 
 from lpclust_dask.geometry.tiles import OFFSET, PANEL, TILE
 
 # All of these were set by measurement.
-FEWEST_COLUMNS = 24  # for bytes to be quicker than floats
-FEWEST_CENTRES = 48
+FEWEST_COLUMNS = 32  # for bytes to be quicker than floats
+FEWEST_VALUES = 2**13  # in all centres, likewise
 MEASURED_SHARE = 1 / 16  # of the centres; if bytes leave more than this, floats are quicker
 _CHUNK_BYTES = 2**18  # of rounded centres, which stay in cache while a run of rows passes
 _SHORTEST_CHUNK = 256  # centres
@@ -45,7 +45,7 @@ class CentreIndex:
         k, d = centres.shape
         self._ruler = Ruler.of(_as_read(centres), exponent(p), Viewpoint.amid(centres))
         self._homes = np.zeros(k, np.int32) if homes is None else homes
-        self._tries_bytes = MULTIPLIES_BYTES and p == 2 and k >= FEWEST_CENTRES and d >= FEWEST_COLUMNS
+        self._tries_bytes = MULTIPLIES_BYTES and p == 2 and d >= FEWEST_COLUMNS and k * d >= FEWEST_VALUES
 
     def nearest(self, points: Array, probed: Array | None = None) -> tuple[Array, Array]:
         """Return each row's nearest centre, and its cost there."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.geometry.jit import lean_kernel
+from lpclust_dask.geometry.jit import helper, lean_kernel
 from lpclust_dask.geometry.processor import HAS_VNNI
 from lpclust_dask.geometry.tiles import BLOCK, LONGEST, OFFSET
 
@@ -55,18 +55,18 @@ class Rounded(NamedTuple):
     corrections: Array  # for each block of bytes, what takes OFFSET out of its products again
     scales: Array
     levels: Array
-    framed: Array  # room for one vector
+    framed: Array  # the values themselves if they are floats, or else room for one vector in float32
 
     @classmethod
     def room_for(cls, count: int, d: int, dtype: type) -> "Rounded":
-        values = aligned_zeros((count, 4 * math.ceil(d / 4) if dtype is np.int8 else d), dtype)
+        framed = values = aligned_zeros((count, 4 * math.ceil(d / 4) if dtype is np.int8 else d), dtype)
+        if dtype is np.int8:
+            framed = aligned_zeros((1, d), np.float32)
         corrections = np.empty((count, math.ceil(d / BLOCK)), np.int32)
-        return cls(
-            values, corrections, np.empty(count, "f4"), np.empty(count, "f4"), aligned_zeros((d,), "f4")
-        )
+        return cls(values, corrections, np.empty(count, np.float32), np.empty(count, np.float32), framed)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type | str) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
     """A vector that straddles two cache lines takes twice as long to load."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     spare = np.zeros(size + _CACHE_LINE, np.uint8)
@@ -78,44 +78,60 @@ def round_rows(rows: Array, viewpoint: Viewpoint, is_squared: bool, into: Rounde
     """Unless `is_squared`, the l_1 distance is at least that of the rounded vectors plus both levels."""
     d = rows.shape[1]
     origin, factor = viewpoint
-    values, corrections, scales, levels, framed = into
+    are_bytes = into.values.itemsize == 1
     slack = np.float32((d + _OTHER_ROUNDINGS) * _FLOAT32_STEP)
     for i in range(len(rows)):
-        squares = loudest = lost = np.float32(0)
-        peak = np.int32(0)  # its bits, since a maximum of integers vectorises
-        for block in range(corrections.shape[1]):
-            own = np.float32(0)
-            for j in range(np.uint64(block * BLOCK), np.uint64(min(block * BLOCK + BLOCK, d))):
-                value = np.float32((rows[i, j] - origin[j]) * factor)
-                framed[j] = value
-                own += value * value
-                size = np.int32(np.float32(value).view(np.int32) & _MAGNITUDE_BITS)
-                peak = size if size > peak else peak
-            squares += own
-            loudest = own if own > loudest else loudest
+        framed = into.framed[0 if are_bytes else i]
+        squares = np.float32(0)
+        for j in range(d):
+            framed[j] = (rows[i, j] - origin[j]) * factor
+            squares += framed[j] * framed[j]
+        level = squares - slack * squares if is_squared else -slack * np.sqrt(squares * np.float32(d))
         if not squares < _REACH:
-            for j in range(d):
-                values[i, j] = 0
-            scales[i] = 0
-            levels[i] = _NO_BOUND
-            continue
+            framed[:] = 0
+            level = np.float32(_NO_BOUND)
+            squares = np.float32(0)
         scale = np.float32(1)
-        level = squares * (1 - slack) if is_squared else -slack * np.sqrt(squares * d)
-        if values.itemsize == 1:
-            by_peak = np.int32(peak).view(np.float32) / (OFFSET - 1)
-            scale = np.float32(max(by_peak, np.sqrt(loudest) / (_SHORTENING * LONGEST)) + _LEAST_SCALE)
-            inverse = np.float32(1) / scale
-            for block in range(corrections.shape[1]):
-                total = np.int32(0)
-                for j in range(np.uint64(block * BLOCK), np.uint64(min(block * BLOCK + BLOCK, d))):
-                    whole = np.rint(framed[j] * inverse)
-                    values[i, j] = np.int32(whole)
-                    total = np.int32(total + np.int32(whole))
-                    lost += (framed[j] - whole * scale) * (framed[j] - whole * scale)
-                corrections[i, block] = -OFFSET * total
-            level -= _TYPICAL_LOSS * (np.sqrt(squares) + np.sqrt(lost) / 2) ** 2 + lost / _TYPICAL_LOSS
-        else:
-            for j in range(d):
-                values[i, j] = framed[j]
-        scales[i] = scale
-        levels[i] = level - _UNDERFLOW
+        if are_bytes:
+            scale = _scale_for_bytes(framed)
+            lost = _round_to_bytes(framed, scale, into.values[i], into.corrections[i])
+            middle = np.sqrt(squares) + np.sqrt(lost) * np.float32(0.5)
+            level -= np.float32(_TYPICAL_LOSS) * middle * middle + lost * np.float32(1 / _TYPICAL_LOSS)
+        into.scales[i] = scale
+        into.levels[i] = level - np.float32(_UNDERFLOW)
+
+
+@helper
+def _scale_for_bytes(vector: Array) -> np.float32:
+    """Return the least scale at which each value fits, and the length of each block."""
+    peak = np.int32(0)  # its bits, since a maximum of integers vectorises
+    loudest = np.float32(0)
+    for start in range(0, len(vector), BLOCK):
+        block = vector[start : start + BLOCK]
+        squares = np.float32(0)
+        for j in range(len(block)):
+            squares += block[j] * block[j]
+            size = np.int32(np.float32(block[j]).view(np.int32) & _MAGNITUDE_BITS)
+            peak = size if size > peak else peak
+        loudest = squares if squares > loudest else loudest
+    by_peak = np.int32(peak).view(np.float32) * np.float32(1 / (OFFSET - 1))
+    by_length = np.sqrt(loudest) * np.float32(1 / (_SHORTENING * LONGEST))
+    return (by_peak if by_peak > by_length else by_length) + np.float32(_LEAST_SCALE)
+
+
+@helper
+def _round_to_bytes(vector: Array, scale: np.float32, values: Array, corrections: Array) -> np.float32:
+    """Return the squared length of what rounding changed."""
+    inverse = np.float32(1) / scale
+    lost = np.float32(0)
+    for at in range(len(corrections)):
+        block = vector[at * BLOCK : (at + 1) * BLOCK]
+        rounded = values[at * BLOCK :]
+        total = np.int32(0)
+        for j in range(len(block)):
+            whole = np.rint(block[j] * inverse)
+            rounded[j] = np.int32(whole)
+            total = np.int32(total + np.int32(whole))
+            lost += (block[j] - whole * scale) * (block[j] - whole * scale)
+        corrections[at] = -OFFSET * total
+    return lost

@@ -12,7 +12,7 @@ from lpclust_dask.geometry.distances import row_cost
 from lpclust_dask.geometry.jit import helper, lean_kernel
 from lpclust_dask.geometry.power import Exponent, root
 from lpclust_dask.geometry.rounding import Rounded, Viewpoint, round_rows
-from lpclust_dask.geometry.tiles import PANEL, TILE, lanes_up_to, lowest_above, score_tile, trailing_zeros
+from lpclust_dask.geometry.tiles import PANEL, TILE, lanes_up_to, nth_lowest, score_tile, trailing_zeros
 
 NONE = -1  # in place of a centre or a cell
 
@@ -99,8 +99,8 @@ def rank(
 @helper
 def _clear(lists: Ranking) -> None:
     for at in range(lists.labels.size):
-        lists.labels.flat[at] = NONE
-        lists.costs.flat[at] = np.inf
+        lists.labels.flat[np.uint64(at)] = NONE
+        lists.costs.flat[np.uint64(at)] = np.inf
 
 
 @helper
@@ -165,14 +165,16 @@ def _measure(
     limit = _highest_useful_score(costs[-1], level, ruler)
     if not lanes_up_to(room.minima[at], limit):
         return 0
-    floor = ceiling = np.float32(-np.inf)
-    for _ in range(len(labels)):
-        ceiling = lowest_above(room.minima[at], ceiling)
+    floor = np.float32(-np.inf)
+    ceiling = nth_lowest(room.minima[at], len(labels))
     measured = 0
     while floor < limit:
         for panel in range(len(numbers)):
             scores = room.scores[at, panel]
-            lanes = lanes_up_to(scores, ceiling if ceiling < limit else limit) & ~lanes_up_to(scores, floor)
+            lanes = lanes_up_to(scores, ceiling if ceiling < limit else limit)
+            if not lanes:
+                continue
+            lanes &= ~lanes_up_to(scores, floor)
             while lanes:
                 label = numbers[panel, np.uint64(trailing_zeros(lanes))]
                 lanes &= lanes - 1

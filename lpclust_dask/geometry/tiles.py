@@ -88,6 +88,9 @@ class _Code:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), arguments, **options)
 
+    def extreme(self, which: str, panel: _Value) -> _Value:
+        return self.call(f"llvm.vector.reduce.{which}.v{PANEL}f32", _FLOAT, panel, fastmath=["nnan", "nsz"])
+
     def add_product(self, total: _Value, a: _Value, b: _Value) -> _Value:
         return self.call(f"llvm.fmuladd.v{LANES}f32", _FLOATS, a, b, total)
 
@@ -203,21 +206,27 @@ def lanes_up_to(typing_context: object, scores: types.Array, limit: types.Float)
 
 
 @instructions
-def lowest_above(typing_context: object, scores: types.Array, floor: types.Float) -> _Typed:
-    """Return the lowest of a panel's values that is above the floor, or infinity."""
+def nth_lowest(typing_context: object, scores: types.Array, n: types.Integer) -> _Typed:
+    """Return the highest of a panel's values that has fewer than n below it."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[_Value]
     ) -> _Value:
         code = _Code(context, builder, signature)
-        array, least = arguments
+        array, count = arguments
         (address,) = code.arrays([array])
         panel = code.load(_PANEL, address())
-        is_above = code.ir.fcmp_ordered(">", panel, code.spread(least, PANEL))
-        above = code.ir.select(is_above, panel, _PANEL(float("inf")))
-        return code.call(f"llvm.vector.reduce.fmin.v{PANEL}f32", _FLOAT, above, fastmath=["nnan", "nsz"])
+        result = cgutils.alloca_once_value(builder, code.extreme("fmin", panel))
+        with code.ir.if_then(code.ir.icmp_signed(">", count, count.type(1))):
+            below = ir.VectorType(_WORD, PANEL)(None)
+            for lane in range(PANEL):
+                is_below = code.ir.fcmp_ordered("<", code.spread(code.ir.load(address(lane)), PANEL), panel)
+                below = code.ir.add(below, code.ir.zext(is_below, below.type))
+            is_low = code.ir.icmp_signed("<", below, code.spread(code.ir.trunc(count, _WORD), PANEL))
+            code.ir.store(code.extreme("fmax", code.ir.select(is_low, panel, _PANEL(float("-inf")))), result)
+        return code.ir.load(result)
 
-    return types.float32(scores, types.float32), generate
+    return types.float32(scores, types.int64), generate
 
 
 @instructions

@@ -31,7 +31,7 @@ def screen(request):
     """One screen does all the work, whatever the sizes and however little it rules out."""
     is_of_bytes = request.param == "bytes"
     with patch.multiple(
-        module, MULTIPLIES_BYTES=is_of_bytes, FEWEST_CENTRES=1, FEWEST_COLUMNS=1, MEASURED_SHARE=1.0
+        module, MULTIPLIES_BYTES=is_of_bytes, FEWEST_VALUES=1, FEWEST_COLUMNS=1, MEASURED_SHARE=1.0
     ):
         yield
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numba
-from numba.extending import intrinsic
 
 from lpclust_dask.kernel_cache import NUMBA_IS_CHECKED, KernelCache, fingerprint
 
@@ -58,8 +57,3 @@ def helper(function: Callable[..., R]) -> Callable[..., R]:
     Its arguments are not checked by mypy, since kernels pass NumPy's integers for `int`.
     """
     return numba.njit(forceinline=True, **_OPTIONS, **_NO_PYTHON_WRAPPER)(function)
-
-
-def instructions(typer: Callable[..., object]) -> Callable[..., Any]:
-    """Make a function for kernels from one that is given Numba's types, and writes the code for them."""
-    return intrinsic(typer)

@@ -14,9 +14,10 @@ import numpy as np
 from lpclust_dask.arrays import Array, read_only
 from lpclust_dask.geometry.power import exponent
 from lpclust_dask.geometry.processor import MULTIPLIES_BYTES
-from lpclust_dask.geometry.rounding import Rounded, Viewpoint, aligned_zeros, round_rows
+from lpclust_dask.geometry.rounding import Rounded, Viewpoint, round_rows
 from lpclust_dask.geometry.screening import NONE, Ranking, Room, Ruler, Screen, rank
 from lpclust_dask.geometry.tiles import OFFSET, PANEL, TILE
+from lpclust_dask.geometry.vectors import aligned_zeros
 
 # All of these were set by measurement.
 FEWEST_COLUMNS = 32  # for bytes to be quicker than floats

@@ -18,6 +18,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.jit import helper, lean_kernel
 from lpclust_dask.geometry.processor import HAS_VNNI
 from lpclust_dask.geometry.tiles import BLOCK, LONGEST, OFFSET
+from lpclust_dask.geometry.vectors import aligned_zeros
 
 _FRAME_CENTRES = 32  # whose medians are the origin and the unit
 _SMALLEST_UNIT = 1e-300  # whose inverse is finite
@@ -30,7 +31,6 @@ _UNDERFLOW = 1e-30  # smaller squares may have lost their digits
 _LEAST_SCALE = 1e-17  # whose square is a normal float32
 _SHORTENING = 0.999 - math.sqrt(BLOCK) / 2 / LONGEST  # leaves room for what rounding adds to a length
 _MAGNITUDE_BITS = 0x7FFFFFFF
-_CACHE_LINE = 64
 
 
 class Viewpoint(NamedTuple):
@@ -64,13 +64,6 @@ class Rounded(NamedTuple):
             framed = aligned_zeros((1, d), np.float32)
         corrections = np.empty((count, math.ceil(d / BLOCK)), np.int32)
         return cls(values, corrections, np.empty(count, np.float32), np.empty(count, np.float32), framed)
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
-    """A vector that straddles two cache lines takes twice as long to load."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    spare = np.zeros(size + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, spare, -spare.ctypes.data % _CACHE_LINE)
 
 
 @lean_kernel

@@ -12,7 +12,8 @@ from lpclust_dask.geometry.distances import row_cost
 from lpclust_dask.geometry.jit import helper, lean_kernel
 from lpclust_dask.geometry.power import Exponent, root
 from lpclust_dask.geometry.rounding import Rounded, Viewpoint, round_rows
-from lpclust_dask.geometry.tiles import PANEL, TILE, lanes_up_to, nth_lowest, score_tile, trailing_zeros
+from lpclust_dask.geometry.tiles import TILE, lanes_up_to, nth_lowest, score_tile
+from lpclust_dask.geometry.vectors import trailing_zeros
 
 NONE = -1  # in place of a centre or a cell
 
@@ -132,8 +133,6 @@ def _score(tile: Array, start: int, stop: int, exponent: Exponent, screen: Scree
     """Fill the room's scores and minima from these panels. A short tile repeats its last row."""
     for at in range(TILE):
         room.tile[at] = tile[np.uint64(min(at, len(tile) - 1))]
-        for lane in range(PANEL):
-            room.minima[at, lane] = np.inf
     rows = room.rows
     for panel in range(np.uint64(start), np.uint64(stop)):
         score_tile(
@@ -146,6 +145,7 @@ def _score(tile: Array, start: int, stop: int, exponent: Exponent, screen: Scree
             screen.levels[panel],
             room.scores[:, panel - np.uint64(start)],
             room.minima,
+            panel == np.uint64(start),
             exponent,
         )
 

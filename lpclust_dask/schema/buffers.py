@@ -116,6 +116,8 @@ def integers(column: pa.Array, null: int) -> Array:
 
 
 def list_lengths(column: pa.Array) -> Array:
+    if pa.types.is_fixed_size_list(column.type) and not column.null_count:
+        return np.full(len(column), column.type.list_size)
     return integers(column.value_lengths(), null=0)
 
 

@@ -26,8 +26,9 @@ from lpclust_dask.geometry.centres import FEW_ROWS, CentreFinder, column_costs
 from lpclust_dask.geometry.jit import kernel
 from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.seeding import seed_centres
+from lpclust_dask.geometry.vectors import trailing_zeros
 from lpclust_dask.sketch import hashing
-from lpclust_dask.sketch.hashing import mix, shuffle, trailing_zeros
+from lpclust_dask.sketch.hashing import mix, shuffle
 from lpclust_dask.sketch.interface import Estimate, PartitionCosts
 
 _LOUD_COORDINATES = 128  # whose pairs are all tried for collisions

@@ -19,7 +19,6 @@ _FIRST = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND = np.uint64(0x94D049BB133111EB)
 
 _MANTISSA_BITS = 52  # of a float64
-_EXPONENT_BIAS = 1023
 _FEW_HASHES = 2**14  # so few are left to NumPy, so that a small job need not compile a kernel for them
 _VALUES_AT_ONCE = 2**16  # of rows, widened to float64 while they stay in cache
 
@@ -41,14 +40,6 @@ def _splitmix(key: _Words, position: _Words) -> _Words:
 
 
 mix = helper(_splitmix)  # for kernels; both arguments must be unsigned, or the sum would be a float
-
-
-@helper
-def trailing_zeros(value: np.uint64) -> np.int64:
-    """Count the zero bits below the lowest one, from the exponent of that bit as a float."""
-    lowest = np.uint64(value) & (~np.uint64(value) + np.uint64(1))
-    biased_exponent = np.float64(lowest).view(np.int64) >> _MANTISSA_BITS
-    return biased_exponent - _EXPONENT_BIAS
 
 
 @helper

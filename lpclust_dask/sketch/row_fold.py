@@ -15,8 +15,9 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.geometry.allocation import zeros
 from lpclust_dask.geometry.jit import kernel
+from lpclust_dask.geometry.vectors import trailing_zeros
 from lpclust_dask.sketch import hashing
-from lpclust_dask.sketch.hashing import mix, trailing_zeros
+from lpclust_dask.sketch.hashing import mix
 
 MAX_LEVELS = 48
 _SPARE_LEVELS = 4  # that are read past log2(rows / trees)

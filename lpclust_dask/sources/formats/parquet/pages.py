@@ -45,14 +45,16 @@ def byte_range(chunk: pq.ColumnChunkMetaData) -> Range:
 
 def pages(file: OpenFile, chunk: pq.ColumnChunkMetaData) -> Iterator[Page]:
     at, end = byte_range(chunk)
+    ahead = file.read(at, min(at + _HEADER_BYTES, end))  # the next header, which comes with each page
     while at < end:
         try:
-            header, length = thrift.read(file.read(at, min(at + _HEADER_BYTES, end)))
+            header, length = thrift.read(ahead)
             kind, size, stored = _numbers(header, 1, 2, 3)
             at += length + stored
             if at > min(end, file.size) or size > _MOST_BYTES:
                 raise Unusual
-            content = file.read(at - stored, at)
+            both = file.read(at - stored, min(at + _HEADER_BYTES, end))
+            content, ahead = both[:stored], both[stored:]
             if 4 in header and not _has_checksum(content, header[4]):
                 raise Unusual
             yield _page(kind, header, content, size, chunk.compression)

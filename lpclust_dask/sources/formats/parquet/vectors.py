@@ -75,7 +75,9 @@ class VectorStream:
             unfilled = unfilled[size:]
             self._left = values[size:]
         flat = pa.Array.from_buffers(self._kind.value_type, count, [None, buffer])
-        lists = pa.FixedSizeListArray.from_arrays(flat, self._column.d).cast(self._kind)
+        lists = pa.FixedSizeListArray.from_arrays(flat, self._column.d)
+        if lists.type != self._kind:  # even an idle cast lets another thread take the GIL
+            lists = lists.cast(self._kind)
         stored = self._column.field.type
         return lists if stored == self._kind else stored.wrap_array(lists)  # such as a tensor
 

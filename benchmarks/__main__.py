@@ -35,6 +35,7 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
         embeddings.grid,
         embeddings.ranges,
         embeddings.labelling,
+        embeddings.whole_job,
         embeddings.phrases,
         embeddings.two_searches,
     ],

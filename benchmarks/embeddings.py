@@ -1,4 +1,4 @@
-"""Large k on real text embeddings, beside faiss and SuperKMeans. The peers are in the `bench` extra.
+"""Large k on real text embeddings, beside faiss, SuperKMeans and QGKMeans, which the `bench` extra has.
 
 Each peer is imported only where it is run, and pays one pass for each k to get its cost. The cost of every
 method's centres is measured again on all rows, outside its time. The rows are dictionary.npy and
@@ -18,9 +18,11 @@ import lpclust_dask as lp
 from benchmarks.measure import Table, in_turns, timed, warm
 from benchmarks.peers import Centres, faiss_sweep, kmeans_cost
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.distances import own_costs
 
 GRID = 10, 30, 100, 300, 1000
 _PRICED_ROWS = 50_000
+_LABELLED_PAIRS = 2**30  # rows x centres
 
 
 def real_rows(name: str = "dictionary") -> Array:
@@ -82,42 +84,57 @@ def ranges(_: Path) -> Table:
 
 
 def labelling(_: Path) -> Table:
-    """`assign` at k = 1,000, with the labels in memory, against a faiss search of the same centres."""
+    """`assign` from given centres, with the labels in memory, against an exact faiss search of the same."""
     import faiss
 
-    rows = real_rows()
-    summary = lp.summarize(rows, 1000)
-    centres = lp.elbow(summary, 1000).centres(1000)
-    index = faiss.IndexFlatL2(rows.shape[1])
-    index.add(centres.astype(np.float32))
-    theirs, *ours = in_turns(
-        partial(index.search, rows, 1),
-        partial(lp.assign, rows, centres=centres),
-        partial(lp.assign, rows, 1000, summary=summary),
-        partial(lp.assign, rows, 1000, summary=summary, refine=1),
-        repeats=3,
-    )
-    names = (
-        "faiss search",
-        "given centres",
-        "from a summary, with the search",
-        "the same, and one refining pass",
-    )
-    for name, seconds in zip(names, [theirs, *ours], strict=True):
-        yield {"Labels": name, "Time": f"{seconds:.1f} s", "Against faiss": f"{seconds / theirs:.2f}x"}
+    rows = real_rows("phrases")
+    for k in 100, 1000, 10_000, 40_000:
+        centres = lp.elbow(rows, k).centres(k)
+        some = rows[: max(2**17, _LABELLED_PAIRS // k)]
+        theirs, ours = in_turns(
+            partial(faiss.knn, some, centres.astype(np.float32), 1),
+            partial(lp.assign, some, centres=centres),
+            repeats=3,
+        )
+        yield {
+            "k": f"{k:,}",
+            "Rows": f"{len(some):,}",
+            "lpclust": f"{ours:.2f} s",
+            "faiss": f"{theirs:.2f} s",
+            "Ratio": f"{theirs / ours:.1f}x",
+        }
+
+
+def whole_job(_: Path) -> Table:
+    """Centres and a label for every row, against QGKMeans at 4 iterations. Each pays for its own labels."""
+    from rabitqlib import QGKMeans
+
+    rows = real_rows("phrases")
+    lp.assign(rows[:300_000], 9000, refine=1)  # loads the kernels
+
+    def row(k: int, name: str, seconds: float, centres: Array, labels: Array) -> dict[str, object]:
+        cost = own_costs(rows, centres, labels.astype(np.int32), 2).mean()
+        return {"k": f"{k:,}", "Method": name, "Time": f"{seconds:.1f} s", "Cost": f"{cost:.4f}"}
+
+    for k in 10_000, 40_000:
+        for refine in 0, 1:
+            seconds, done = timed(partial(lp.assign, rows, k, refine=refine))
+            yield row(k, f"lpclust, refine={refine}", seconds, done.centres, np.asarray(done.labels))
+        peer = QGKMeans(rows.shape[1], k, niter=4, min_points_per_centroid=1)
+        seconds, _nothing = timed(partial(peer.train, rows))
+        yield row(k, "QGKMeans", seconds, np.asarray(peer.centroids), np.ravel(peer.assignments))
 
 
 def phrases(_: Path) -> Table:
     """One large k, against the fit alone of SuperKMeans. Costs are a row's, on the same 50,000 rows."""
-    import faiss
     from superkmeans import SuperKMeans
 
     rows = real_rows("phrases")
     some = rows[np.random.default_rng(0).choice(len(rows), _PRICED_ROWS, replace=False)]
     lp.elbow(rows, 3000)  # loads the kernels
 
-    def row(k: int, name: str, seconds: float, centres: Array | None) -> dict[str, object]:
-        cost = "" if centres is None else f"{lp.assign(some, centres=centres).cost / len(some):.4f}"
+    def row(k: int, name: str, seconds: float, centres: Array) -> dict[str, object]:
+        cost = f"{lp.assign(some, centres=centres).cost / len(some):.4f}"
         return {"k": f"{k:,}", "Method": name, "Time": f"{seconds:.1f} s", "Cost": cost}
 
     for k in 10_000, 40_000, 100_000:
@@ -126,15 +143,6 @@ def phrases(_: Path) -> Table:
         for name in ["hierarchical", "flat"] if k == 10_000 else ["hierarchical"]:
             peer = SuperKMeans(k, rows.shape[1], hierarchical=name == "hierarchical")
             yield row(k, f"SuperKMeans, {name}", *timed(partial(peer.train, rows)))
-        if k == 40_000:
-            centres = curve.centres(k)
-            index = faiss.IndexFlatL2(rows.shape[1])
-            index.add(centres.astype(np.float32))
-            labelled = rows[: 2**17]
-            yield row(
-                k, "labelling 131,072 rows", timed(partial(lp.assign, labelled, centres=centres))[0], None
-            )
-            yield row(k, "the same by faiss", timed(partial(index.search, labelled, 1))[0], None)
 
 
 def two_searches(_: Path) -> Table:

@@ -4,7 +4,7 @@ import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -70,17 +70,19 @@ def parquet(scratch: Path) -> Table:
 
 
 def many_files(scratch: Path) -> Table:
-    """The peak memory of `lpclust elbow` on threads, on 4 GB of Parquet and on 25 hard links to each file."""
+    """`lpclust elbow` on threads, on 4 GB of Parquet and on 10 or 25 hard links to each file."""
     folder = scratch / "data"
     size = data.write_parquet(folder, 30, 2**25 // 768, 768)
+    os.sync()
     files = list(folder.iterdir())
-    for copies in 1, 25:
-        for copy, file in product(range(1, copies), files):
+    for linked, copies in pairwise([1, 1, 10, 25]):
+        for copy, file in product(range(linked, copies), files):
             os.link(file, folder / f"{copy}-{file.name}")
         seconds, peak = timed(partial(python, "-c", _COMMAND_AND_PEAK, "elbow", folder, "--quiet"))
         yield {
             "Size": f"{copies * size / 1e9:.0f} GB",
             "Time": f"{seconds:.0f} s",
+            "Against pyarrow": f"{seconds / timed(partial(decode, folder))[0]:.2f}x",
             "Peak memory": f"{int(peak.split()[-2]) / 1e6:.2f} GB",
         }
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Literal, Self, TypeGuard
@@ -23,11 +21,9 @@ from lpclust_dask.api.jobs import open_job
 from lpclust_dask.api.online import Goal, OnlineFit
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
-from lpclust_dask.executors.blas import limit_pool_thread, one_blas_thread
 from lpclust_dask.executors.dask import choice
 from lpclust_dask.executors.executor import Held
 from lpclust_dask.executors.map_combine import Pass
-from lpclust_dask.executors.thread_pool import blocks
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.labels import clusters_of, distances_of
@@ -49,7 +45,6 @@ if TYPE_CHECKING:
 
 _AS_GIVEN: Keywords = {"standardize": False, "na_values": ()}  # as KMeans takes its data
 _OUR_NAMES = {"`k`": "`n_clusters`", "`seed`": "`random_state`"}  # for those of `assign`
-VALUES_A_THREAD = 2**22  # at least; fewer are labelled by the calling thread
 
 # Kept beside the estimators, since scikit-learn forbids `predict` to change one, and a pickle needs none.
 _last_models: WeakKeyDictionary[Clusterer, Model] = WeakKeyDictionary()
@@ -227,7 +222,7 @@ class Clusterer(CopiedWhole, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         model = self._model()
         if not is_lazy(X):
-            return self._on_threads(model.predict, self._rows(X, None, reset=False))
+            return model.answers(clusters_of, self._rows(X, None, reset=False), None, self._threads())
         with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
             return _for_each_row(job, model, clusters_of)
 
@@ -246,7 +241,7 @@ class Clusterer(CopiedWhole, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         """
         model = self._model()
         if not is_lazy(X):
-            return self._on_threads(model.transform, self._rows(X, None, reset=False))
+            return model.answers(distances_of, self._rows(X, None, reset=False), None, self._threads())
         with _job(X, model, self._lazy_options(X, None, reset=False)) as job:
             return _for_each_row(job, model, distances_of)
 
@@ -320,15 +315,6 @@ class Clusterer(CopiedWhole, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         if isinstance(self.n_jobs, bool) or not isinstance(self.n_jobs, Integral) or self.n_jobs == 0:
             raise InputError(f"`n_jobs` must be None or a whole number other than 0; got {self.n_jobs!r}")
         return int(self.n_jobs if self.n_jobs > 0 else max(1, CPU_COUNT + 1 + self.n_jobs))
-
-    def _on_threads(self, answer: Callable[[Rows], Array], rows: Rows) -> Array:
-        threads = min(self._threads(), rows.size // VALUES_A_THREAD)
-        with one_blas_thread():
-            if threads < 2:
-                return answer(rows)
-            parts = [rows[part] for part in blocks(rows.shape[0], math.ceil(rows.shape[0] / threads))]
-            with ThreadPoolExecutor(threads, initializer=limit_pool_thread) as pool:
-                return np.concatenate(list(pool.map(answer, parts)))
 
     def _checked(self, X: object, weights: object, reset: bool) -> tuple[object, Keywords]:
         """Return the data and the options to read it with. Data in memory stays in this process."""

@@ -11,7 +11,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.curve.point import Point
 from lpclust_dask.curve.regions import point_and_centres
 from lpclust_dask.executors.executor import Executor, Held, OnShare
-from lpclust_dask.executors.thread_pool import blocks
+from lpclust_dask.executors.thread_pool import ThreadPool, blocks
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres, as_dense
 from lpclust_dask.search.effort import ROWS_A_CELL
@@ -60,7 +60,7 @@ class ShardedCoreset:
         self._d = described[0].schema.d
         self._objective = objective
         self._survey = executor.call(_survey, self.sample)
-        self._cells = executor.call(_cells, self.sample, objective, cell_count)
+        self._cells = executor.call_on_threads(_cells, None, self.sample, objective, cell_count)
         coresets = _coresets(executor, shards, counts, layout.most_rows_in_a_shard(self._d))
         shards.clear()
         region_count = layout.region_count(rows, self._d)
@@ -108,9 +108,11 @@ def _sampled(shard: SummaryState, spec: Spec, share: float) -> SummaryState:
     return replace(shard, spec=spec, coreset=coreset, share=1.0)
 
 
-def _cells(sample: SummaryState, objective: Objective, count: int) -> Cells:
+def _cells(pool: ThreadPool, _: OnShare, sample: SummaryState, objective: Objective, count: int) -> Cells:
     spec = replace(sample.spec, k_max=count, coreset_size=ROWS_A_CELL * count)
-    return find_cells(merge_and_reduce([sample.coreset], spec, sample.schema.d), objective, count, spec.seed)
+    return find_cells(
+        merge_and_reduce([sample.coreset], spec, sample.schema.d), objective, count, spec.seed, pool
+    )
 
 
 def _as_matrix(centres: Centres, d: int) -> Array:

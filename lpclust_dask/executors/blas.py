@@ -48,6 +48,14 @@ def one_blas_thread() -> Iterator[None]:
                 _restore(_process.before)
 
 
+def blas_threads() -> int:
+    """Return the threads that NumPy may use. Users and clusters limit those where a process must share."""
+    with _process.lock:
+        if _process.holders:
+            return 1
+        return min((library.num_threads or 1 for library in loaded_libraries(len(sys.modules))), default=1)
+
+
 def limit_pool_thread() -> None:
     """The `initializer` of a pool that lives inside `one_blas_thread`. The limit ends with the thread."""
     for library in filter(_is_per_thread, _process.libraries):

@@ -1,4 +1,4 @@
-"""The threads of the final stage."""
+"""Threads that share the work of one task."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
@@ -85,6 +85,9 @@ class ThreadPool:
         if self._executor is None or not self._idle.acquire(blocking=False):
             return []
         return [self._executor.submit(work_and_rest)]
+
+
+ALONE = ThreadPool()  # which leaves all work to its caller
 
 
 def _until_empty(take: Callable[[], Item]) -> Iterator[Item]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numba
+from numba.core.cpu import CPUTargetOptions
 
 from lpclust_dask.kernel_cache import NUMBA_IS_CHECKED, KernelCache, fingerprint
 
@@ -14,7 +15,8 @@ JitOptions: TypeAlias = Any  # Numba's own type for them leaves out those that i
 # A wrapper that nothing calls takes time to compile. These two options are not documented.
 NO_C_WRAPPER: JitOptions = {"no_cfunc_wrapper": True} if NUMBA_IS_CHECKED else {}
 _NO_PYTHON_WRAPPER: JitOptions = {"no_cpython_wrapper": True} if NUMBA_IS_CHECKED else {}
-_NO_COUNTING: JitOptions = {"_nrt": False} if NUMBA_IS_CHECKED else {}  # of references; nor is this
+# Counting references would treble the time of a search among few centres, so any Numba that can stop it does.
+_NO_COUNTING: JitOptions = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 
 _OPTIONS: JitOptions = {
     "nogil": True,  # Dask supplies the threads; Numba's own pool can abort when called from two
@@ -36,7 +38,7 @@ def lean_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 def _cached(function: Callable[P, R], options: JitOptions) -> Callable[P, R]:
     if not NUMBA_IS_CHECKED:
-        return _with_numbas_cache(function)
+        return _with_numbas_cache(function, options)
     compiled = numba.njit(**options)(function)
     if code := fingerprint(function.__module__):
         cache = KernelCache(function.__module__, function.__name__, code)
@@ -44,11 +46,11 @@ def _cached(function: Callable[P, R], options: JitOptions) -> Callable[P, R]:
     return compiled
 
 
-def _with_numbas_cache(function: Callable[P, R]) -> Callable[P, R]:
+def _with_numbas_cache(function: Callable[P, R], options: JitOptions) -> Callable[P, R]:
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # it has no source file, or no folder to write to
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 def helper(function: Callable[..., R]) -> Callable[..., R]:

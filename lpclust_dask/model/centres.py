@@ -11,6 +11,7 @@ import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool, blocks
 from lpclust_dask.geometry import sparse
 from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import Objective
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 DENSE_COLUMNS = 256  # up to here sparse rows are filled in, which is fast and cancels no digits
 VALUES_AT_ONCE = 2**22  # that are filled in or copied
 MAX_CENTRES = 2**24
+PRODUCTS_A_THREAD = 2**27  # rows x centres x columns; less is not worth handing over
+_FEWEST_ROWS_A_THREAD = 512  # which share one reading of the centres
 _UNIT_TOLERANCE = 1e-12
 
 
@@ -51,20 +54,29 @@ class Centres:
     def k(self) -> int:
         return int(self.values.shape[0])
 
-    def nearest(self, rows: Rows) -> tuple[Array, Array]:
+    def nearest(self, rows: Rows, pool: ThreadPool = ALONE) -> tuple[Array, Array]:
         """Return each row's cheapest centre, and its exact cost there."""
         rows, outside = self.inside(rows)
         labels = np.zeros(rows.shape[0], np.int32)
         costs = np.zeros(rows.shape[0])
         for which, run in self.runs(rows):
-            labels[which], costs[which] = self.nearest_inside(run)
+            labels[which], costs[which] = self.nearest_inside(run, pool)
         return labels, self.objective.cost_scale * (costs + outside)
 
-    def nearest_inside(self, run: Rows) -> tuple[Array, Array]:
+    def nearest_inside(self, run: Rows, pool: ThreadPool = ALONE) -> tuple[Array, Array]:
         """The same for one of the `runs`, with the costs in its columns alone and as kernels count them."""
         if not run.shape[1]:  # so every centre is 0
             return np.zeros(run.shape[0], np.int32), np.zeros(run.shape[0])
-        return (self._dense_index if isinstance(self.values, np.ndarray) else self._sparse_index).nearest(run)
+        if not isinstance(self.values, np.ndarray):
+            return self._sparse_index.nearest(run)
+        index = self._dense_index
+        step = max(_FEWEST_ROWS_A_THREAD, PRODUCTS_A_THREAD // self.values.size)
+        if pool is ALONE or len(run) <= step:
+            return index.nearest(run)
+        labels, costs = zip(
+            *pool.map(lambda some: index.nearest(run[some]), blocks(len(run), step)), strict=True
+        )
+        return np.concatenate(labels), np.concatenate(costs)
 
     def distances(self, rows: Rows) -> Array:
         """Return the distance from each row to every centre."""

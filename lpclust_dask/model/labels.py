@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.exemplars import most_central
 from lpclust_dask.schema.cleaning import Batch
@@ -81,34 +82,39 @@ class Tally(NamedTuple):
         return Tally(np.sum(sizes, 0), np.sum(costs, 0), central, np.sum(by_value, 0))
 
 
-def label_batch(centres: Centres, batch: Batch) -> tuple[Labels, Array]:
+def label_batch(centres: Centres, batch: Batch, pool: ThreadPool = ALONE) -> tuple[Labels, Array]:
     """Return the rows' labels, and their costs."""
-    clusters, costs = centres.nearest(batch.rows)
+    clusters, costs = centres.nearest(batch.rows, pool)
     return Labels(batch.positions, clusters, centres.objective.reported_distances(costs), batch.kept), costs
 
 
-def clusters_of(centres: Centres, reader: PieceReader) -> Array:
+def clusters_of(centres: Centres, reader: PieceReader, pool: ThreadPool = ALONE) -> Array:
     """Return the cluster of each of a piece's rows."""
-    return _for_each_row(lambda rows: centres.nearest(rows)[0], NO_CLUSTER, reader)
+    return _for_each_row(lambda rows: centres.nearest(rows, pool)[0], NO_CLUSTER, reader, pool)
 
 
-def distances_of(centres: Centres, reader: PieceReader) -> Array:
+def distances_of(centres: Centres, reader: PieceReader, pool: ThreadPool = ALONE) -> Array:
     """Return the distance from each of a piece's rows to every centre."""
-    return _for_each_row(centres.distances, np.full(centres.k, np.nan), reader)
+    return _for_each_row(centres.distances, np.full(centres.k, np.nan), reader, pool)
 
 
 def _for_each_row(
-    measure: Callable[[Rows], Array], if_dropped: Array | np.int32, reader: PieceReader
+    measure: Callable[[Rows], Array], if_dropped: Array | np.int32, reader: PieceReader, pool: ThreadPool
 ) -> Array:
     answers = np.full((reader.piece.count(reader.payload), *if_dropped.shape), if_dropped)
-    for batch in reader:
+
+    def answer(batch: Batch) -> None:
         answers[batch.positions] = measure(batch.rows)
+
+    pool.map(
+        answer, reader if pool is ALONE else list(reader)
+    )  # so that a single batch leaves it all threads
     return answers
 
 
-def tally_batch(centres: Centres, batch: Batch, values: int) -> tuple[Labels, Tally]:
+def tally_batch(centres: Centres, batch: Batch, values: int, pool: ThreadPool) -> tuple[Labels, Tally]:
     """The last `values` columns are those of categories."""
-    labels, costs = label_batch(centres, batch)
+    labels, costs = label_batch(centres, batch, pool)
     clusters = labels.clusters
     weights = batch.row_weights
     sizes = np.bincount(clusters, weights, centres.k)

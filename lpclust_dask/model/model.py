@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.errors import InputError
+from lpclust_dask.executors.blas import blas_threads
+from lpclust_dask.executors.executor import thread_pool
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.centres import Centres, checked_centres, under
 from lpclust_dask.model.labels import clusters_of, distances_of
@@ -25,6 +30,10 @@ from lpclust_dask.sources.piece_reader import PieceReader, readers_of
 from lpclust_dask.sources.planning import plan
 from lpclust_dask.sources.source import Source
 from lpclust_dask.spec import DEFAULT_P, LP
+
+Answer: TypeAlias = Callable[[Centres, PieceReader, ThreadPool], Array]
+
+WORTH_THREADS = 2**26  # bytes of rows x centres
 
 
 class Model:
@@ -189,7 +198,7 @@ class Model:
         InputError
             If the rows are not in memory, lack one of the model's columns, or hold a bad value.
         """
-        return self._answer(rows, missing, clusters_of)
+        return self.answers(clusters_of, rows, missing, blas_threads())
 
     def transform(self, rows: object, *, missing: str | None = None) -> Array:
         """Measure how far each row is from every centre.
@@ -204,7 +213,7 @@ class Model:
         array of shape (rows, k)
             The l_p distances after the model's scaling, or 1 - cos.
         """
-        return self._answer(rows, missing, distances_of)
+        return self.answers(distances_of, rows, missing, blas_threads())
 
     def prepared(self, sparse_data: bool) -> Centres:
         """Return the centres in the units and the form of rows as they are read. Every label uses them.
@@ -226,13 +235,17 @@ class Model:
             return matrix
         return matrix * factors if isinstance(matrix, np.ndarray) else matrix.multiply(factors).tocsr()
 
-    def _answer(
-        self, rows: object, missing: str | None, answer: Callable[[Centres, PieceReader], Array]
-    ) -> Array:
+    def answers(self, answer: Answer, rows: object, missing: str | None, threads: int) -> Array:
+        """Return the `answer` for each row. Rows that are few are left to the calling thread.
+
+        :meta private:
+        """
         source = self._plan(rows, missing)
         centres = self.prepared(source.schema.sparse)
         readers = readers_of(source)
-        answers = [answer(centres, reader) for reader in readers]
+        is_large = sum(piece.nbytes for piece in source.pieces) * self.k > WORTH_THREADS
+        with thread_pool(threads) if is_large else nullcontext(ALONE) as pool:
+            answers = [answer(centres, reader, pool) for reader in readers]
         findings = added(reader.findings for reader in readers)
         change = self.schema.unit_change(source.schema)
         Warnings().add(*findings.warnings(self.schema), change and f"{change}.")

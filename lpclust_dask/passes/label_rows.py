@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 from lpclust_dask.arrays import Array
 from lpclust_dask.executors.executor import Held
 from lpclust_dask.executors.map_combine import Pass, T, tree
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.labels import Labels, Tally, tally_batch
 from lpclust_dask.model.model import Model
@@ -39,12 +41,13 @@ class Labelled(NamedTuple):
 def label(job: Job, model: Held[Model], folder: Publication | None = None, hold: bool = True) -> Labelled:
     """Label every row. The labels go to the folder if there is one, else into memory if `hold`."""
     centres = job.executor.call(Model.prepared, model, job.schema.sparse)
-    if folder is None:
-        step = _label_in_memory if hold else partial(_tally, _discard)
-        return job.run(Pass("Labelling", step, _combine), centres).value
-    step = partial(_label_to_file, folder, _piece_starts(job))
-    done = job.run(Pass("Labelling", step, _combine), centres).value
-    if done.files:
+    step: Callable[..., Labelled] = _label_in_memory if hold else partial(_tally, _discard)
+    if folder:
+        step = partial(_label_to_file, folder, _piece_starts(job))
+    spare_threads = job.executor.threads - len(job.source.pieces)  # which a task in another process lacks
+    with ThreadPool(1 + spare_threads) if spare_threads > 0 else nullcontext(ALONE) as pool:
+        done = job.run(Pass("Labelling", step, _combine), centres, pool).value
+    if folder is None or done.files:
         return done
     write_empty(folder, part_name(0), job.schema)
     return done._replace(files=[part_name(0)])
@@ -62,14 +65,16 @@ def _count(reader: PieceReader) -> int:
     return reader.rows
 
 
-def _tally(take: Callable[[Labels], None], centres: Centres, reader: PieceReader) -> Labelled:
+def _tally(
+    take: Callable[[Labels], None], centres: Centres, pool: ThreadPool, reader: PieceReader
+) -> Labelled:
     """Label a piece, and hand each batch's labels to `take`."""
     values = reader.piece.schema.value_columns
 
     def tallies() -> Iterator[Tally]:
         yield Tally.empty(centres.k, values)
         for batch in reader:
-            labels, tally = tally_batch(centres, batch, values)
+            labels, tally = tally_batch(centres, batch, values, pool)
             take(labels)
             yield tally
 
@@ -77,17 +82,19 @@ def _tally(take: Callable[[Labels], None], centres: Centres, reader: PieceReader
     return Labelled(tally, reader.rows, reader.dropped, reader.stored, reader.zeros, reader.findings, [], [])
 
 
-def _label_to_file(folder: Publication, starts: Array, centres: Centres, reader: PieceReader) -> Labelled:
+def _label_to_file(
+    folder: Publication, starts: Array, centres: Centres, pool: ThreadPool, reader: PieceReader
+) -> Labelled:
     name = part_name(reader.number)
     start = starts[reader.number]
     with label_file(folder, name) as writer:
-        done = _tally(lambda labels: writer.add(labels.moved(start)), centres, reader)
+        done = _tally(lambda labels: writer.add(labels.moved(start)), centres, pool, reader)
     return done._replace(files=[name] if done.rows else [])
 
 
-def _label_in_memory(centres: Centres, reader: PieceReader) -> Labelled:
+def _label_in_memory(centres: Centres, pool: ThreadPool, reader: PieceReader) -> Labelled:
     batches = [Labels.empty()]
-    done = _tally(lambda labels: batches.append(labels._replace(kept=None)), centres, reader)
+    done = _tally(lambda labels: batches.append(labels._replace(kept=None)), centres, pool, reader)
     return done._replace(held=[Labels.joined(batches).in_place(done.stored)])
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.arrays import Array
-from lpclust_dask.executors.thread_pool import ThreadPool, blocks
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool, blocks
 from lpclust_dask.geometry.distances import costs_to, reframe
 from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.search.effort import FEWEST_ROWS
@@ -149,7 +149,7 @@ def in_groups(
     ends = np.cumsum([len(batch) for batch in batches])
     for batch, places in zip(batches, np.split(np.argsort(order), ends[:-1]), strict=True):
         points[places] = batch
-    whole = Problem(points, weights[order], K_MEANS, ThreadPool())
+    whole = Problem(points, weights[order], K_MEANS, ALONE)
     priorities = np.zeros(np.count_nonzero(~is_held))
     return Samples(whole, order, groups[order], importance[order], priorities, held_chances[order], cost_unit)
 

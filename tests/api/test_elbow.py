@@ -80,7 +80,7 @@ def test_repeated_rows_stay_exact_across_pieces():
 def test_searched_sampled_or_sketched_costs_are_not_marked_exact(rng):
     assert [x["exact"] for x in points(lp.elbow(rng.normal(size=(40, 2)), [1, 2, 40]))] == [True, False, True]
     assert not points(lp.elbow(rng.normal(size=(9000, 2)), 1))[0]["exact"]
-    assert not points(lp.elbow(rng.normal(size=(5, 3000)), 2))[0]["exact"]
+    assert not points(lp.elbow(rng.normal(size=(5, 4100)), 2))[0]["exact"]
 
 
 @every_p
@@ -101,7 +101,7 @@ def test_the_curve_never_rises_and_is_zero_from_the_number_of_distinct_rows(p, r
 
 
 @every_p
-@pytest.mark.parametrize(("n", "d"), [(30_000, 6), (120, 3000)])
+@pytest.mark.parametrize(("n", "d"), [(30_000, 6), (120, 4100)])
 def test_planted_clusters_are_estimated_and_suggested(rng, p, n, d):
     rows, labels = planted(rng, n, d, 3)
     curve = lp.elbow(rows, range(1, 7), p)
@@ -112,7 +112,7 @@ def test_planted_clusters_are_estimated_and_suggested(rng, p, n, d):
 
 
 @pytest.mark.parametrize("p", [1, 2])
-@pytest.mark.parametrize(("n", "d"), [(20_000, 6), (60, 4000)])
+@pytest.mark.parametrize(("n", "d"), [(20_000, 6), (60, 4100)])
 @pytest.mark.slow
 def test_costs_meet_eps_and_intervals_cover_nine_times_in_ten(rng, p, n, d):
     rows, labels = planted(rng, n, d, 3)
@@ -224,7 +224,7 @@ def test_centres_have_the_reported_cost(rng, p):
 
 def test_sketched_columns_point_to_assign_for_centres(rng):
     with pytest.raises(lp.InputError, match="assign"):
-        lp.elbow(rng.normal(size=(20, 3000)), 2).centres(2)
+        lp.elbow(rng.normal(size=(20, 4100)), 2).centres(2)
 
 
 def test_calinski_harabasz_is_reported_at_p_2_only():

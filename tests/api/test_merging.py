@@ -1,8 +1,11 @@
 """Days that look alike, are alike, are empty, or were summarized with other sizes."""
 
+import pickle
+
 import numpy as np
 import pytest
 from exact import PAIRS, cluster_cost, planted
+from scipy.sparse import csr_array
 
 import lpclust_dask as lp
 
@@ -67,3 +70,42 @@ def test_other_sizes_merge_and_answer_for_the_smaller_k_max(rng):
     assert lp.elbow(both).costs[1] == pytest.approx(cluster_cost(rows, 2), rel=0.03)
     with pytest.raises(lp.InputError, match="k up to 5"):
         lp.elbow(both, 6)
+
+
+@pytest.mark.parametrize(
+    ("d", "options", "width"),
+    [
+        (2560, {}, 2560),
+        (3072, {}, 3072),
+        (4096, {}, 4096),
+        (4097, {}, 2560),
+        (3072, {"width": 2560}, 2560),
+        (1024, {"eps": 0.1}, 1024),
+    ],
+)
+def test_columns_are_kept_until_a_sketch_would_save_much(rng, d, options, width):
+    rows = rng.normal(size=(6, d))
+    stream = lp.Stream(**options)
+    stream.update(rows[:3])
+    both = pickle.loads(pickle.dumps(stream)).summary() + lp.summarize(rows[3:], **options)
+    assert both.to_dict()["width"] == both.state.coreset.points.shape[1] == width
+    if width == d:
+        assert lp.elbow(both, 1).centres(1)[0] == pytest.approx(rows.mean(axis=0))
+
+
+def test_sparse_rows_stay_sparse_where_dense_ones_keep_their_columns_and_the_two_merge(rng):
+    rows = rng.normal(size=(40, 3072)) * (rng.random((40, 3072)) < 0.01)
+    sparse, dense = lp.summarize(csr_array(rows[:20])), lp.summarize(rows[20:])
+    assert (sparse.state.coreset.is_sparse, dense.state.coreset.is_sparse) == (True, False)
+    assert lp.elbow(sparse + dense, 1).costs[1] == pytest.approx(np.square(rows - rows.mean(axis=0)).sum())
+
+
+def test_a_width_that_was_chosen_does_not_sketch_another_summary(rng):
+    first, second = rng.normal(size=(2, 6, 3072))
+    with pytest.raises(lp.InputError, match="`width` differs: 3072 and 128"):
+        lp.summarize(first) + lp.summarize(second, width=128)
+
+
+def test_columns_are_sketched_if_one_task_could_not_hold_them():
+    rows = np.eye(2, 4096)
+    assert [lp.summarize(rows, k, p=1).to_dict()["width"] for k in (8000, 12_000)] == [4096, 2560]

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -21,10 +22,12 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 from older import has
 from scipy.sparse import coo_array, coo_matrix, csr_array
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import lpclust_dask as lp
-from lpclust_dask.api import estimator
 from lpclust_dask.executors.executor import Executor
+from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.model import model as model_module
 from lpclust_dask.model.centres import Centres
 
@@ -345,7 +348,8 @@ def test_the_estimator_follows_edits_to_its_centres():
 
 @pytest.mark.parametrize("form", [np.asarray, csr_array, lambda rows: da.from_array(rows, (20, -1))])
 def test_n_jobs_changes_no_result(monkeypatch, form):
-    monkeypatch.setattr(estimator, "VALUES_A_THREAD", 8)
+    monkeypatch.setattr("lpclust_dask.model.model.WORTH_THREADS", 0)
+    monkeypatch.setattr("lpclust_dask.schema.batches.BATCH_VALUES", 8)
     one = lp.Clusterer(5, n_jobs=1).fit(form(ROWS))
     for n_jobs in None, 3, -1, -99, np.int64(2):
         other = lp.Clusterer(5, n_jobs=n_jobs).fit(form(ROWS))
@@ -358,20 +362,42 @@ def test_n_jobs_changes_no_result(monkeypatch, form):
 @pytest.mark.parametrize("n_jobs", [1, 3, -1])
 @pytest.mark.parametrize("form", [np.asarray, lambda rows: da.from_array(rows, (1, -1))])
 def test_no_more_than_n_jobs_threads_work(monkeypatch, form, n_jobs):
-    monkeypatch.setattr(estimator, "VALUES_A_THREAD", 8)
+    monkeypatch.setattr("lpclust_dask.model.model.WORTH_THREADS", 0)
+    monkeypatch.setattr("lpclust_dask.schema.batches.BATCH_VALUES", 8)
     count = CPU_COUNT if n_jobs == -1 else n_jobs
     fitted = lp.Clusterer(3, n_jobs=n_jobs).fit(ROWS)
     nearest = Centres.nearest
     workers = set()
 
-    def watched(centres, rows):
+    def watched(centres, rows, pool):
         workers.add(threading.current_thread())
         threading.Event().wait(0.05 if len(workers) < count else 0)  # so that no thread takes another's share
-        return nearest(centres, rows)
+        return nearest(centres, rows, pool)
 
     monkeypatch.setattr(Centres, "nearest", watched)
     assert_array_equal(fitted.predict(form(np.tile(ROWS, (5, 1)))), np.tile(fitted.labels_, 5))
     assert min(count, 2) <= len(workers) <= count
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("way", ["assign", "predict"])
+def test_spare_threads_share_one_batch_among_many_centres(rng, monkeypatch, threads, way):
+    rows, centres = rng.normal(size=(2, 3000, 100))
+    nearest = CentreIndex.nearest
+    workers = set()
+
+    def watched(index, points):
+        workers.add(threading.current_thread())
+        threading.Event().wait(0.05 if len(workers) < threads else 0)
+        return nearest(index, points)
+
+    monkeypatch.setattr(CentreIndex, "nearest", watched)
+    with threadpool_limits(threads), dask.config.set(num_workers=threads):
+        labels = (
+            lp.assign(rows, centres=centres).labels if way == "assign" else lp.Model(centres).predict(rows)
+        )
+    assert_array_equal(labels, cdist(rows, centres).argmin(axis=1))
+    assert len(workers) == threads
 
 
 def test_one_job_starts_no_thread_in_a_fit(monkeypatch):

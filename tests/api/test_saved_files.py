@@ -114,6 +114,21 @@ def median_twice():
     return sketch.merge(sketch, allow_repeats=True)
 
 
+def test_a_total_that_0_3_0_sketched_takes_in_days_that_keep_their_columns(tmp_path):
+    old = saved("v2-sketched", tmp_path)
+    days = [day(number, 3072).astype("f4") for number in range(2)]
+    new = lp.summarize(days[1])
+    as_then = old + lp.summarize(days[1], width=2560)
+    assert (old.state.sketch.keeps_columns, new.state.sketch.keeps_columns) == (False, True)
+    assert_array_equal((old + new).state.coreset.points, as_then.state.coreset.points)
+    for total in old + new, new + old:
+        total.save(tmp_path / "total.lpc")
+        cost = lp.elbow(tmp_path / "total.lpc", 1).costs[1]
+        assert cost == pytest.approx(cluster_cost(np.vstack(days).astype(float), 2), rel=0.1)
+    with pytest.raises(lp.InputError, match="counted twice"):
+        old + lp.summarize(days[0])
+
+
 def test_version_2_files_keep_sparse_rows_checksums_and_turns(tmp_path):
     old = saved("v2-sparse", tmp_path)
     assert_allclose(old.state.manifest.checksums, sparse_summary(0).state.manifest.checksums)

@@ -180,17 +180,18 @@ def test_k_goes_to_100_000_for_means_alone(rng):
         lp.elbow(rows, 100_001)
     with pytest.raises(lp.InputError, match="below p=2, k is at most 20,000"):
         lp.elbow(rows, 20_001, p=1.5)
-    with pytest.raises(lp.InputError, match="With `width=3072` the columns are kept"):
-        lp.elbow(np.ones((2, 3072)), 50_000)
+    with pytest.raises(lp.InputError, match="With `width=5000` the columns are kept"):
+        lp.elbow(np.ones((2, 5000)), 50_000)
+    assert lp.elbow(np.ones((2, 4096)), 50_000).costs == {50_000: 0}
 
 
 def test_a_job_that_cannot_fit_this_machine_is_refused_before_reading(small_tasks, monkeypatch):
     monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 10**8)
-    unread = np.broadcast_to(np.float32("nan"), (2_000_000, 64))
+    unread = np.broadcast_to(np.float32("nan"), (4_000_000, 64))
     with pytest.raises(
-        lp.InputError, match=r"640,000 rows of 64 numbers, and needs at least 0\.3 GB.* has 0\.1 GB"
+        lp.InputError, match=r"3,200,000 rows of 64 numbers, and needs at least 1\.6 GB.* has 0\.1 GB"
     ):
-        lp.elbow(unread, 20_000)
+        lp.elbow(unread, 100_000)
 
 
 @given(st.lists(st.floats(1e-6, 1), min_size=1, max_size=40))

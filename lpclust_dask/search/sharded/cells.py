@@ -41,12 +41,12 @@ class Cells:
         return CentreIndex(self.centres, 2)
 
 
-def find_cells(sample: Coreset, objective: Objective, count: int, seed: int) -> Cells:
+def find_cells(sample: Coreset, objective: Objective, count: int, seed: int, pool: ThreadPool) -> Cells:
     """Cluster a small sample of the coreset into so many cells, or fewer if its rows are too alike."""
     points = sample.points
     rng = np.random.default_rng(seed)
     no_variances = np.zeros(len(sample))  # so that no row is held out
-    samples = prepare(points, sample.weights, no_variances, K_MEANS, CELL_GROUPS, 1, rng, ThreadPool())
+    samples = prepare(points, sample.weights, no_variances, K_MEANS, CELL_GROUPS, 1, rng, pool)
     clustering = Search(samples, [min(count, len(sample))], seed).roughly()
     labels = np.empty_like(clustering.labels)
     labels[samples.order] = clustering.labels

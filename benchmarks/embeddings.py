@@ -122,7 +122,7 @@ def whole_job(_: Path) -> Table:
             yield row(k, f"lpclust, refine={refine}", seconds, done.centres, np.asarray(done.labels))
         peer = QGKMeans(rows.shape[1], k, niter=4, min_points_per_centroid=1)
         seconds, _nothing = timed(partial(peer.train, rows))
-        yield row(k, "QGKMeans", seconds, np.asarray(peer.centroids), np.ravel(peer.assignments))
+        yield row(k, "QGKMeans", seconds, np.asarray(peer.centroids), np.asarray(peer.assignments).ravel())
 
 
 def phrases(_: Path) -> Table:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from numba.core.compiler import CompileResult
     from numba.core.types import Type
 
-OLDEST_CHECKED_NUMBA = (0, 59)
+OLDEST_CHECKED_NUMBA = (0, 61)
 NEWEST_CHECKED_NUMBA = (0, 68)
 NUMBA_IS_CHECKED = OLDEST_CHECKED_NUMBA <= numba.version_info.short <= NEWEST_CHECKED_NUMBA
 

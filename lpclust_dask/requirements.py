@@ -19,7 +19,7 @@ OLDEST_DEPENDENCIES = {
     "dask": "2025.4",
     "fsspec": "2025.9",
     "matplotlib": "3.8",
-    "numba": "0.59",
+    "numba": "0.61",
     "numpy": "1.26",
     "pyarrow": "15.0",
     "rich": "12.0",

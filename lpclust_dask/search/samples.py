@@ -6,6 +6,7 @@ search never sees them, so they show how its centres fare on the rows that the c
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -78,6 +79,11 @@ class Frame(NamedTuple):
         coordinates = np.empty_like(points)
         reframe(points, -self.origin / self.unit, self.unit, coordinates)
         return coordinates
+
+
+def power_of_2_within(value: float) -> float:
+    """Return the largest that is no more than the value. Dividing by it changes no digit."""
+    return math.ldexp(0.5, math.frexp(value)[1])
 
 
 def relative(weights: Array, heaviest: float) -> Array:
@@ -182,7 +188,7 @@ def _exact_frame(lows: Array, highs: Array, radius: float) -> Frame:
     origin = np.where(2 * (highs - lows) < np.abs(lows), lows, 0)
     widest = float((highs - lows).max())
     unit = max(radius, _SMALLEST_UNIT * widest) if radius else widest
-    return Frame(origin, unit or 1.0, np.float64)
+    return Frame(origin, power_of_2_within(unit or 1.0), np.float64)
 
 
 def _float32_frame(

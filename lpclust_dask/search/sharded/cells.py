@@ -6,7 +6,6 @@ centres that lie in its few nearest cells, as in an inverted-file index.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,7 @@ from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.geometry.screening import NONE
 from lpclust_dask.search.effort import CELL_GROUPS, CROWDING
-from lpclust_dask.search.samples import Frame, frame_for, prepare, relative
+from lpclust_dask.search.samples import Frame, frame_for, power_of_2_within, prepare, relative
 from lpclust_dask.search.schedule import Search
 from lpclust_dask.summary.coreset import Coreset
 
@@ -50,7 +49,7 @@ def find_cells(sample: Coreset, objective: Objective, count: int, seed: int, poo
     clustering = Search(samples, [min(count, len(sample))], seed).roughly()
     labels = np.empty_like(clustering.labels)
     labels[samples.order] = clustering.labels
-    heaviest = math.ldexp(0.5, math.frexp(sample.weights.max())[1])  # a power of 2, so counts stay whole
+    heaviest = power_of_2_within(sample.weights.max())  # so counts stay whole
     weights = relative(sample.weights, heaviest)
     centres = K_MEANS.centre_finder(points, weights, 0).centres(labels, clustering.k)
     radius = np.sqrt(clustering.cost * samples.cost_unit / sample.weights.sum())

@@ -94,6 +94,7 @@ class Spec:
             )
         whole("width", self.width, MIN_WIDTH, _MAX_WIDTH)
         whole("width", self.linear_width, MIN_WIDTH, _MAX_WIDTH)
+        whole("width", self.widest, 0, _MAX_WIDTH)
         whole("trees", self.linear_trees, _MIN_TREES, _MAX_TREES)
         if self.coreset_size != 0:
             whole("coreset_size", self.coreset_size, max(_MIN_CORESET_SIZE, self.k_max), _MAX_CORESET_SIZE)

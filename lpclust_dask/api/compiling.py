@@ -29,7 +29,7 @@ from lpclust_dask.sources.formats.parquet import levels
 EXPONENTS = 2.0, 1.0, 1.25, 1.75  # all between 1 and 2 share their kernels, but group rows at the nearer end
 _SMALL: Keywords = {"width": 128, "coreset_size": 256, "scheduler": "threads"}
 _TABLE_SIDE = 512
-_PRODUCT_K = 10  # enough centres for an index to find the candidates
+_INDEXED_K = 10  # enough centres for an index to find the candidates
 
 
 def warm_up(p: float) -> None:
@@ -74,7 +74,7 @@ def _run_every_job(rows: Rows, p: float) -> None:
         assign(rows, 3, metric="cosine", missing="drop", **_SMALL)
     medoid(rows, p, **_SMALL)
     median_sketch(rows, p, 0.5, scheduler="threads").cost()
-    elbow(rows, _PRODUCT_K, p, **_SMALL)
+    elbow(rows, _INDEXED_K, p, **_SMALL)
 
 
 def _search_in_shards() -> None:
@@ -82,7 +82,6 @@ def _search_in_shards() -> None:
     k = FEWEST_SHARDED_CENTRES
     for dtype in np.float32, np.float64:
         rows = np.random.default_rng(0).standard_normal((40 * k, 4))
-        rows[::2] += 1000  # too far for a screen to rule out much
         summary = summarize(rows.astype(dtype), k, coreset_size=20 * k, scheduler="threads").state
         ShardedCoreset(DaskExecutor(1), [Held(summary)], [summary.facts], 1, [k], K_MEANS).solve(ignore)
 

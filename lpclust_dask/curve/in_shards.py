@@ -110,9 +110,8 @@ def _sampled(shard: SummaryState, spec: Spec, share: float) -> SummaryState:
 
 def _cells(pool: ThreadPool, _: OnShare, sample: SummaryState, objective: Objective, count: int) -> Cells:
     spec = replace(sample.spec, k_max=count, coreset_size=ROWS_A_CELL * count)
-    return find_cells(
-        merge_and_reduce([sample.coreset], spec, sample.schema.d), objective, count, spec.seed, pool
-    )
+    coreset = merge_and_reduce([sample.coreset], spec, sample.schema.d)
+    return find_cells(coreset, objective, count, spec.seed, pool)
 
 
 def _as_matrix(centres: Centres, d: int) -> Array:

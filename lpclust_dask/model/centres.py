@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 DENSE_COLUMNS = 256  # up to here sparse rows are filled in, which is fast and cancels no digits
 VALUES_AT_ONCE = 2**22  # that are filled in or copied
 MAX_CENTRES = 2**24
-PRODUCTS_A_THREAD = 2**27  # rows x centres x columns; less is not worth handing over
+_PRODUCTS_A_THREAD = 2**27  # rows x centres x columns; less is not worth handing over
 _FEWEST_ROWS_A_THREAD = 512  # which share one reading of the centres
 _UNIT_TOLERANCE = 1e-12
 
@@ -70,12 +70,11 @@ class Centres:
         if not isinstance(self.values, np.ndarray):
             return self._sparse_index.nearest(run)
         index = self._dense_index
-        step = max(_FEWEST_ROWS_A_THREAD, PRODUCTS_A_THREAD // self.values.size)
+        step = max(_FEWEST_ROWS_A_THREAD, _PRODUCTS_A_THREAD // self.values.size)
         if pool is ALONE or len(run) <= step:
             return index.nearest(run)
-        labels, costs = zip(
-            *pool.map(lambda some: index.nearest(run[some]), blocks(len(run), step)), strict=True
-        )
+        parts = pool.map(index.nearest, [run[some] for some in blocks(len(run), step)])
+        labels, costs = zip(*parts, strict=True)
         return np.concatenate(labels), np.concatenate(costs)
 
     def distances(self, rows: Rows) -> Array:

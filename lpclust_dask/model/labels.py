@@ -106,9 +106,8 @@ def _for_each_row(
     def answer(batch: Batch) -> None:
         answers[batch.positions] = measure(batch.rows)
 
-    pool.map(
-        answer, reader if pool is ALONE else list(reader)
-    )  # so that a single batch leaves it all threads
+    batches = reader if pool is ALONE else list(reader)  # a list of one leaves all threads to that batch
+    pool.map(answer, batches)
     return answers
 
 

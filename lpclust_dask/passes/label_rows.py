@@ -44,7 +44,7 @@ def label(job: Job, model: Held[Model], folder: Publication | None = None, hold:
     step: Callable[..., Labelled] = _label_in_memory if hold else partial(_tally, _discard)
     if folder:
         step = partial(_label_to_file, folder, _piece_starts(job))
-    spare_threads = job.executor.threads - len(job.source.pieces)  # which a task in another process lacks
+    spare_threads = job.executor.threads - len(job.source.pieces)  # only a task in this process can use them
     with ThreadPool(1 + spare_threads) if spare_threads > 0 else nullcontext(ALONE) as pool:
         done = job.run(Pass("Labelling", step, _combine), centres, pool).value
     if folder is None or done.files:

@@ -41,6 +41,7 @@ def nearest_centres(problem: Problem, points: Array, centres: Array, candidates:
     distances = np.full(found.shape, np.inf, points.dtype)
     count = 1 + (candidates if objective.is_euclidean else CANDIDATES)
     is_small = len(centres) <= count or points.size * len(centres) <= _MEASURED_WHOLE
+    everyone = np.arange(len(centres), dtype=np.int32)[None]
     index = None if is_small else CentreIndex(centres, 2)
 
     def search(rows: slice) -> None:
@@ -48,9 +49,7 @@ def nearest_centres(problem: Problem, points: Array, centres: Array, candidates:
             found[rows, :count], costs = index.ranked(points[rows], count)
             distances[rows, :count] = objective.distances(costs)
             return
-        offered = (
-            index.ranked(points[rows], count).labels if index else np.arange(len(centres), dtype="i4")[None]
-        )
+        offered = index.ranked(points[rows], count).labels if index else everyone
         _keep_nearest(points[rows], centres, offered, objective.exponent, found[rows], distances[rows])
 
     problem.pool.map(search, blocks(len(points), ROWS_A_TASK))

@@ -64,9 +64,8 @@ class Coreset:
         variances = np.bincount(copies, self.variances * (self.weights / weights[copies]) ** 2)
         order = _moving_fewest(firsts)
         rows = firsts[order]
-        return Coreset(
-            _gathered_in_place(self.points, rows), weights[order], variances[order], self.ids[rows]
-        )
+        points = _gathered_in_place(self.points, rows)
+        return Coreset(points, weights[order], variances[order], self.ids[rows])
 
 
 def _moving_fewest(rows: Array) -> Array:

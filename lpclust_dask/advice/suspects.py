@@ -26,6 +26,7 @@ _TWINNED_SHARE = 0.5  # of the rows that have the flag's rarer value
 _FEW_SHARE = 0.005  # of the rows, at each end of a column
 _FEW_ROWS = 5  # are few too,
 _FEW_SHARE_AT_MOST = 0.025  # unless they are more than this share
+_SORTED_ONE_IN = 16  # values; the lowest of them hold those few as a rule
 _EXTREME = 3  # times the range of the other values, beyond its end
 _FLATTENING_SHARE = 0.5  # of a column's variance
 
@@ -156,5 +157,10 @@ def _has_two_values_at_most(points: Array) -> Array:
 
 def _quantile(values: Array, weights: Array, share: float) -> float:
     """Return the least value that has more than this share of the weight at or below it."""
-    order = np.argsort(values)
-    return float(values[order[np.searchsorted(np.cumsum(weights[order]), share * (1 + 1e-9), "right")]])
+    wanted = share * (1 + 1e-9)
+    last = len(values) // _SORTED_ONE_IN
+    rows = np.flatnonzero(values <= np.partition(values, last)[last])
+    if weights[rows].sum() <= 2 * wanted:
+        rows = np.arange(len(values))
+    order = rows[np.argsort(values[rows])]
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), wanted, "right")]])

@@ -18,9 +18,8 @@ def is_worth_narrowing(samples: Samples, k_max: int) -> bool:
     problem = samples.whole
     is_sample = samples.searchable < len(problem)
     is_linear = problem.objective.is_euclidean and problem.allows_products
-    return (
-        is_sample and is_linear and problem.points.shape[1] >= _FEWEST_COLUMNS and 1 < k_max <= _MOST_CENTRES
-    )
+    is_wide = problem.points.shape[1] >= _FEWEST_COLUMNS
+    return is_sample and is_linear and is_wide and 1 < k_max <= _MOST_CENTRES
 
 
 def narrowed(samples: Samples, rng: np.random.Generator) -> Samples:

@@ -15,6 +15,7 @@ from typing import TypeAlias, TypeVar
 from distributed import Client, LocalCluster
 
 from lpclust_dask.records import Record
+from unittest.mock import patch
 
 Table: TypeAlias = Iterator[dict[str, object]]
 _Result = TypeVar("_Result")
@@ -76,6 +77,7 @@ def cluster(workers: int) -> Iterator[Client]:
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
+        patch.dict(os.environ),  # which a cluster fills with settings that would slow later commands
         LocalCluster(n_workers=workers, threads_per_worker=1, silence_logs=50, **loopback) as local,
         Client(local) as client,
     ):

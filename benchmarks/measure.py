@@ -11,11 +11,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from typing import TypeAlias, TypeVar
+from unittest.mock import patch
 
 from distributed import Client, LocalCluster
 
 from lpclust_dask.records import Record
-from unittest.mock import patch
 
 Table: TypeAlias = Iterator[dict[str, object]]
 _Result = TypeVar("_Result")

@@ -22,10 +22,13 @@ if TYPE_CHECKING:
         Stream,
         Summary,
         assign,
+        deduplicate,
         elbow,
+        index,
         load,
         median_sketch,
         medoid,
+        select,
         summarize,
     )
     from lpclust_dask.api.estimator import Clusterer as Clusterer
@@ -42,10 +45,13 @@ __all__ = [
     "Summary",
     "__version__",
     "assign",
+    "deduplicate",
     "elbow",
+    "index",
     "load",
     "median_sketch",
     "medoid",
+    "select",
     "summarize",
 ]
 

@@ -28,3 +28,8 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def are_in(values: Array, ordered: Array) -> Array:
+    """Mark the values that are among sorted ones, in time that hardly depends on how many those are."""
+    return np.searchsorted(ordered, values, "right") > np.searchsorted(ordered, values)

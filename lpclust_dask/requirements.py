@@ -29,6 +29,7 @@ OLDEST_DEPENDENCIES = {
 }
 OLDEST_EXTRAS = {
     "deltalake": "1.7",
+    "faiss-cpu": "1.8",
     "h5py": "3.8",
     "pyiceberg": "0.11",
     "pyspark": "3.5",

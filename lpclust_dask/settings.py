@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, TypeAlias, TypedDict
@@ -49,8 +49,8 @@ RUNNING = frozenset({"storage_options", "scheduler", "timeout", "progress"})
 READING = Options.__optional_keys__ - RUNNING
 _SIZES = "p", "eps", "seed", "sketch", "width", "coreset_size", "trees"
 _RECORDED = (
-    "columns", "exclude", "categorical", "missing", "na_values", "keep", "format", "delimiter", "decimal",
-    "encoding", "header", "piece_bytes",
+    "columns", "exclude", "categorical", "missing", "na_values", "keep", "describe", "format", "delimiter",
+    "decimal", "encoding", "header", "piece_bytes",
 )  # fmt: skip
 
 
@@ -140,6 +140,12 @@ class Settings:
         )
         unset = {name: value for name, value in recorded.items() if name not in self.named}
         return replace(self, reading=replace(self.reading, fitted=fitted, **unset))
+
+
+def refuse_unused(options: Mapping[str, object], names: Iterable[str], function: str) -> None:
+    """Stop at a shared option that this function has no use for."""
+    for name in sorted(given(**options).keys() & set(names)):
+        raise InputError(f"`{name}` does not apply to `lp.{function}`; leave it out")
 
 
 def given(**values: object) -> Keywords:

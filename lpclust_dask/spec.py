@@ -20,6 +20,7 @@ DEFAULT_K_MAX = 20
 FAN_IN = 4  # summaries merged at a time; fixed, because the shape of the tree decides the sample
 MAX_K = 100_000
 MAX_K_BELOW_P_2 = 20_000  # only means can be put together from shards, so other centres need one process
+MAX_PASSES = 1000  # of refining
 MAX_SEED = 2**63 - 1
 MAX_SKETCH_BYTES = 2**31  # counted as float64
 MAX_CORESET_BYTES = 2**33  # likewise, for a coreset that cannot stay in shards
@@ -64,6 +65,7 @@ SKETCHES = tuple(_WIDTHS)
 LP = "lp"
 COSINE = "cosine"
 METRICS = (LP, COSINE)
+SELECTIONS = ("even", "central", "outlying")
 SOLVERS = ("auto", "exhaustive")
 
 
@@ -285,3 +287,13 @@ def _check_sketch(name: str) -> str:
 
 def _size(constant: float, eps: float) -> int:
     return math.ceil(round(constant / eps**2, 6))
+
+
+def checked_max_size(value: object) -> float | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1 <= float(value) <= MAX_K:
+        raise InputError(
+            f"`max_size` must be a multiple of the mean size, from 1 up, such as 1.1; got {value!r}"
+        )
+    return float(value)

@@ -1,9 +1,10 @@
 """From a chosen k, or from given centres, to the clusters: a label for each row, and the exact cost."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Literal, Unpack
 
 import numpy as np
@@ -12,8 +13,9 @@ from lpclust_dask._version import __version__
 from lpclust_dask.api.assignment import Assignment
 from lpclust_dask.api.centre_plans import FitPlan, LabelPlan
 from lpclust_dask.api.curve import Curve
-from lpclust_dask.api.jobs import open_job
+from lpclust_dask.api.jobs import guard, open_job
 from lpclust_dask.api.saved import is_saved
+from lpclust_dask.arrays import Array
 from lpclust_dask.curve.point import check_finite
 from lpclust_dask.errors import InputError
 from lpclust_dask.executors.executor import Held
@@ -22,7 +24,9 @@ from lpclust_dask.model.cluster_records import describe_clusters
 from lpclust_dask.model.labels import kept_names
 from lpclust_dask.model.model import Model
 from lpclust_dask.model.numbering import movements
+from lpclust_dask.model.prices import is_exceeded
 from lpclust_dask.notices import Warnings
+from lpclust_dask.passes.even_out import corrected
 from lpclust_dask.passes.fit_model import fit_model
 from lpclust_dask.passes.job import Job
 from lpclust_dask.passes.label_rows import Labelled, label
@@ -34,13 +38,9 @@ from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.schema.schema import Schema
 from lpclust_dask.settings import Options, Settings, given
 from lpclust_dask.sources.in_memory import is_spark
-from lpclust_dask.sources.inputs import planned_audience, planned_files
-from lpclust_dask.spec import whole
+from lpclust_dask.spec import MAX_PASSES, whole
 from lpclust_dask.store import results
 from lpclust_dask.store.publishing import Publication
-from lpclust_dask.store.writing import refuse_replacing
-
-_MOST_PASSES = 1000
 
 
 def assign(
@@ -53,6 +53,9 @@ def assign(
     k_max: int | None = None,
     summary: object = None,
     keep: Sequence[str] = (),
+    describe: Sequence[str] = (),
+    partition: bool = False,
+    max_size: float | None = None,
     refine: int = 0,
     overwrite: bool = False,
     allow_drift: bool = False,
@@ -87,7 +90,16 @@ def assign(
     summary : Summary or .lpc files, optional
         A summary of this data. It saves the first pass, and brings its own settings.
     keep : list of str, optional
-        Columns to copy into the files of labels, such as an id.
+        Columns to copy into the files of labels, such as an id. With "*" they hold the whole table, and
+        the features stay as they are.
+    describe : list of str, optional
+        Columns to profile each cluster by: the telling words of a text, the shares of a category, or the
+        mean of a number. Each of `clusters` has them under "about".
+    partition : bool, default False
+        Write the labels in a folder for each cluster, such as `labels/cluster=0/`. On Spark, the labels
+        are partitioned by cluster, ready for `write.partitionBy("cluster")`.
+    max_size : float, optional
+        Keep each cluster within this multiple of the mean size, such as 1.1. The model carries the rule.
     refine : int, default 0
         How many passes of Lloyd's method to make over all rows, after the fit to the summary.
     overwrite : bool, default False
@@ -124,10 +136,12 @@ def assign(
         options,
         may_sample=True,
         keep=keep,
+        describe=describe,
+        max_size=max_size,
         allow_drift=init is not None or allow_drift,
         **given(p=p, metric=metric, eps=eps, seed=seed, width=width, coreset_size=coreset_size, k_max=k_max),
     )
-    refine = whole("refine", refine, 0, _MOST_PASSES)
+    refine = whole("refine", refine, 0, MAX_PASSES)
     if is_saved(data):
         raise InputError("`lp.assign` needs the data itself; give a saved summary beside it, with `summary`")
     on_spark = is_spark(data)
@@ -135,6 +149,8 @@ def assign(
         raise InputError(
             "`output` does not apply to the Spark DataFrame: its labels are one too; use labels.write"
         )
+    if partition and output is None and not on_spark:
+        raise InputError("`partition` writes a folder for each cluster, so it needs `output`")
     if settings.sample != 1 and (centres is not None or summary is not None):
         raise InputError(
             "`sample` has no use with `centres` or `summary`, since all rows get labels; leave it out"
@@ -145,48 +161,59 @@ def assign(
         plan = FitPlan.of(data, k, summary, init, refine, settings)
     elif init is not None:
         raise InputError("give `centres` to label by them, or `init` to fit again from them, but not both")
-    elif summary is not None or refine:
-        raise InputError("given centres are used as they are; leave `summary` and `refine` out")
+    elif summary is not None or refine or max_size is not None:
+        raise InputError("given centres are used as they are; leave `summary`, `refine` and `max_size` out")
     else:
         plan = LabelPlan.of(data, centres, k, settings, warnings)
     storage = settings.storage_options
     folder = None if output is None else Publication(os.fspath(output), storage, overwrite, results.holdings)
 
     with folder.drafting() if folder else nullcontext():
+        if folder and partition:
+            folder.require_deletes()
         with open_job(data, plan.settings, plan.spec, plan.like, warnings) as job:
             if folder:
-                _guard(folder, job, plan)
+                guard(folder, job, plan.given.files if isinstance(plan, LabelPlan) else ())
             job.executor.check_centres_fit(plan.centre_bytes(job.schema))
+            label_by = partial(_labelled, job, folder, partition, hold=not on_spark)
             if isinstance(plan, FitPlan):
-                result, label_files = _fit_and_label(job, plan, folder, hold=not on_spark)
+                result, done = _fit_and_label(job, plan, label_by)
             else:
-                result, label_files = _label(job, plan, folder, hold=not on_spark)
+                result, done = _label(job, plan, label_by)
         if on_spark:
             from lpclust_dask.passes.spark_labels import labelled  # pyspark is an extra
 
-            result = replace(result, labels=labelled(job, result.model))
+            result = replace(result, labels=labelled(job, result.model, partition))
+        elif not folder:
+            labels, distances = map(np.concatenate, zip(*done.labels, strict=True))
+            result = replace(result, labels=labels, distances=distances)
         result = replace(result, warnings=tuple(warnings))
         if folder:
             made_by = {"version": __version__, **plan.recorded(job), **settings.recorded}
-            files.publish(folder, result.model, result.to_dict(), made_by, label_files)
+            files.publish(folder, result.model, result.to_dict(), made_by, done.labels)
     return result
 
 
-def _guard(folder: Publication, job: Job, plan: FitPlan | LabelPlan) -> None:
-    """The result must not give its data away, or replace what it is made from."""
-    folder.audience = planned_audience(job.source)
-    if folder.replaces:
-        read = planned_files(job.source).union(plan.given.files if isinstance(plan, LabelPlan) else ())
-        refuse_replacing(folder.replaces, read, job.settings.storage_options)
+def _labelled(
+    job: Job, folder: Publication | None, partition: bool, model: Held[Model], hold: bool
+) -> Labelled:
+    if folder is None:
+        return label(job, model, hold)
+    from lpclust_dask.passes.label_files import label_to_files  # an array needs no pyarrow
+
+    return label_to_files(job, model, folder, partition)
 
 
 def _fit_and_label(
-    job: Job, plan: FitPlan, folder: Publication | None, hold: bool
-) -> tuple[Assignment, list[str]]:
-    start = plan.given.on(job.schema) if plan.given else None
+    job: Job, plan: FitPlan, label_by: Callable[[Held[Model]], Labelled]
+) -> tuple[Assignment, Labelled]:
+    start = plan.given.on(job.schema).restated(prices=None) if plan.given else None
     solved, k = plan.solve(job, start)
-    held_model = fit_model(job, solved, k, plan.refine, start)
-    done = label(job, held_model, folder, hold)
+    held_model = fit_model(job, solved, k, plan.refine, start, plan.max_size)
+    done = label_by(held_model)
+    if plan.max_size and is_exceeded(done.tally.sizes, plan.max_size):
+        held_model = corrected(job, held_model, plan.max_size)
+        done = label_by(held_model)
     if plan.summary and not np.isclose(done.tally.sizes.sum(), plan.summary.folded.weight):
         job.warnings.add(
             "The summary was made from other rows than these, so its estimate is not of their cost."
@@ -197,25 +224,34 @@ def _fit_and_label(
     model = job.executor.fetch(held_model)  # only now do the centres leave the workers
     if model.k < k:
         job.warnings.add(f"There are only {model.k} distinct clusters, not {k}.")
+    sizes = done.tally.sizes
+    _warn_of_sizes(sizes, plan.max_size, job.warnings)
     result = _assignment(job, model, done)
     point = solved.outline.points[k]
     result = replace(
         result,
-        model=model.restated(model.schema, result.cost_per_row),
+        model=model.restated(
+            cost_per_row=result.cost_per_row, shares=sizes / sizes.sum() if sizes.any() else None
+        ),
         curve=Curve(solved.fetch()),
         estimate=point.cost,
         low=point.low,
         high=point.high,
     )
-    return _with_movements(result, start, job.warnings) if start else result, done.files
+    return _with_movements(result, start, job.warnings) if start else result, done
 
 
-def _label(job: Job, plan: LabelPlan, folder: Publication | None, hold: bool) -> tuple[Assignment, list[str]]:
+def _label(
+    job: Job, plan: LabelPlan, label_by: Callable[[Held[Model]], Labelled]
+) -> tuple[Assignment, Labelled]:
     model = plan.given.on(job.schema)
-    done = label(job, Held(model), folder, hold)
+    done = label_by(Held(model))
     _refuse_strays(done.findings, job.schema, job.source.options)
     _warn_of_rows(job, done)
-    return _assignment(job, model, done), done.files
+    result = _assignment(job, model, done)
+    if model.shares is not None:
+        result = _with_each(result, "fitted_share", model.shares.tolist())
+    return result, done
 
 
 def _refuse_strays(findings: Findings, schema: Schema, options: ReadOptions) -> None:
@@ -238,6 +274,14 @@ def _warn_of_rows(job: Job, done: Labelled) -> None:
             )
 
 
+def _warn_of_sizes(sizes: Array, max_size: float | None, warnings: Warnings) -> None:
+    if max_size and is_exceeded(sizes, max_size):
+        warnings.add(
+            f"`max_size` could not be met: cluster {sizes.argmax()} has {sizes.max() / sizes.mean():.3f} "
+            "times the mean size. Tied rows, such as copies, and heavy rows cannot be split; raise the limit."
+        )
+
+
 def _assignment(job: Job, model: Model, done: Labelled) -> Assignment:
     cost = float(done.tally.costs.sum())
     check_finite(cost)
@@ -254,9 +298,10 @@ def _assignment(job: Job, model: Model, done: Labelled) -> Assignment:
         sizes=tuple(done.tally.sizes.tolist()),
         centres=model.centres,
         model=model,
-        labels=np.concatenate([labels for labels, _ in done.held]) if done.held else None,
-        distances=np.concatenate([distances for _, distances in done.held]) if done.held else None,
-        clusters=describe_clusters(done.tally, model.prepared(job.schema.sparse), model.schema),
+        labels=None,
+        clusters=describe_clusters(
+            done.tally, model.prepared(job.schema.sparse), model.schema, job.schema.traits
+        ),
     )
 
 
@@ -266,5 +311,9 @@ def _with_movements(result: Assignment, start: Model, warnings: Warnings) -> Ass
         warnings.add(
             f"These clusters have no rows here, and keep their numbers and centres: {listed(empty)}."
         )
-    clusters = tuple(cluster | {"moved": one} for cluster, one in zip(result.clusters, moved, strict=True))
-    return replace(result, moved=moved, clusters=clusters)
+    return replace(_with_each(result, "moved", moved), moved=moved)
+
+
+def _with_each(result: Assignment, key: str, values: Sequence[object]) -> Assignment:
+    clusters = tuple(cluster | {key: value} for cluster, value in zip(result.clusters, values, strict=True))
+    return replace(result, clusters=clusters)

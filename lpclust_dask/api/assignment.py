@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from lpclust_dask.api.curve import Curve
 from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.display import cluster_table
@@ -28,6 +30,7 @@ _FIGURES = (
     "high",
     "cost_per_row",
     "fitted_cost_per_row",
+    "shift",
 )
 
 
@@ -101,6 +104,14 @@ class Assignment:
     def fitted_cost_per_row(self) -> float | None:
         """The cost for each row when the centres were fitted, if that is known."""
         return self.model.cost_per_row
+
+    @property
+    def shift(self) -> float | None:
+        """Under given centres, the share of rows that would have to move to restore the shares of the fit."""
+        fitted = self.model.shares
+        if self.estimate is not None or fitted is None or not any(self.sizes):
+            return None
+        return float(np.abs(np.divide(self.sizes, sum(self.sizes)) - fitted).sum() / 2)
 
     def to_dict(self) -> Record:
         """Return what `lpclust assign --json` prints."""

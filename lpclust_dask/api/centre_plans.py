@@ -19,7 +19,7 @@ from lpclust_dask.passes.job import Job
 from lpclust_dask.records import Record
 from lpclust_dask.schema.schema import Schema
 from lpclust_dask.settings import Settings
-from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, summary_spec, whole
+from lpclust_dask.spec import DEFAULT_K_MAX, MAX_K, Spec, checked_max_size, summary_spec, whole
 from lpclust_dask.summary.state import SummaryState
 
 AUTO = "auto"
@@ -39,6 +39,7 @@ class FitPlan:
     k_max: int
     summary: SummaryState | None
     refine: int
+    max_size: float | None
 
     @classmethod
     def of(
@@ -60,7 +61,8 @@ class FitPlan:
         k_max = settings.named.get("k_max", state.spec.k_max if state else DEFAULT_K_MAX)
         k_max = fixed_k or whole("k_max", k_max, 2, MAX_K)
         spec = state.spec if state else settings.spec(k_max)
-        return cls(settings, spec, like, given, fixed_k, k_max, state, refine)
+        max_size = checked_max_size(settings.named.get("max_size", given.model.max_size if given else None))
+        return cls(settings, spec, like, given, fixed_k, k_max, state, refine, max_size)
 
     def recorded(self, job: Job) -> Record:
         """How the centres are fitted, for the result's record."""
@@ -69,6 +71,7 @@ class FitPlan:
             "k": self.k or AUTO,
             "metric": self.settings.objective.metric,
             "refine": self.refine,
+            "max_size": self.max_size,
             **{name: getattr(job.spec, name) for name in _RECORDED},
         }
 
@@ -76,7 +79,9 @@ class FitPlan:
         """Return what a pass will send to its tasks, as far as that is known before the fit."""
         if schema.sparse:
             return 0
-        has_steps = self.refine and not self.settings.objective.is_euclidean  # one to try for each value
+        has_steps = (
+            self.refine or self.max_size
+        ) and not self.settings.objective.is_euclidean  # one to try for each value
         return (16 if has_steps or self.given else 8) * (self.k or 1) * schema.d
 
     def solve(self, job: Job, start: Model | None) -> tuple[Solved, int]:

@@ -69,6 +69,7 @@ def _run_every_job(rows: Rows, p: float) -> None:
     elbow(rows, 3, p, sketch="paper", **_SMALL)
     model = assign(rows, 3, p=p, refine=1, **_SMALL).model
     model.transform(rows)
+    assign(rows, 3, p=p, max_size=1, **_SMALL).model.predict(rows)
     assign(rows, 4, init=model, **_SMALL)
     if p == 2:
         assign(rows, 3, metric="cosine", missing="drop", **_SMALL)

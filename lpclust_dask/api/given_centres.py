@@ -67,7 +67,7 @@ class GivenCentres:
                 fills=schema.fills,
                 na_values=schema.na_values,
             )
-        return model.restated(schema, model.cost_per_row)
+        return model.restated(schema=schema)
 
 
 def _require_objective(model: Model, asked: Keywords) -> None:
@@ -103,7 +103,10 @@ def _as_edited(result: Assignment) -> Model:
     matrix = checked_centres(result.centres, "centres")
     if matrix.shape[1] != model.d:
         raise InputError(f"the centres have {matrix.shape[1]:,} columns, and were fitted to {model.d:,}")
-    return Model.fitted(under(model.objective, matrix), model.objective, model.schema, model.cost_per_row)
+    matrix = under(model.objective, matrix)
+    if matrix.shape[0] == model.k:
+        return model.restated(centres=matrix)
+    return Model.fitted(matrix, model.objective, model.schema, model.cost_per_row)
 
 
 def _names_to_match(centres: object, data: object) -> tuple[str, ...] | None:

@@ -1,6 +1,6 @@
 """From a call's data and settings to a job, and from a job or a summary to a solution."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -19,9 +19,12 @@ from lpclust_dask.schema.schema import Schema
 from lpclust_dask.settings import Settings
 from lpclust_dask.sources.drawing import draw
 from lpclust_dask.sources.in_memory import is_spark, may_name_columns
+from lpclust_dask.sources.inputs import planned_audience, planned_files
 from lpclust_dask.sources.planning import plan
 from lpclust_dask.sources.source import Source
 from lpclust_dask.spec import Spec
+from lpclust_dask.store.publishing import Publication
+from lpclust_dask.store.writing import refuse_replacing
 from lpclust_dask.summary.builder import sizes_for
 from lpclust_dask.summary.state import SummaryState
 
@@ -81,3 +84,12 @@ def solve_summary(
     solved = solve(local_executor(settings), [Held(summary)], request, start)
     warnings.add(*solved.outline.warnings)
     return solved
+
+
+def guard(folder: Publication, job: Job, also_read: Iterable[str] = ()) -> None:
+    """A result must not give its data away, or replace what it is made from."""
+    folder.audience = planned_audience(job.source)
+    if folder.replaces:
+        refuse_replacing(
+            folder.replaces, planned_files(job.source).union(also_read), job.settings.storage_options
+        )

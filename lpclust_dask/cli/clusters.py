@@ -9,8 +9,7 @@ from lpclust_dask.store.results import RECORD
 
 def print_assignment(result: Record) -> None:
     text = as_text(result)
-    _, left_out = table(result)
-    if left_out:
+    if table(result).note:
         text += f" {RECORD} has them all."
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))  # a cell may be in any script

@@ -12,7 +12,7 @@ import lpclust_dask as lp
 from lpclust_dask.cli import options
 from lpclust_dask.cli.group import Commands
 from lpclust_dask.cli.text import say
-from lpclust_dask.spec import DEFAULT_EPS, DEFAULT_MEDIAN_EPS, SOLVERS
+from lpclust_dask.spec import DEFAULT_EPS, DEFAULT_MEDIAN_EPS, SELECTIONS, SOLVERS
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -103,7 +103,16 @@ def elbow(data: Sequence[str], output: str | None, plot: str | None, **flags: ob
     multiple=True,
     help="A saved summary of this data, which saves one pass over it.",
 )
-@options.list_option("--keep", "Columns to copy beside the labels, such as an id.")
+@options.list_option(
+    "--keep", "Columns to copy beside the labels, such as an id, or '*' for the whole table."
+)
+@options.list_option("--describe", "Columns to profile each cluster by: text, categories or numbers.")
+@click.option(
+    "--partition/--no-partition", default=None, help="Write the labels in a folder for each cluster."
+)
+@click.option(
+    "--max-size", type=float, metavar="RATIO", help="Keep each cluster within this multiple of the mean size."
+)
 @click.option("--plot", metavar="FILE", help="Draw the clusters as .png, .svg or .pdf.")
 @click.option(
     "--refine", type=int, help="Improve the centres by this many passes over all rows.  [default: 0]"
@@ -133,7 +142,17 @@ def assign(data: Sequence[str], summary: Sequence[str], plot: str | None, **flag
     run.check_output("--plot", plot, outputs.CLUSTER_PICTURE, data)
     if flags["centres"] and not run.is_from_file("centres"):  # a job file's keys were for fitting them
         run.drop_from_file(
-            "init", "k", "k_max", "refine", "eps", "seed", "width", "coreset_size", "checkpoint", "sample"
+            "init",
+            "k",
+            "k_max",
+            "max_size",
+            "refine",
+            "eps",
+            "seed",
+            "width",
+            "coreset_size",
+            "checkpoint",
+            "sample",
         )
         if run.is_from_file("summary"):
             summary = ()
@@ -146,6 +165,76 @@ def assign(data: Sequence[str], summary: Sequence[str], plot: str | None, **flag
     with run.showing(result, lambda: clusters.print_assignment(result)):
         if plot:
             run.write(plot, outputs.as_picture(assignment, plot))
+
+
+@lpclust.command()
+@click.argument("result")
+@click.option("--rows", type=int, help="How many rows to take.  [default: all that --without leaves]")
+@click.option(
+    "--by",
+    type=click.Choice(SELECTIONS),
+    help="Equally many from each cluster, or each one's nearest or farthest rows.  [default: even]",
+)
+@click.option("--without", metavar="FOLDER", help="Leave out the rows that deduplicate has listed here.")
+@click.option("--output", "-o", metavar="FOLDER", required=True, help="The folder for the Parquet files.")
+@click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier selection in the folder.")
+@options.seed
+@options.running_once
+def select(result: str, rows: int | None, **flags: object) -> None:
+    """Take so many rows from the labels that assign wrote.
+
+    RESULT is its output folder. The rows are written with all the labels' columns.
+    """
+    from lpclust_dask.cli import invocation, tables
+
+    run = invocation.Invocation(flags)
+    taken = run.call(lambda folders, **keywords: lp.select(folders[0], rows, **keywords), [result])
+    run.show(taken, lambda: tables.print_selection(taken))
+
+
+@lpclust.command()
+@options.paths("data")
+@click.option("--similarity", type=float, help="The least cosine of a duplicate, such as 0.95.")
+@click.option("--fraction", type=float, help="Or search for the one that removes this share of the rows.")
+@click.option("--k", type=int, help="The number of clusters to compare rows in.  [default: from the rows]")
+@click.option("--output", "-o", metavar="FOLDER", required=True, help="The folder for the list.")
+@click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier list in the folder.")
+@options.seed
+@options.reading_vectors
+@options.running_once
+def deduplicate(data: Sequence[str], **flags: object) -> None:
+    """List the rows that are near-duplicates of others, by cosine."""
+    from lpclust_dask.cli import invocation, tables
+
+    run = invocation.Invocation(flags)
+    if (
+        flags["similarity"]
+        and flags["fraction"]
+        and run.is_from_file("similarity") != run.is_from_file("fraction")
+    ):
+        run.drop_from_file("similarity", "fraction")
+    found = run.call(lp.deduplicate, data)
+    run.show(found, lambda: tables.print_duplicates(found))
+
+
+@lpclust.command()
+@options.paths("data")
+@click.option("--k", type=int, required=True, help="The number of lists.")
+@click.option("--output", "-o", metavar="FILE", required=True, help="The file for the index.")
+@click.option("--overwrite/--no-overwrite", default=None, help="Replace an earlier index in that file.")
+@click.option("--refine", type=int, help="Fit the centres in this many passes over all rows.  [default: 5]")
+@options.metric
+@options.seed
+@options.reading_vectors
+@options.running_once
+def index(data: Sequence[str], **flags: object) -> None:
+    """Fill an inverted index of faiss with the rows."""
+    from lpclust_dask.cli import invocation
+
+    run = invocation.Invocation(flags)
+    found = run.call(lp.index, data)
+    result = {"n": found.ntotal, "d": found.d, "k": found.nlist}
+    run.show(result, lambda: print(f"The index has {found.ntotal:,} rows in {found.nlist:,} lists."))
 
 
 @lpclust.command()

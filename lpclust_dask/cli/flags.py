@@ -9,9 +9,12 @@ import click
 
 COMMANDS = {
     "assign": "assign",
+    "deduplicate": "deduplicate",
     "elbow": "elbow",
+    "index": "index",
     "median_sketch": "median",
     "medoid": "medoid",
+    "select": "select",
     "summarize": "sketch",
     "MedianSketch.merge": "merge",
     "Summary.merge": "merge",

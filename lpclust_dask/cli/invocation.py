@@ -14,7 +14,7 @@ from lpclust_dask.api import MedianSketch, Summary
 from lpclust_dask.api.saved import is_saved
 from lpclust_dask.cli.config import STORAGE_OPTIONS
 from lpclust_dask.cli.group import OWES_JSON, STARTED, WARNINGS, message_of
-from lpclust_dask.cli.outputs import OutputKind, as_json, ending
+from lpclust_dask.cli.outputs import as_json, ending
 from lpclust_dask.cli.progress import reporting
 from lpclust_dask.cli.tables import footer
 from lpclust_dask.cli.text import silence
@@ -25,10 +25,16 @@ from lpclust_dask.sources.inputs import planned_files
 from lpclust_dask.sources.planning import plan
 from lpclust_dask.store.access import StorageOptions, shown, write_bytes
 from lpclust_dask.store.audience import ANYONE, Audience
-from lpclust_dask.store.files import open_file
 from lpclust_dask.store.listing import matches
 from lpclust_dask.store.results import refuse_results_among
-from lpclust_dask.store.writing import among, earlier_file, may_hold, refuse_replacing, require_writable
+from lpclust_dask.store.writing import (
+    OutputKind,
+    among,
+    may_hold,
+    refuse_losing,
+    refuse_replacing,
+    require_writable,
+)
 
 Result = TypeVar("Result")
 
@@ -69,24 +75,8 @@ class Invocation:
         if isinstance(scheduler, str) and os.path.isfile(scheduler):
             refuse_replacing([url], [scheduler], self.storage_options)
         require_writable(url, self.storage_options)
-        self._checks[url] = partial(self._check_earlier, flag, url, kind, may_replace)
+        self._checks[url] = partial(refuse_losing, url, self.storage_options, kind, flag, may_replace)
         self._checks[url]()
-
-    def _check_earlier(self, flag: str, url: str, kind: OutputKind, may_replace: bool) -> None:
-        earlier = earlier_file(url, self.storage_options)
-        if earlier is None:
-            return
-        with open_file(earlier, self.storage_options) as file:
-            is_own = kind.recognises(file)
-        if not is_own:
-            raise InputError(
-                f"{shown(url)} exists, and is not {kind.name} that lpclust wrote; "
-                f"remove it, or give another {flag}"
-            )
-        if not may_replace:
-            raise InputError(
-                f"{shown(url)} already holds {kind.name}; give another {flag}, or add `overwrite=True`"
-            )
 
     def is_updated(self, url: str | None, data: Sequence[str]) -> bool:
         """Is the output one of the summaries that go into it, as a running total is?"""

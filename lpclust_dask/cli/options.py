@@ -131,6 +131,7 @@ unsaved_sample = click.option(
 coreset_size = click.option(
     "--coreset-size", type=int, help="How many rows are sampled.  [default: from --eps]"
 )
+seed = click.option("--seed", type=int, help="The same seed gives the same result.  [default: 0]")
 overwrite = click.option(
     "--overwrite/--no-overwrite", default=False, help="Replace an earlier summary or sketch in that file."
 )
@@ -155,20 +156,29 @@ def accuracy(eps: float) -> Decorator:
         click.option(
             "--eps", type=float, help=f"The relative error that 9 costs in 10 stay within.  [default: {eps}]"
         ),
-        click.option("--seed", type=int, help="The same seed gives the same result.  [default: 0]"),
+        seed,
         click.option("--width", type=int, help="How many numbers are kept for a row.  [default: from --eps]"),
     )
 
 
-reading = together(
+_weighing = together(
+    list_option("--categorical", "Columns whose values are names, such as a plan."),
+    click.option("--weights", metavar="COLUMN", help="The column of row weights."),
+    click.option("--normalize/--no-normalize", default=None, help="Scale each row to length 1."),
+    click.option(
+        "--standardize/--no-standardize",
+        default=None,
+        help="Divide each column by its standard deviation, in one extra pass, or keep the units.  "
+        "[default: stop if they are unlike]",
+    ),
+)
+_columns = together(
     list_option(
         "--columns",
         "The columns to cluster on, such as x,y or 'f_*'.  "
         "[default: the vector column, or all numeric ones but ids and codes]",
     ),
     list_option("--exclude", "Columns to leave out, such as an id."),
-    list_option("--categorical", "Columns whose values are names, such as a plan."),
-    click.option("--weights", metavar="COLUMN", help="The column of row weights."),
     click.option(
         "--missing",
         type=click.Choice(["error", "drop", "mean"]),
@@ -177,13 +187,8 @@ reading = together(
     list_option(
         "--na-values", "Numbers or words that stand for a missing value, or '' if all are real.", GapValues()
     ),
-    click.option("--normalize/--no-normalize", default=None, help="Scale each row to length 1."),
-    click.option(
-        "--standardize/--no-standardize",
-        default=None,
-        help="Divide each column by its standard deviation, in one extra pass, or keep the units.  "
-        "[default: stop if they are unlike]",
-    ),
+)
+_files = together(
     click.option("--format", help=f"One of {', '.join(FORMATS)}.  [default: detected]"),
     click.option("--delimiter", metavar="CHAR", help="What separates CSV cells.  [default: detected]"),
     click.option("--decimal", metavar="CHAR", help="The decimal mark in text.  [default: detected]"),
@@ -194,6 +199,12 @@ reading = together(
         help="Whether CSV files name their columns.  [default: detected]",
     ),
     click.option("--piece-bytes", type=int, help="Stored bytes in one piece of work.  [default: 64 MiB]"),
+)
+reading = together(_columns, _weighing, _files)
+reading_vectors = together(
+    click.option("--id", metavar="COLUMN", help="The column that names a row.  [default: its position]"),
+    _columns,
+    _files,
 )
 
 common = together(
@@ -214,7 +225,7 @@ common = together(
     click.option("--quiet/--no-quiet", "-q", default=False, help="Print no progress and no notes."),
 )
 
-running = together(
+_cluster = together(
     click.option(
         "--scheduler",
         help="Where to run: threads, local, synchronous, or a Dask scheduler's address or file.  "
@@ -225,8 +236,12 @@ running = together(
         type=float,
         help="Seconds to wait for a cluster.  [default: 30, and 600 for a first worker]",
     ),
+)
+running = together(
+    _cluster,
     click.option(
         "--checkpoint", metavar="FOLDER", help="Keep finished work here, so that a second run can resume."
     ),
     common,
 )
+running_once = together(_cluster, common)

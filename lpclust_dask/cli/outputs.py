@@ -3,8 +3,6 @@
 import csv
 import io
 import json
-from collections.abc import Callable
-from typing import NamedTuple
 
 from lpclust_dask import lpc
 from lpclust_dask.api.assignment import Assignment
@@ -14,16 +12,9 @@ from lpclust_dask.records import Record
 from lpclust_dask.store.files import OpenFile
 from lpclust_dask.store.results import json_object
 from lpclust_dask.store.urls import base_name
+from lpclust_dask.store.writing import OutputKind
 
 _END_BYTES = 64 << 10  # of each end of a file, which tell what it is
-
-
-class OutputKind(NamedTuple):
-    """An output replaces only a file of its own kind."""
-
-    name: str
-    endings: tuple[str, ...]
-    recognises: Callable[[OpenFile], bool]
 
 
 def _is_curve(file: OpenFile) -> bool:

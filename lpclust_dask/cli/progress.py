@@ -14,7 +14,7 @@ from lpclust_dask.notices import log
 from lpclust_dask.store.access import shown
 
 SECONDS_BETWEEN_LINES = 10
-_IN_UNITS_OF_WORK = {"Solving"}  # the other stages count pieces
+_IN_UNITS_OF_WORK = {"Solving", "Regrouping", "Writing", "Sifting"}  # the other stages count pieces
 
 
 class _Notes(logging.Handler):

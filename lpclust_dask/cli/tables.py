@@ -52,6 +52,20 @@ def print_medoid(result: Record) -> None:
     print_fields({"cost": result["cost"], "row": result["row"], **point})
 
 
+def print_selection(result: Record) -> None:
+    sizes = result["sizes"]
+    each = f"{min(sizes):,}" if min(sizes) == max(sizes) else f"{min(sizes):,} to {max(sizes):,}"
+    print(f"Took {result['rows']:,} of {result['n']:,} rows, {each} from each of {len(sizes):,} clusters.")
+
+
+def print_duplicates(result: Record) -> None:
+    share = result["duplicates"] / (result["n"] or 1)
+    print(
+        f"{result['duplicates']:,} of {result['n']:,} rows ({share:.1%}) are duplicates at a cosine of "
+        f"{result['similarity']:.6g}."
+    )
+
+
 def footer(result: Record, seconds: float) -> str:
     about = "about " if "sample" in result else ""
     return (

@@ -9,20 +9,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from rich.cells import cell_len
 
 from lpclust_dask.arrays import Array, Rows
-from lpclust_dask.display.cluster_table import clipped, percent
+from lpclust_dask.display.cluster_table import clipped, percent, shows_features, told
 from lpclust_dask.display.wording import printable, shape
 from lpclust_dask.records import Record
 from lpclust_dask.schema.schema import Schema
 
 _MOST_CLUSTERS = 50
 _MOST_COLUMNS = 8
+_MOST_DESCRIBED = 6
+_TEXT_WIDTH = 64  # characters
 _TITLE_WIDTH = 22  # characters, which fit above a panel
 _TITLE_LINES = 3
 
 # In inches.
 _PANEL_WIDTH = 2.0
+_CHARACTER_WIDTH = 0.075
 _LEAST_WIDTH = 6.4
 _MARGINS = 1.9
 _ROW_HEIGHTS = 0.2, 0.4  # with many clusters, and with few
@@ -43,18 +47,34 @@ def overview(result: Record, centres: Rows, schema: Schema) -> Figure:
     """Return the figure, largest cluster first. No display is needed."""
     sizes = np.array(result["sizes"])
     shown = np.argsort(-sizes, kind="stable")[:_MOST_CLUSTERS]
-    columns = _telling_columns([result["clusters"][c] for c in shown] if result["clusters"] else [], schema)
-    panels = [_panel(column, result, centres, schema) for column in columns]
+    clusters = [result["clusters"][c] for c in shown] if result["clusters"] else []
+    columns = _telling_columns(clusters, schema) if shows_features(clusters) else []
+    described = list(clusters[0].get("about", ()) if clusters else ())[:_MOST_DESCRIBED]
+    averaged = [name for name in described if "mean" in clusters[0]["about"][name]]
+    texts = {
+        name: [told(cluster["about"][name], _TEXT_WIDTH) for cluster in clusters]
+        for name in described
+        if name not in averaged
+    }
+    panels = [_means(name, result) for name in averaged]
+    panels += [_panel(column, result, centres, schema) for column in columns]
 
     row_height = np.clip(_ROWS_HEIGHT / len(shown), *_ROW_HEIGHTS)
-    width = max(_PANEL_WIDTH * (len(panels) + 1), _LEAST_WIDTH)
-    figure = Figure(figsize=(width, _MARGINS + row_height * len(shown)), layout="constrained")
-    first, *others = figure.subplots(1, len(panels) + 1, sharey=True, squeeze=False)[0]
+    text_widths = [_CHARACTER_WIDTH * max(_TITLE_WIDTH, *map(cell_len, lines)) for lines in texts.values()]
+    widths = [_PANEL_WIDTH, *text_widths, *[_PANEL_WIDTH] * len(panels)]
+    size = max(sum(widths), _LEAST_WIDTH), _MARGINS + row_height * len(shown)
+    figure = Figure(figsize=size, layout="constrained")
+    first, *others = figure.subplots(1, len(widths), sharey=True, squeeze=False, width_ratios=widths)[0]
     _draw_sizes(sizes, shown, first)
-    for panel, ax in zip(panels, others, strict=True):
+    if clusters and "fitted_share" in clusters[0]:
+        _draw_fitted_shares(clusters, first)
+    for (name, lines), ax in zip(texts.items(), others, strict=False):
+        _draw_text(name, lines, ax)
+    for panel, ax in zip(panels, others[len(texts) :], strict=True):
         _draw_panel(panel, sizes, shown, ax)
-    figure.suptitle(_title(result, len(shown), len(panels)))
-    figure.legend(handles=_legend(), loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(_title(result, len(shown), len(columns)))
+    if panels:
+        figure.legend(handles=_legend(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -77,6 +97,26 @@ def _panel(column: int, result: Record, centres: Rows, schema: Schema) -> _Panel
     return _Panel(schema.name(column), values.ravel(), is_share=False)
 
 
+def _means(name: str, result: Record) -> _Panel:
+    means = [cluster["about"][name]["mean"] for cluster in result["clusters"]]
+    return _Panel(name, np.array(means, float), is_share=False)
+
+
+def _draw_text(name: str, lines: list[str], ax: Axes) -> None:
+    for place, line in enumerate(lines):
+        ax.text(0, place, line, va="center", fontsize="small", parse_math=False, clip_on=True)
+    ax.set_title(_wrapped(name), fontsize="medium", parse_math=False, loc="left")
+    ax.set_axis_off()
+
+
+def _draw_fitted_shares(clusters: list[Record], ax: Axes) -> None:
+    """They lie above the bars, so that no label hides them."""
+    shares = [cluster["fitted_share"] for cluster in clusters]
+    ax.scatter(shares, np.arange(len(shares)) - 0.33, marker="v", color=_BELOW, s=16, zorder=3)
+    ax.set_xlim(0, max(ax.get_xlim()[1], 1.05 * max(shares)))
+    ax.set_title("size (\u25be when fitted)", fontsize="medium")
+
+
 def _draw_sizes(sizes: Array, shown: Array, ax: Axes) -> None:
     shares = sizes[shown] / (sizes.sum() or 1)
     places = np.arange(len(shown))
@@ -89,10 +129,13 @@ def _draw_sizes(sizes: Array, shown: Array, ax: Axes) -> None:
 
 
 def _draw_panel(panel: _Panel, sizes: Array, shown: Array, ax: Axes) -> None:
-    """Draw a line from the rest to each cluster. A cluster without rows has no shares, and gets none."""
-    places = np.flatnonzero(sizes[shown] > 0) if panel.is_share else np.arange(len(shown))
+    """Draw a line from the rest to each cluster. A cluster without a value gets none."""
+    has_value = sizes > 0 if panel.is_share else np.isfinite(panel.values)
+    places = np.flatnonzero(has_value[shown])
     own = panel.values[shown[places]]
-    rest = np.array([_rest(panel.values, sizes, cluster) for cluster in shown[places]])
+    rest = np.array(
+        [_rest(np.nan_to_num(panel.values), sizes * has_value, cluster) for cluster in shown[places]]
+    )
     colours = np.where(own >= rest, _ABOVE, _BELOW).tolist()
     ax.hlines(places, rest, own, colors=colours, linewidth=2)
     ax.scatter(rest, places, marker="|", color=_REST, s=60, zorder=3)
@@ -104,7 +147,7 @@ def _draw_panel(panel: _Panel, sizes: Array, shown: Array, ax: Axes) -> None:
     if panel.is_share:
         ax.set(xlim=(-0.08, 1.08), xticks=[0, 0.5, 1])
         ax.xaxis.set_major_formatter(PercentFormatter(1))
-    elif 1e3 <= np.abs(own).max() < 1e6:  # larger numbers would collide, and get a power of ten
+    elif 1e3 <= np.abs(own).max(initial=0) < 1e6:  # larger numbers would collide, and get a power of ten
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     ax.tick_params(axis="x", labelsize="small")
     ax.tick_params(axis="y", left=False)
@@ -134,7 +177,7 @@ def _title(result: Record, clusters: int, columns: int) -> str:
     parts = []
     if clusters < result["k"]:
         parts.append(f"the {clusters} largest")
-    if columns < result["d"]:
+    if 0 < columns < result["d"]:
         parts.append(f"the {columns} columns that set them apart most")
     return f"{title}: {', and '.join(parts)}" if parts else title
 

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpclust_dask.arrays import Array, Rows
+from lpclust_dask.arrays import Array, Rows, read_only
 from lpclust_dask.errors import InputError
 from lpclust_dask.executors.thread_pool import ALONE, ThreadPool, blocks
 from lpclust_dask.geometry import sparse
+from lpclust_dask.geometry.distances import own_costs
 from lpclust_dask.geometry.nearest import CentreIndex
 from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.geometry.screening import Ranking
 from lpclust_dask.geometry.sparse_distances import InvertedIndex
 from lpclust_dask.geometry.sphere import lengths_of
 from lpclust_dask.schema.cleaning import MAX_VALUE
@@ -38,6 +40,7 @@ class Centres:
     objective: Objective
     values: Rows  # (k, columns), float64
     support: Array | None = None  # for sparse data, the columns of `values`; in all others a centre is 0
+    prices: Array | None = None  # if so, a row goes to the centre where its cost plus the price is least
 
     @classmethod
     def given(cls, matrix: Rows, objective: Objective, sparse_data: bool) -> Centres:
@@ -48,7 +51,12 @@ class Centres:
         return cls(objective, values if len(used) > DENSE_COLUMNS else as_dense(values), support)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Centres, (self.objective, self.values, self.support)  # a task builds its own search
+        return Centres, (
+            self.objective,
+            self.values,
+            self.support,
+            self.prices,
+        )  # a task builds its own search
 
     @property
     def k(self) -> int:
@@ -65,6 +73,11 @@ class Centres:
 
     def nearest_inside(self, run: Rows, pool: ThreadPool = ALONE) -> tuple[Array, Array]:
         """The same for one of the `runs`, with the costs in its columns alone and as kernels count them."""
+        if self.prices is not None:
+            labels, totals = self._lifted.nearest_inside(_with_column(run, np.zeros(run.shape[0])), pool)
+            if isinstance(run, np.ndarray):
+                return labels, own_costs(read_only(run), read_only(self.values), labels, self.objective.p)
+            return labels, np.maximum(totals - self.prices[labels] / self.objective.cost_scale, 0)
         if not run.shape[1]:  # so every centre is 0
             return np.zeros(run.shape[0], np.int32), np.zeros(run.shape[0])
         if not isinstance(self.values, np.ndarray):
@@ -74,8 +87,28 @@ class Centres:
         if pool is ALONE or len(run) <= step:
             return index.nearest(run)
         parts = pool.map(index.nearest, [run[some] for some in blocks(len(run), step)])
-        labels, costs = zip(*parts, strict=True)
-        return np.concatenate(labels), np.concatenate(costs)
+        return np.concatenate([labels for labels, _ in parts]), np.concatenate([costs for _, costs in parts])
+
+    def ranked(self, rows: Rows, count: int) -> Ranking:
+        """Return each row's cheapest centres, and its costs there with the prices added."""
+        rows, outside = self.inside(rows)
+        labels = np.empty((rows.shape[0], count), np.int32)
+        costs = np.empty(labels.shape)
+        for which, run in self.runs(rows):
+            labels[which], costs[which] = self.ranked_inside(run, count)
+        return Ranking(labels, self.objective.cost_scale * (costs + np.reshape(outside, (-1, 1))))
+
+    def ranked_inside(self, run: Rows, count: int) -> Ranking:
+        if self.prices is not None:
+            return self._lifted.ranked_inside(_with_column(run, np.zeros(run.shape[0])), count)
+        if isinstance(self.values, np.ndarray):
+            return self._dense_index.ranked(run, count)
+        ranking = Ranking(np.empty((run.shape[0], count), np.int32), np.empty((run.shape[0], count)))
+        for some in blocks(run.shape[0], max(1, VALUES_AT_ONCE // self.k)):
+            costs = self._sparse_index.costs(run[some])
+            ranking.labels[some] = np.argsort(costs, axis=1, kind="stable")[:, :count]
+            ranking.costs[some] = np.take_along_axis(costs, ranking.labels[some], axis=1)
+        return ranking
 
     def distances(self, rows: Rows) -> Array:
         """Return the distance from each row to every centre."""
@@ -119,12 +152,27 @@ class Centres:
                 yield slice(start, start + step), as_dense(rows[start : start + step])
 
     @cached_property
+    def _lifted(self) -> Centres:
+        """A price is what a centre costs in one more column, in which all rows are 0."""
+        assert self.prices is not None
+        heights = self.objective.distances(self.prices / self.objective.cost_scale)
+        return Centres(self.objective, _with_column(self.values, heights))
+
+    @cached_property
     def _dense_index(self) -> CentreIndex:
         return CentreIndex(self.values, self.objective.p)
 
     @cached_property
     def _sparse_index(self) -> InvertedIndex:
         return InvertedIndex(self.values, self.objective.p)
+
+
+def _with_column(rows: Rows, column: Array) -> Rows:
+    if isinstance(rows, np.ndarray):
+        return np.hstack([rows, column[:, None]], dtype=rows.dtype)
+    from scipy.sparse import hstack  # slow to import, and dense data does without
+
+    return as_csr(hstack([rows, as_csr(column[:, None])], format="csr", dtype=rows.dtype))
 
 
 def as_dense(rows: Rows) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.contrasts import contrasts
 from lpclust_dask.model.labels import Labels, Tally, kept_names
 from lpclust_dask.records import Record
-from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.schema import Schema, Trait
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -22,7 +23,9 @@ FEATURES = 5
 _SHARE_DIGITS = 12  # beyond which a sum's rounding shows
 
 
-def describe_clusters(tally: Tally, centres: Centres, schema: Schema) -> tuple[Record, ...]:
+def describe_clusters(
+    tally: Tally, centres: Centres, schema: Schema, traits: Sequence[Trait]
+) -> tuple[Record, ...]:
     features = _features(tally, centres, schema)
     exemplars = _exemplars(tally.central, centres.k)
     records = [
@@ -32,7 +35,19 @@ def describe_clusters(tally: Tally, centres: Centres, schema: Schema) -> tuple[R
     if schema.categories:
         for record, means in zip(records, _value_means(tally), strict=True):
             record["shares"] = _shares(means, schema)
+    if traits:
+        for record, about in zip(records, _about(tally, traits), strict=True):
+            record["about"] = about
     return tuple(records)
+
+
+def _about(tally: Tally, traits: Sequence[Trait]) -> list[Record]:
+    """Data without rows has no profiles."""
+    about: list[Record] = [{column: {} for column, _ in traits} for _ in tally.sizes]
+    for (column, measure), profile in zip(traits, tally.profiles, strict=False):
+        for own, value in zip(about, profile.told(), strict=True):
+            own[column][measure] = value
+    return about
 
 
 def _value_means(tally: Tally) -> Array:

@@ -22,14 +22,14 @@ from lpclust_dask.model.model import Model
 from lpclust_dask.records import Record
 from lpclust_dask.sources.formats.npy import read_header
 from lpclust_dask.store.access import Location, StorageOptions, one_line, read_bytes, shown
-from lpclust_dask.store.publishing import INCOMPLETE, Publication
-from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT
+from lpclust_dask.store.publishing import Publication
+from lpclust_dask.store.results import CENTRES, RECORD, RECORD_FORMAT, refuse_incomplete
 from lpclust_dask.store.tree import tree_of
 from lpclust_dask.store.urls import base_name, for_workers, join, parent
 
-VERSION = 4
+VERSION = 5
 _MAX_UNPACKED_BYTES = 8 << 30
-_FIGURES = "k", "n", "cost", "cost_per_row"
+_FIGURES = "k", "n", "dropped", "cost", "cost_per_row", "shift"
 
 
 def publish(
@@ -89,10 +89,7 @@ def locate(url: str, storage_options: StorageOptions) -> tuple[str, str | None]:
         name = RECORD
     tree = tree_of(folder, storage_options)
     present = {entry.name for entry in tree.children(tree.path)}
-    if INCOMPLETE in present:
-        raise InputError(
-            f"{shown(folder)} is incomplete; its file {INCOMPLETE} says where the whole result is"
-        )
+    refuse_incomplete(folder, present)
     found = present.intersection(CENTRES if name == RECORD else [name])
     if not found:
         raise InputError(f"{shown(folder)} has no centres; give the output folder of an earlier `lp.assign`")
@@ -120,7 +117,7 @@ def load(centres_url: str, record_url: str | None, storage_options: StorageOptio
         is_ours = record["format"] == RECORD_FORMAT
         is_newer = record["version"] > VERSION
         if is_ours and not is_newer and record["centres_sha256"] == hashlib.sha256(content).hexdigest():
-            return Model.from_record(matrix, record)
+            return Model.from_record(matrix, _with_shares(record))
     except (ValueError, KeyError, TypeError, RecursionError):
         is_ours = False
     if not is_ours:
@@ -134,6 +131,14 @@ def load(centres_url: str, record_url: str | None, storage_options: StorageOptio
         f"{shown(centres_url)} is not the file that its {RECORD} describes; to use centres of your "
         "own, save them under another name and give that file and the settings"
     )
+
+
+def _with_shares(record: Record) -> Record:
+    """Before version 5, the sizes of a fit stood for its shares. Those of new data did not."""
+    if "fitted_shares" in record or record.get("cost_per_row") != record["fitted_cost_per_row"]:
+        return record
+    sizes = np.array([cluster["size"] for cluster in record.get("clusters", ())], np.float64)
+    return record | {"fitted_shares": sizes / sizes.sum() if sizes.any() else None}
 
 
 def _array(content: bytes, name: str) -> Rows:

@@ -12,10 +12,13 @@ from lpclust_dask.executors.thread_pool import ALONE, ThreadPool
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.exemplars import most_central
 from lpclust_dask.schema.cleaning import Batch
+from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.piece_reader import PieceReader
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+    from lpclust_dask.model.profiles import Profile
 
 EXEMPLARS = 5
 NO_CLUSTER = np.int32(-1)
@@ -70,6 +73,7 @@ class Tally(NamedTuple):
     costs: Array
     central: Labels
     by_value: Array  # for each cluster, the weighted sum of each column of a category's value
+    profiles: tuple[Profile, ...] = ()  # one for each trait, once there are rows
 
     @staticmethod
     def empty(k: int, values: int) -> Tally:
@@ -77,9 +81,11 @@ class Tally(NamedTuple):
 
     @staticmethod
     def merged(parts: Sequence[Tally]) -> Tally:
-        sizes, costs, candidates, by_value = zip(*parts, strict=True)
+        sizes, costs, candidates, by_value, profiles = zip(*parts, strict=True)
+        by_trait = zip(*filter(None, profiles), strict=True)
+        merged = tuple(type(some[0]).merged(some) for some in by_trait)
         central = Labels.joined(candidates).central(len(sizes[0]))
-        return Tally(np.sum(sizes, 0), np.sum(costs, 0), central, np.sum(by_value, 0))
+        return Tally(np.sum(sizes, 0), np.sum(costs, 0), central, np.sum(by_value, 0), merged)
 
 
 def label_batch(centres: Centres, batch: Batch, pool: ThreadPool = ALONE) -> tuple[Labels, Array]:
@@ -111,20 +117,28 @@ def _for_each_row(
     return answers
 
 
-def tally_batch(centres: Centres, batch: Batch, values: int, pool: ThreadPool) -> tuple[Labels, Tally]:
-    """The last `values` columns are those of categories."""
+def tally_batch(centres: Centres, batch: Batch, schema: Schema, pool: ThreadPool) -> tuple[Labels, Tally]:
     labels, costs = label_batch(centres, batch, pool)
     clusters = labels.clusters
     weights = batch.row_weights
     sizes = np.bincount(clusters, weights, centres.k)
     cluster_costs = np.bincount(clusters, weights * costs, centres.k)
-    candidates = labels._replace(distances=np.where(batch.may_represent, labels.distances, np.inf))
+    candidates = labels._replace(
+        distances=np.where(batch.may_represent, labels.distances, np.inf),
+        kept=batch.kept.select(list(schema.shown)) if batch.kept is not None and schema.shown else None,
+    )
+    values = schema.value_columns
     by_value = np.zeros((centres.k, values))
     if values:
         block = batch.rows[:, -values:]
         rows, columns = block.nonzero()
         np.add.at(by_value, (clusters[rows], columns), weights[rows] * block[rows, columns])
-    return labels, Tally(sizes, cluster_costs, candidates.central(centres.k), by_value)
+    profiles: tuple[Profile, ...] = ()
+    if batch.described is not None:
+        from lpclust_dask.model.profiles import profiles_of  # pyarrow and scipy.sparse are slow to import
+
+        profiles = profiles_of(batch.described, schema.traits, clusters, weights, centres.k)
+    return labels, Tally(sizes, cluster_costs, candidates.central(centres.k), by_value, profiles)
 
 
 def kept_names(names: Sequence[str]) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from lpclust_dask.sources.matching import column_labels, is_numbering
 from lpclust_dask.sources.piece_reader import PieceReader, readers_of
 from lpclust_dask.sources.planning import plan
 from lpclust_dask.sources.source import Source
-from lpclust_dask.spec import DEFAULT_P, LP
+from lpclust_dask.spec import DEFAULT_P, LP, checked_max_size
 
 Answer: TypeAlias = Callable[[Centres, PieceReader, ThreadPool], Array]
 
@@ -68,38 +68,55 @@ class Model:
 
     __module__ = "lpclust_dask"  # which is all that a pickle names
 
+    _centres: Rows
+    _prices: Array | None
+    _prepared: dict[bool, Centres]
+    objective: Objective
+    schema: Schema
+    cost_per_row: float | None
+    shares: Array | None
+    max_size: float | None
+
     def __init__(self, centres: object, p: float = DEFAULT_P, *, metric: str = LP) -> None:
         objective = Objective.checked(p, metric)
         matrix = under(objective, checked_centres(centres, "centres"))
         names = tuple(map(str, column_labels(centres)))
         schema = Schema(matrix.shape[1], None if is_numbering(names) else names, scaling=objective.scaling)
-        self._set(matrix, objective, schema, None)
+        vars(self).update(vars(Model.fitted(matrix, objective, schema)))
 
     @classmethod
     def fitted(
-        cls, centres: Rows, objective: Objective, schema: Schema, cost_per_row: float | None = None
+        cls,
+        centres: Rows,
+        objective: Objective,
+        schema: Schema,
+        cost_per_row: float | None = None,
+        shares: Array | None = None,
+        max_size: float | None = None,
+        prices: Array | None = None,
     ) -> Model:
         """Return a model of centres that need no checks.
 
         :meta private:
         """
         model = cls.__new__(cls)
-        model._set(centres, objective, schema, cost_per_row)
+        model._centres = centres
+        model.objective = objective
+        model.schema = schema
+        model.cost_per_row = cost_per_row  # when the centres were fitted, if that is known
+        model.shares = shares  # of the clusters, likewise
+        model.max_size = max_size  # that the prices were set for
+        model._prices = prices
+        model._prepared = {}
         return model
 
-    def _set(self, centres: Rows, objective: Objective, schema: Schema, cost_per_row: float | None) -> None:
-        self._centres = centres
-        self.objective = objective
-        self.schema = schema
-        self.cost_per_row = cost_per_row  # when the centres were fitted, if that is known
-        self._prepared: dict[bool, Centres] = {}
-
-    def restated(self, schema: Schema, cost_per_row: float | None) -> Model:
-        """Return a model of the same centres, which it shares with this one.
+    def restated(self, **changes: Any) -> Model:
+        """Return a model with some other arguments of `fitted`. It shares the rest with this one.
 
         :meta private:
         """
-        return Model.fitted(self._centres, self.objective, schema, cost_per_row)
+        own = {name.lstrip("_"): value for name, value in vars(self).items() if name != "_prepared"}
+        return Model.fitted(**own | changes)
 
     def __getstate__(self) -> Record:
         return {"centres": self._centres, "record": self.to_record()}
@@ -112,7 +129,14 @@ class Model:
 
         :meta private:
         """
-        fit = {"p": self.p, "metric": self.metric, "fitted_cost_per_row": self.cost_per_row}
+        fit = {
+            "p": self.p,
+            "metric": self.metric,
+            "fitted_cost_per_row": self.cost_per_row,
+            "fitted_shares": None if self.shares is None else self.shares.tolist(),
+            "max_size": self.max_size,
+            "prices": None if self._prices is None else self._prices.tolist(),
+        }
         return fit | {
             key: value for key, value in stored.as_record(self.schema).items() if key != "piece_bytes"
         }
@@ -130,12 +154,19 @@ class Model:
             raise ValueError("the objective needs rows of length 1")
         if cost_per_row is not None and not 0 <= cost_per_row < np.inf:
             raise ValueError("the cost is out of range")
-        return cls.fitted(centres, objective, schema, cost_per_row)
+        shares, prices = (_by_cluster(record.get(key), centres) for key in ("fitted_shares", "prices"))
+        max_size = checked_max_size(record.get("max_size"))
+        return cls.fitted(centres, objective, schema, cost_per_row, shares, max_size, prices)
 
     @property
     def centres(self) -> Rows:
         """A copy of the centres, in the data's own units. They are sparse if they would be huge."""
         return self._centres.copy()
+
+    @property
+    def prices(self) -> Array | None:
+        """A copy of what `max_size` adds to a row's cost at each centre, to choose its cluster. Or None."""
+        return None if self._prices is None else self._prices.copy()
 
     @property
     def k(self) -> int:
@@ -177,7 +208,7 @@ class Model:
         return f"<Model of {self.k:,} centres x {self.d:,} columns, {objective}>"
 
     def predict(self, rows: object, *, missing: str | None = None) -> Array:
-        """Return each row's nearest centre. This runs in the calling process, with no job.
+        """Return each row's nearest centre, counting any `prices`. This runs in the calling process.
 
         Parameters
         ----------
@@ -221,7 +252,8 @@ class Model:
         :meta private:
         """
         if sparse_data not in self._prepared:
-            self._prepared[sparse_data] = Centres.given(self.scaled_centres(), self.objective, sparse_data)
+            centres = Centres.given(self.scaled_centres(), self.objective, sparse_data)
+            self._prepared[sparse_data] = replace(centres, prices=self._prices)
         return self._prepared[sparse_data]
 
     def scaled_centres(self) -> Rows:
@@ -271,3 +303,12 @@ class Model:
             doubts=False,
         )
         return plan(as_table_of_rows(simplified(rows, fitted), fitted.stored_d), options)
+
+
+def _by_cluster(stored: object, centres: Rows) -> Array | None:
+    if stored is None:
+        return None
+    values = np.array(stored, np.float64)
+    if values.shape != centres.shape[:1] or not ((values >= 0) & (values < np.inf)).all():
+        raise ValueError("a value for each cluster is out of range")
+    return values

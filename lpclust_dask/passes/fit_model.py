@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,11 @@ from lpclust_dask.model.model import Model
 from lpclust_dask.model.numbering import renumbered
 from lpclust_dask.model.ranges import usual_ranges
 from lpclust_dask.passes import reread_sample
+from lpclust_dask.passes.even_out import evened
 from lpclust_dask.passes.job import Job
+from lpclust_dask.passes.refine import refined
 from lpclust_dask.schema.schema import Schema
 from lpclust_dask.sources.piece_reader import PieceReader
-
-if TYPE_CHECKING:
-    from lpclust_dask.model.lloyd import ClusterSums, LineSearchStep, MeanStep
 
 
 class _ToRead(NamedTuple):
@@ -38,28 +38,46 @@ class _ToRead(NamedTuple):
     objective: Objective
 
 
-def fit_model(job: Job, solved: Solved, k: int, passes: int, start: Model | None) -> Held[Model]:
-    """Fit the centres at k to the coreset, and refine them in so many passes.
-
-    A `start` may have been fitted to more rows than the coreset has. So it stays, with any centres that were
-    added, unless the fit to the coreset costs less on all rows.
-    """
+def fit_model(
+    job: Job, solved: Solved, k: int, passes: int, start: Model | None, max_size: float | None = None
+) -> Held[Model]:
+    """Fit the centres at k to the coreset, refine them in so many passes, and even out their sizes."""
     executor = job.executor
     fit = _fit_to_coreset(job.sampled, solved, k)
-    with_ranges = solved.executor.call(_with_ranges, job.schema, solved.solution)
-    if start is None:
-        return _refined(job, fit, passes, with_ranges, may_probe=True)
-    sparse = job.schema.sparse
+    schema = solved.executor.call(_with_ranges, job.schema, solved.solution)
     idle = solved.outline.points[k].idle
-    moved = executor.call(renumbered, executor.call(_model_of_fit, fit, with_ranges), start, idle)
+    if max_size is None:
+        if start is None:
+            return executor.call(_model, refined(job, fit, passes, may_probe=True), schema, max_size)
+        return _refitted(job, fit, passes, schema, start, idle)
+    if start:
+        numbered = _refitted(job, fit, 0, schema, start, idle)
+        fit = executor.call(Fit.placed_at, fit, executor.call(Model.prepared, numbered, job.schema.sparse))
+    return executor.call(_model, evened(job, solved, fit, passes, max_size), schema, max_size)
+
+
+def _refitted(
+    job: Job, fit: Held[Fit], passes: int, schema: Held[Schema], start: Model, idle: Sequence[int]
+) -> Held[Model]:
+    """A `start` may have been fitted to more rows than the coreset has.
+
+    So it stays, with any centres that were added, unless the fit to the coreset costs less on all rows.
+    """
+    executor = job.executor
+
+    def model_after(fit: Held[Fit], passes: int) -> Held[Model]:
+        return executor.call(_model, refined(job, fit, passes), schema)
+
+    moved = executor.call(renumbered, model_after(fit, 0), start, idle)
     unmoved = executor.call(_with_centres_of, start, moved)
-    rivals = [executor.call(Model.prepared, model, sparse) for model in (unmoved, moved)]
-    unmoved_cost, moved_cost = job.run(Pass("Comparing", _costs, partial(np.sum, axis=0)), *rivals).value
+    rivals = [executor.call(Model.prepared, model, job.schema.sparse) for model in (unmoved, moved)]
+    compare = Pass("Comparing", _costs, partial(np.sum, axis=0))
+    unmoved_cost, moved_cost = job.for_fitting.run(compare, *rivals).value
     if moved_cost < unmoved_cost:
-        return executor.call(renumbered, _refined(job, fit, passes, with_ranges), start, idle)
+        return executor.call(renumbered, model_after(fit, passes), start, idle)
     if not passes:
         return unmoved
-    return _refined(job, executor.call(Fit.placed_at, fit, rivals[0]), passes, with_ranges)
+    return model_after(executor.call(Fit.placed_at, fit, rivals[0]), passes)
 
 
 def _with_centres_of(start: Model, model: Model) -> Model:
@@ -72,22 +90,6 @@ def _costs(first: Centres, second: Centres, reader: PieceReader) -> Array:
     for batch in reader:
         costs += [batch.row_weights @ centres.nearest(batch.rows)[1] for centres in (first, second)]
     return costs
-
-
-def _refined(
-    job: Job, fit: Held[Fit], passes: int, with_ranges: Held[Schema], may_probe: bool = False
-) -> Held[Model]:
-    """Probing loses a little. A fresh fit has far more to gain, but a refit's start may have settled."""
-    executor = job.executor
-    if not passes:
-        return executor.call(_model_of_fit, fit, with_ranges)
-    from lpclust_dask.model.lloyd import ClusterSums, first_step  # scipy.sparse is slow to import
-
-    step = executor.call(first_step, fit, may_probe)
-    for number in range(1, passes + 1):
-        sums = job.start(Pass(f"Refining {number}/{passes}", _sums, ClusterSums.combined), step)
-        step = executor.call(_next_step, step, sums)
-    return executor.call(_model_of_step, step, with_ranges)
 
 
 def _with_ranges(schema: Schema, solution: Solution) -> Schema:
@@ -131,22 +133,6 @@ def _fit_to_found(wanted: _ToRead, found: Outcome[reread_sample.Found], sparse: 
     return fit_centres(rows, wanted.weights, wanted.labels, wanted.objective, sparse)
 
 
-def _sums(step: MeanStep | LineSearchStep, reader: PieceReader) -> ClusterSums:
-    return step.sums((batch.rows, batch.row_weights) for batch in reader)
-
-
-def _next_step(step: MeanStep | LineSearchStep, sums: Outcome[ClusterSums]) -> MeanStep | LineSearchStep:
-    return step.taken(sums.value)
-
-
-def _model_of_fit(fit: Fit, schema: Schema) -> Model:
-    return _model(fit.centres, schema)
-
-
-def _model_of_step(step: MeanStep | LineSearchStep, schema: Schema) -> Model:
-    return _model(step.centres, schema)
-
-
-def _model(centres: Centres, schema: Schema) -> Model:
+def _model(centres: Centres, schema: Schema, max_size: float | None = None) -> Model:
     matrix: Rows = dense_if_small(schema.unscaled(centres.matrix(schema.d)))
-    return Model.fitted(matrix, centres.objective, schema)
+    return Model.fitted(matrix, centres.objective, schema, max_size=max_size, prices=centres.prices)

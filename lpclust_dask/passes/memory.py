@@ -40,14 +40,8 @@ def check_memory(job: Job, ks: Sequence[int] | None) -> None:
         f"the coreset for k={spec.k_max:,} has up to {rows:,} rows of {width:,} numbers, and needs at least"
     )
     limits = job.executor.memory_limits()
-    if limits is None and in_all > _GB:  # which any machine has
-        from distributed.system import MEMORY_LIMIT  # distributed takes a second to import
-
-        if in_all > MEMORY_LIMIT:
-            raise InputError(
-                f"{what} {in_all / _GB:.1f} GB of memory; this machine has {MEMORY_LIMIT / _GB:.1f} GB, "
-                f"so use a cluster, {_SMALLER}"
-            )
+    if limits is None:
+        check_held_here(in_all, what, f"use a cluster, {_SMALLER}")
     elif limits and all(limits):  # 0 is no limit
         if in_one > max(limits):
             raise ClusterError(
@@ -59,6 +53,18 @@ def check_memory(job: Job, ks: Sequence[int] | None) -> None:
             if not job.executor.expects_workers():
                 raise ClusterError(f"{lack}, so start more, {_SMALLER}")
             job.warnings.add(f"The cluster must grow: {lack} so far.")
+
+
+def check_held_here(nbytes: int, needs: str, remedy: str) -> None:
+    if nbytes <= _GB:  # which any machine has
+        return
+    from distributed.system import MEMORY_LIMIT  # distributed takes a second to import
+
+    if nbytes > MEMORY_LIMIT:
+        raise InputError(
+            f"{needs} {nbytes / _GB:.1f} GB of memory; this machine has {MEMORY_LIMIT / _GB:.1f} GB, "
+            f"so {remedy}"
+        )
 
 
 def _rows_by_a_sample(source: Source) -> int | None:

@@ -18,10 +18,10 @@ from lpclust_dask.sources.objects import spark_frames
 from lpclust_dask.sources.source import Piece
 
 
-def labelled(job: Job, model: Model) -> DataFrame:
+def labelled(job: Job, model: Model, partition: bool) -> DataFrame:
     """Return the frame with `cluster` and `distance`, which are -1 and null where a row was dropped."""
     frame = spark_frames.frame_of(job.source)
-    (piece,) = job.source.pieces
+    (piece,) = job.source.features_only().pieces
     centres = model.prepared(job.schema.sparse)
     columns = frame.columns
     names = [
@@ -31,7 +31,8 @@ def labelled(job: Job, model: Model) -> DataFrame:
     schema = StructType([*frame.toDF(*names).schema, *added])
     needed = spark_frames.places(frame, spark_frames.partition(piece).schema.needed)
     step = sealed(partial(_label, centres, piece, needed, schema.names), yields_outcomes=False)
-    return spark_frames.renamed(frame).mapInArrow(step, schema)
+    labels = spark_frames.renamed(frame).mapInArrow(step, schema)
+    return labels.repartition("cluster") if partition else labels
 
 
 def _label(

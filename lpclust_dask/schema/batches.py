@@ -40,6 +40,7 @@ class RawBatch(NamedTuple):
     kept: pa.Table | None = None
     values: Sequence[Sequence[str]] = ()  # for each categorical column, what its codes stand for
     blank: Array | None = None  # marks rows of empty cells, which take a row's number and are no data
+    described: pa.Table | None = None  # a column for each trait
 
     def split(self, growth: int = 1) -> Iterator[RawBatch]:
         """Yield views of at most BATCH_VALUES values, or of one row, once rows are `growth` times as wide."""
@@ -51,6 +52,7 @@ class RawBatch(NamedTuple):
                 None if self.kept is None else self.kept.slice(start, stop - start),
                 self.values,
                 None if self.blank is None else self.blank[start:stop],
+                None if self.described is None else self.described.slice(start, stop - start),
             )
 
 

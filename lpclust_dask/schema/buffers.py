@@ -110,6 +110,16 @@ def text_column(cells: Sequence[bytes]) -> pa.Array:
     )
 
 
+def number_column(values: Array) -> pa.Array:
+    """Return numbers as a column, with null for NaN."""
+    values = np.ascontiguousarray(values)
+    is_gap = np.isnan(values)
+    validity = pa.py_buffer(np.packbits(~is_gap, bitorder="little")) if is_gap.any() else None
+    return pa.Array.from_buffers(
+        pa.from_numpy_dtype(values.dtype), len(values), [validity, pa.py_buffer(values)]
+    )
+
+
 def integers(column: pa.Array, null: int) -> Array:
     column = cast(column, pa.int64())
     return np.where(null_mask(column), null, _view(column, "i8"))

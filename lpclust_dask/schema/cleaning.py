@@ -39,6 +39,7 @@ class Batch:
     dropped: int  # rows left out because a value was missing
     blank: int  # rows of empty cells
     kept: pa.Table | None  # the `keep` columns of these rows
+    described: pa.Table | None  # and their column for each trait
     zeros: Array  # which of `rows` are all 0, and so could not be normalized
     gaps: Array | None  # which of the stored values were filled, if any was
     values: Sequence[Sequence[str]]  # as in `RawBatch`
@@ -118,11 +119,25 @@ def clean(batch: RawBatch, schema: Schema, options: ReadOptions) -> Batch:
 
     left_out = batch.rows.shape[0] - len(positions)
     blank = 0 if batch.blank is None else int(batch.blank.sum())
-    kept = batch.kept.take(positions) if left_out and batch.kept is not None else batch.kept
+    kept, described = (
+        table.take(positions) if left_out and table is not None else table
+        for table in (batch.kept, batch.described)
+    )
     places = positions if batch.blank is None else positions - np.cumsum(batch.blank)[positions]
     ids = places.view(np.uint64)
     return Batch(
-        rows, weights, ids, positions, left_out - blank, blank, kept, zeros, gaps, batch.values, findings
+        rows,
+        weights,
+        ids,
+        positions,
+        left_out - blank,
+        blank,
+        kept,
+        described,
+        zeros,
+        gaps,
+        batch.values,
+        findings,
     )
 
 

@@ -15,6 +15,7 @@ from lpclust_dask.schema.amounts import DecimalMark
 from lpclust_dask.schema.batches import Place, RawBatch
 from lpclust_dask.schema.buffers import integers, plain, without_views
 from lpclust_dask.schema.cells import BOOLEANS
+from lpclust_dask.schema.spelling import standard_spelling
 
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 _COMMA_FRACTION = re.compile(r"-?[0-9]+,[0-9]+")
@@ -27,22 +28,31 @@ def with_codes(
     if not categorical.num_columns:
         return batch
     named = zip(categorical.schema.names, categorical.columns, strict=True)
-    missing = {"", *map(_as_text, gaps)}
     coded = []
     for name, column in named:
-        places, texts = _encoded(column, name, batch.place)
-        if mark and mark.sign == ",":
-            texts = [
-                _as_text(text.replace(",", ".")) if _COMMA_FRACTION.fullmatch(text) else text
-                for text in texts
-            ]
-        own = [math.nan if text in missing else code for code, text in enumerate(texts)]
+        places, texts = _encoded(column, name, batch.place, mark)
+        own = np.where(_are_gaps(texts, gaps), math.nan, np.arange(len(texts)))
         coded.append((np.array([*own, math.nan])[places], texts))
     codes, values = zip(*coded, strict=True)
     return batch._replace(rows=np.column_stack([batch.rows, *codes]), values=values)
 
 
-def _encoded(column: pa.Array, name: str, place: Place) -> tuple[Array, list[str]]:
+def spelled(
+    column: pa.Array, name: str, gaps: Collection[float | str], place: Place, mark: DecimalMark | None
+) -> pa.Array:
+    """Return a category's values as text that is the same in every format, and null where one is missing."""
+    places, texts = _encoded(column, name, place, mark)
+    pairs = zip(texts, _are_gaps(texts, gaps), strict=True)
+    values = [None if is_gap else standard_spelling(text) for text, is_gap in pairs]
+    return pa.array([*values, None], pa.large_string()).take(places)
+
+
+def _are_gaps(texts: list[str], gaps: Collection[float | str]) -> list[bool]:
+    missing = {"", *map(_as_text, gaps)}
+    return [text in missing for text in texts]
+
+
+def _encoded(column: pa.Array, name: str, place: Place, mark: DecimalMark | None) -> tuple[Array, list[str]]:
     """Return each row's place among the distinct values, and those. A null comes after the last."""
     try:
         column = plain(column)
@@ -50,9 +60,13 @@ def _encoded(column: pa.Array, name: str, place: Place) -> tuple[Array, list[str
         values = [_as_text(value) for value in encoded.dictionary.to_pylist()]
     except (pa.ArrowException, ValueError, OverflowError):
         raise InputError(
-            f"`categorical`: the values of column {name!r} of {place.name} ({column.type}) cannot be read as "
-            "text; convert them to strings"
+            f"the values of column {name!r} of {place.name} ({column.type}) cannot be read as the text of a "
+            "category; convert them to strings"
         ) from None
+    if mark and mark.sign == ",":
+        values = [
+            _as_text(text.replace(",", ".")) if _COMMA_FRACTION.fullmatch(text) else text for text in values
+        ]
     return integers(encoded.indices, null=len(values)), values
 
 

@@ -7,13 +7,14 @@ from fnmatch import fnmatchcase
 from glob import has_magic
 from typing import NamedTuple
 
-from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.options import ALL, ReadOptions
 
 
 class Kind(Enum):
     NUMBER = "numeric"
     VECTOR = "a vector"
     INDEX = "an index"  # numbers that label rows
+    KEY = "a folder's key"  # a feature only if it is named
     EMPTY = "empty"  # as far as was looked
     LISTS = "lists of numbers"  # in text, such as ids or places; a vector only if it is named
     BYTES = "vectors as bytes"
@@ -33,12 +34,12 @@ class Column(NamedTuple):
 def candidates(names: Sequence[str], options: ReadOptions) -> set[str]:
     """Return the names that may turn out to be features."""
     barred = matching(options.exclude, names).difference(options.wanted)
-    return matching(options.wanted or ["*"], names) - barred
+    return matching(options.wanted or [ALL], names) - barred
 
 
 def named_features(names: Sequence[str], options: ReadOptions) -> set[str]:
     """Return those that the user or a fit has picked out. The pattern * only stands for the default."""
-    return matching([pattern for pattern in options.wanted if pattern != "*"], names)
+    return matching([pattern for pattern in options.wanted if pattern != ALL], names)
 
 
 def matching(patterns: Iterable[str], names: Sequence[str]) -> set[str]:
@@ -56,6 +57,6 @@ def is_vector_name(name: str) -> bool:
 
 
 def find(pattern: str, names: Collection[str]) -> list[str]:
-    if pattern in names:
+    if pattern in names and pattern != ALL:
         return [pattern]
     return [name for name in names if fnmatchcase(name, pattern)] if has_magic(pattern) else []

@@ -6,11 +6,12 @@ from collections.abc import Collection, Sequence
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.schema.batches import UNKNOWN_WIDTH, counted, listed
-from lpclust_dask.schema.columns import Column, Kind, candidates, find, is_vector_name
+from lpclust_dask.schema.columns import Column, Kind, candidates, find, is_vector_name, matching
 from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.schema.renaming import likely_name, renaming_hint
 from lpclust_dask.schema.table import TableSchema
 
+_MOST_SHOWN = 8
 _VECTORS = Kind.VECTOR, Kind.LISTS
 _REMEDIES = {  # for what looks like the features and cannot be used
     Kind.BYTES: "bytes do not tell their type, so decode them to lists of numbers",
@@ -39,32 +40,35 @@ def select(
         raise InputError(
             f"`weights` needs numbers, but column {weights!r} of {source} is {kinds[weights].value}"
         )
+    if options.id is not None and options.id not in kinds:
+        raise _unknown("id", options.id, kinds, source)
     keep = _resolve("keep", options.keep, kinds, source)
+    described = _resolve("describe", options.describe, kinds, source)
+    set_aside = matching(options.set_aside, list(kinds))
     # What a fit left out need not be in the data that comes after it.
     exclude = [pattern for pattern in options.exclude if not fitted or find(pattern, kinds)]
     barred = {*_resolve("exclude", exclude, kinds, source), weights}
     if fitted and not options.columns:
-        _require_fitted(wanted, kinds, {*barred, *keep}, source)
+        _require_fitted(wanted, kinds, {*barred, *set_aside}, source)
     named_so = _resolve("categorical", options.wanted_categorical, kinds, source)
     categorical = [name for name in named_so if name not in barred]
     barred.update(categorical)
 
     spelled = set(wanted)
-    kept = set(keep)
     if wanted:
         named = [name for name in _resolve("columns", wanted, kinds, source) if name not in barred]
         usable = (Kind.NUMBER, Kind.VECTOR)
-        features = [n for n in named if n in spelled or (kinds[n] in usable and n not in kept)]
+        features = [n for n in named if n in spelled or (kinds[n] in usable and n not in set_aside)]
     else:
         free = {name: kind for name, kind in kinds.items() if name not in barred}
-        features = _default_features(free, kept, source)
+        features = _default_features(free, set_aside, source)
     _check_features(features, categorical, kinds, source)
     in_fit = (fitted.stored_columns or ()) if fitted else ()
     if set(in_fit) == {*features, *categorical}:
         features = [name for name in in_fit if name not in barred]
         categorical.sort(key=in_fit.index)
 
-    used = {*features, *categorical, weights, *keep}
+    used = {*features, *categorical, weights, *set_aside}
     left_out = tuple(column for column in columns if column.name not in used)
     is_vector = any(kinds[name] in _VECTORS for name in features)
     empty = [] if is_vector else [name for name, kind in left_out if kind is Kind.EMPTY]
@@ -80,6 +84,8 @@ def select(
         is_table=not is_vector,
         is_guess=is_vector and not fitted,
         kept=tuple((name, "string") for name in keep),
+        shown=tuple(_shown(keep, set_aside, names, kinds)),
+        described=tuple(described),
         options=options,
         left_out=left_out,
         watched=tuple(sorted(candidates(empty, options))),
@@ -113,9 +119,18 @@ def notes_on(schema: TableSchema) -> tuple[str, ...]:
     return tuple(lines)
 
 
-def _default_features(free: dict[str, Kind], kept: Collection[str], source: str) -> list[str]:
+def _shown(keep: list[str], named: set[str], features: Sequence[str], kinds: dict[str, Kind]) -> list[str]:
+    """Of a whole table, an exemplar shows only a few columns that tell which row it is."""
+    bulky = {*_VECTORS, *_REMEDIES}
+    known = named.union(features)
+    others = [name for name in keep if name not in known and kinds[name] not in bulky]
+    chosen = named.union(others[:_MOST_SHOWN])
+    return [name for name in keep if name in chosen]
+
+
+def _default_features(free: dict[str, Kind], set_aside: Collection[str], source: str) -> list[str]:
     """Never fall back on leftover columns while another looks like the features. A kept vector still does."""
-    kinds = {name: kind for name, kind in free.items() if name not in kept}
+    kinds = {name: kind for name, kind in free.items() if name not in set_aside}
     vectors = [name for name, kind in kinds.items() if kind is Kind.VECTOR]
     vectors = vectors or [name for name, kind in free.items() if kind is Kind.VECTOR]
     if len(vectors) > 1:

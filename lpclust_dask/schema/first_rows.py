@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,9 @@ from lpclust_dask.schema.buffers import floats, is_number, plain, plain_type
 from lpclust_dask.schema.cells import MISSING
 from lpclust_dask.schema.columns import Kind, named_features
 from lpclust_dask.schema.doubts import Doubt
+from lpclust_dask.schema.keys import key_field, with_keys
 from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.schema import FolderKey
 from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.schema.totals import refuse_totals
 from lpclust_dask.schema.vectors import is_text
@@ -48,6 +50,26 @@ class Table:
     is_all_text: bool = False  # so that a type says nothing, and only a blank row has nulls
     index: Collection[str] = ()  # columns that label the rows
     mark: DecimalMark | None = None  # if the whole file shows it
+    keys: tuple[FolderKey, ...] = ()  # which are its last columns
+
+    def with_keys(self, keys: Iterable[FolderKey]) -> Table:
+        """Add the keys of the file's folders. A column that the file has itself takes a key's place."""
+        added = tuple(key for key in keys if key.name not in self.schema.names)
+        if not added:
+            return self
+
+        def completed(heads: Heads, names: list[str]) -> Iterator[pa.RecordBatch]:
+            wanted = [key for key in added if key.name in names]
+            stored = [name for name in names if name in self.schema.names] or self.schema.names[:1]
+            return (with_keys(head, wanted).select(names) for head in heads(stored))
+
+        return replace(
+            self,
+            schema=pa.schema([*self.schema, *map(key_field, added)], self.schema.metadata),
+            heads=partial(completed, self.heads),
+            first_rows=partial(completed, self.first_rows or self.heads),
+            keys=added,
+        )
 
     @cached_property
     def texts(self) -> set[str]:

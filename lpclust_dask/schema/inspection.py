@@ -26,6 +26,7 @@ from lpclust_dask.schema.kinds import (
 )
 from lpclust_dask.schema.options import ReadOptions
 from lpclust_dask.schema.table import TableSchema
+from lpclust_dask.schema.traits import with_traits
 from lpclust_dask.schema.vectors import declared_width, first_width, is_spark_vector
 
 _MANY_COLUMNS = 100  # beyond which fewer cells of each are looked at
@@ -34,12 +35,13 @@ _SHORT_VECTOR = 4  # as a place, a colour or a box is
 
 def inspect(table: Table, options: ReadOptions) -> TableSchema:
     """Choose the features, and stop if the first rows leave in doubt what is meant."""
+    table = table.with_keys(options.folder_keys)
     wanted = candidates(table.schema.names, options)
     check_readable(table.schema, wanted, table.name)
     cells = _first_cells(table, wanted | {options.weights}, options)
     columns = _columns(table, cells, options)
     chosen = select(columns, options, table.name, table.has_rows)
-    check_readable(table.schema, chosen.keep + chosen.categorical, table.name)
+    check_readable(table.schema, chosen.keep + chosen.described + chosen.categorical, table.name)
     notations = {
         name: notation_of(list(map(str, cells[name])), options, table.mark)
         for name, kind in columns
@@ -60,7 +62,8 @@ def inspect(table: Table, options: ReadOptions) -> TableSchema:
         columns = [Column(name, labels.get(name, kind)) for name, kind in columns]
         numeric = select(columns, options, table.name, table.has_rows)
     first = first.only(numeric.features)
-    first.refuse_doubts(numeric, [_of_place(vector)] if vector and vector not in numeric.keep else [])
+    is_in_doubt = vector and not matching(options.set_aside, [vector])
+    first.refuse_doubts(numeric, [_of_place(vector)] if vector and is_in_doubt else [])
     if numeric.categorical and (gap_words := first.gap_words()):
         numeric = replace(numeric, na_values=tuple(dict.fromkeys([*(options.na_values or ()), *gap_words])))
     return _completed(replace(numeric, may_hide_ids=first.may_hide_ids(numeric.features)), table, notations)
@@ -79,10 +82,11 @@ def _completed(
         notations=notations,
         units=tuple((name, notation.unit) for name, notation in notations.items() if notation.unit),
         kept=tuple((name, _kept_type(table.schema.field(name).type)) for name in schema.keep),
+        folder_keys=table.keys,
         notes=notes_on(schema),
     )
     schema.check_width(table.name)
-    return schema
+    return with_traits(schema, table)
 
 
 def _kept_type(kind: pa.DataType) -> pa.DataType:
@@ -115,10 +119,12 @@ def _first_cells(
 
 def _columns(table: Table, cells: dict[str, list[object]], options: ReadOptions) -> list[Column]:
     """Text is kept for many reasons, so a kept column is the vector only if all its first cells are one."""
-    kept = matching(options.keep, table.schema.names).difference(options.wanted)
+    kept = matching(options.set_aside, table.schema.names).difference(options.wanted)
     columns = []
     for name, kind in describe(table.schema, table.index, cells):
-        if name in table.texts and name not in cells:
+        if any(name == key.name for key in table.keys):
+            kind = Kind.KEY
+        elif name in table.texts and name not in cells:
             kind = Kind.UNREAD
         elif name in table.texts:
             is_unused_text = kind is Kind.EMPTY and not table.has_rows and not table.is_all_text

@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 
 from lpclust_dask.errors import InputError
-from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.schema import FolderKey, Schema
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+ALL = "*"  # in `keep` and `describe`, it changes no column's part
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class ReadOptions:
     normalize: bool = False  # scale rows to unit l_2 length
     zeros_are_missing: bool = False  # where rows are normalized, one of zeros has no direction
     keep: tuple[str, ...] = ()  # columns of any type to pass through in `Batch.kept`
+    describe: tuple[str, ...] = field(default=(), repr=False)  # likewise, in `Batch.described`
+    id: str | None = field(default=None, repr=False)  # the one column to keep, in a call without `keep`
+    folder_keys: tuple[FolderKey, ...] = field(default=(), repr=False)  # of the file that is inspected
     storage_options: Mapping[str, object] = field(default_factory=dict, repr=False)
     piece_bytes: int = 64 << 20  # stored bytes for each task
     fitted: Schema | None = field(default=None, repr=False)  # of the summary or centres to match
@@ -43,8 +48,11 @@ class ReadOptions:
     header: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in "columns", "exclude", "categorical", "keep":
+        for name in "columns", "exclude", "categorical", "keep", "describe":
             self._set(name, _names(name, getattr(self, name)))
+        if self.id is not None:
+            self._require("id", isinstance(self.id, str) and self.id != ALL, "a column's name")
+            self._set("keep", (self.id,))
         if self.weights is not None:
             self._require("weights", isinstance(self.weights, str), "a column's name")
         self._require("missing", self.missing in ("error", "drop", "mean"), "'error', 'drop' or 'mean'")
@@ -88,6 +96,11 @@ class ReadOptions:
         return self.categorical or (self.fitted.categorical if self.fitted else ())
 
     @property
+    def set_aside(self) -> tuple[str, ...]:
+        """The columns that are named to be kept or described, and so are no features by default."""
+        return tuple(pattern for pattern in self.keep + self.describe if pattern != ALL)
+
+    @property
     def gap_numbers(self) -> list[float]:
         return [float(gap) for gap in self.na_values or () if not isinstance(gap, str)]
 
@@ -102,7 +115,7 @@ class ReadOptions:
 
     def refuse_column_names(self, what: str) -> None:
         """Stop if columns are asked for by name: `what` has none, and ignoring them would mislead."""
-        for name in "columns", "exclude", "categorical", "weights", "keep":
+        for name in "columns", "exclude", "categorical", "weights", "id", "keep", "describe":
             if getattr(self, name):
                 raise InputError(f"`{name}` needs named columns, which {what} does not have")
 

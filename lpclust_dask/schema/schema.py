@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,21 @@ class Category:
         return self.name == other.name and [*map(self.place, other.values)] == [*range(len(self.values))]
 
 
+class FolderKey(NamedTuple):
+    """A column that a file has from the name of its folder."""
+
+    name: str
+    value: str | None
+    is_whole: bool  # in every folder
+
+
+class Trait(NamedTuple):
+    """What is told of a column for each cluster."""
+
+    column: str
+    measure: Literal["words", "shares", "mean"]
+
+
 @dataclass(frozen=True, eq=False)
 class Schema:
     """Planning finds the columns. A first pass may then measure the factors, the categories and the fills."""
@@ -69,6 +84,8 @@ class Schema:
     is_guess: bool = False  # no row has told the width
     may_hide_ids: bool = False  # too little of the data was seen to tell
     kept: tuple[tuple[str, pa.DataType | str], ...] = ()  # the names and types of columns that pass through
+    shown: tuple[str, ...] = ()  # those of them that exemplars show
+    traits: tuple[Trait, ...] = ()  # of the described columns
     notes: tuple[str, ...] = ()  # lines for the user: what was used, left out or guessed
 
     @property
@@ -108,6 +125,14 @@ class Schema:
         """Return the schema of data that has been planned, and not yet measured."""
         unmeasured = replace(self, factors=None, categories=(), fills=None, ranges=None)
         return replace(unmeasured, d=self.stored_d, columns=self.stored_columns)
+
+    def in_folder(self, keys: Sequence[FolderKey]) -> Schema:
+        """Return the schema for a file in a Hive folder. Only a table has columns for its keys."""
+        return self
+
+    def features_only(self) -> Schema:
+        """Return the schema for a pass that needs no kept or described column."""
+        return self
 
     def check_width(self, name: str) -> None:
         kind = "sparse" if self.sparse else "dense"

@@ -17,8 +17,9 @@ from lpclust_dask.errors import InputError
 from lpclust_dask.requirements import check_extra
 from lpclust_dask.schema.batches import Place, RawBatch, ceil_div, listed
 from lpclust_dask.schema.fitted import matched
-from lpclust_dask.schema.options import ReadOptions
-from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.options import ALL, ReadOptions
+from lpclust_dask.schema.schema import FolderKey, Schema
+from lpclust_dask.sources.folder_keys import folder_keys
 from lpclust_dask.sources.formats import FORMATS, choice
 from lpclust_dask.sources.formats.reader import Reader, opened, reader_class
 from lpclust_dask.sources.in_memory import is_spark
@@ -157,6 +158,9 @@ class FileSegment:
         with opened(self.file, self.reader.options) as file:
             return self.reader.count(file, self.position)
 
+    def features_only(self) -> FileSegment:
+        return replace(self, reader=self.reader.for_features)
+
     def held_bytes(self) -> int:
         """Return about how many bytes it will read. A row group goes whole to one range that it spans."""
         if self.position.count == 1:
@@ -184,7 +188,8 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Source:
     files, passed_over = _list(urls, options)
     name = choice.common_format(files, options)
     refuse_table_files(files, name == "parquet", options.storage_options)
-    reader = _first_reader(reader_class(name), files, options)
+    keys = folder_keys(files)
+    reader = _first_reader(reader_class(name), keys, options)
     if reader is None and options.fitted:
         return _plan_nothing(_as_fitted(options.fitted, options), options)
     if reader is None:
@@ -195,7 +200,8 @@ def _plan_urls(urls: list[str], options: ReadOptions) -> Source:
     names = sorted(file.base_name for file in passed_over)
     notes = (f"Passed over files that are not {name} data: {listed(names)}.",) if names else ()
     schema = replace(reader.schema, notes=notes + reader.schema.notes)
-    return assemble(_segments(files, [reader] * len(files), options), schema, options)
+    readers = {one: reader.in_folder(one) for one in set(keys.values())}
+    return assemble(_segments(files, [readers[keys[file]] for file in files], options), schema, options)
 
 
 def _plan_snapshot(snapshot: Snapshot, options: ReadOptions) -> Source:
@@ -213,7 +219,7 @@ def _is_blank(data: object) -> bool:
 
 
 def _as_fitted(fitted: Schema, options: ReadOptions) -> Schema:
-    kept = tuple((name, "string") for name in options.keep)
+    kept = tuple((name, "string") for name in options.keep if name != ALL)
     return Schema(
         fitted.stored_d, fitted.stored_columns, fitted.vector, kept=kept, categorical=fitted.categorical
     )
@@ -270,11 +276,13 @@ def _refuse_repeats(urls: Sequence[str]) -> None:
         seen.add(key)
 
 
-def _first_reader(kind: type[Reader], files: list[StoredFile], options: ReadOptions) -> Reader | None:
+def _first_reader(
+    kind: type[Reader], keys: dict[StoredFile, tuple[FolderKey, ...]], options: ReadOptions
+) -> Reader | None:
     """The first file with rows decides the schema. If none has any, the first with columns does."""
-    for or_empty, stored in product((False, True), files):
+    for or_empty, stored in product((False, True), keys):
         with opened(stored, options) as file:
-            reader = kind.inspect(file, options, or_empty)
+            reader = kind.inspect(file, replace(options, folder_keys=keys[stored]), or_empty)
             if reader and (or_empty or not reader.schema.is_guess):
                 reader.schema.check_width(file.name)
                 return reader

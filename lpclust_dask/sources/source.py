@@ -145,10 +145,24 @@ class Source:
             names.append(f"the weights {self.options.weights or ''}".strip())
         return list(dict.fromkeys(names))
 
+    def features_only(self) -> Source:
+        """Leave out the kept and described columns, which then cost no time and change no fit."""
+        if not (self.schema.kept or self.schema.traits):
+            return self
+        pieces = [
+            replace(piece, segments=tuple(map(_features_only, piece.segments))) for piece in self.pieces
+        ]
+        return replace(self, pieces=pieces)
+
     def read_as(self, schema: Schema, options: ReadOptions | None = None) -> Source:
         """Return the same data, with its categories, gaps and scales as this schema has them."""
         pieces = [Piece(piece.segments, schema, options or self.options) for piece in self.pieces]
         return replace(self, pieces=pieces)
+
+
+def _features_only(segment: Segment) -> Segment:
+    """A segment that has nothing to gain needs no such method."""
+    return segment.features_only() if hasattr(segment, "features_only") else segment
 
 
 def assemble(

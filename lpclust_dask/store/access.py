@@ -107,9 +107,12 @@ def _credential_sources() -> Iterator[object]:
             yield status.st_ino, status.st_size, modified
 
 
-def read_bytes(url: Location, storage_options: StorageOptions = None) -> bytes:
-    """Return the whole of a small file."""
+def read_bytes(
+    url: Location, storage_options: StorageOptions = None, start: int | None = None, stop: int | None = None
+) -> bytes:
+    """Return the whole of a small file, or a range of any."""
     fs, path = filesystem(url, storage_options)
+    return attempt(lambda: fs.cat_file(path, start=start, end=stop), url, storage_options)
     return attempt(lambda: fs.cat_file(path), url, storage_options)
 
 
@@ -141,7 +144,7 @@ def folders_for(url: str) -> Iterator[None]:
 
 @contextmanager
 def writing(
-    url: str, storage_options: StorageOptions, audience: Audience, like: str | None = None
+    url: str, storage_options: StorageOptions, audience: Audience, like: str | None = None, lasts: bool = True
 ) -> Iterator[IO[bytes]]:
     """Yield a file of any size. On a disk its folder must exist, and it gets the access of the file `like`.
 
@@ -159,7 +162,7 @@ def writing(
 
     try:
         if is_local(url):
-            with disk.replacing(path, audience, like) as file:
+            with disk.replacing(path, audience, like, lasts) as file:
                 yield file
         else:
             with tempfile.SpooledTemporaryFile(UPLOAD_BYTES) as spool:

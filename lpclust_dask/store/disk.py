@@ -12,10 +12,13 @@ from lpclust_dask.store.audience import ACL, ANYONE, Audience, Group, group_of
 
 
 @contextmanager
-def replacing(path: str, audience: Audience, like: str | None = None) -> Iterator[BinaryIO]:
+def replacing(
+    path: str, audience: Audience, like: str | None = None, lasts: bool = True
+) -> Iterator[BinaryIO]:
     """Yield a file that takes the path if the block ends well. Its folder must exist.
 
-    It has the access of `like` or of the path, as far as that stays within the audience.
+    It has the access of `like` or of the path, as far as that stays within the audience. A file that
+    `lasts` is on the disk before it takes the path, so that it survives a crash.
     """
     if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device must not be replaced
         with open(path, "wb") as stream:
@@ -23,8 +26,9 @@ def replacing(path: str, audience: Audience, like: str | None = None) -> Iterato
         return
     with _spare_beside(os.path.realpath(path)) as spare, _created(spare, audience, like or path) as file:
         yield file
-        file.flush()
-        os.fsync(file.fileno())
+        if lasts:
+            file.flush()
+            os.fsync(file.fileno())
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import PurePosixPath
 from typing import IO, NamedTuple, Self
 
 from lpclust_dask.errors import InputError
@@ -24,6 +25,7 @@ from lpclust_dask.store.access import (
     filesystem,
     folders_for,
     is_local,
+    read_bytes,
     shown,
     write_bytes,
     writing,
@@ -87,7 +89,7 @@ class Publication:
             file.write(content)
 
     @contextmanager
-    def adding(self, name: str) -> Iterator[IO[bytes]]:
+    def adding(self, name: str, lasts: bool = True) -> Iterator[IO[bytes]]:
         """Yield a file of the draft. On a disk, it is as private as the file or the result that it replaces.
 
         A cluster cannot stop a running task, so one may outlive a cancelled job. On a disk it then finds no
@@ -96,13 +98,26 @@ class Publication:
         url = f"{self.url}/{self._draft}/{name}"
         if is_local(url):
             self._require_draft()
-            with suppress(OSError):  # it exists, or else the write will say what is wrong
-                os.mkdir(os.path.dirname(url))
+            for folder in reversed(PurePosixPath(name).parents[:-1]):
+                with suppress(OSError):  # it exists, or else the write will say what is wrong
+                    os.mkdir(f"{self.url}/{self._draft}/{folder}")
         earlier = f"{self.url}/{name}"
         like = earlier if os.path.isfile(earlier) else self._most_private
-        with writing(url, self._options, self.audience, like) as file:
+        with writing(url, self._options, self.audience, like, lasts) as file:
             yield file
         self._require_draft()
+
+    def read(self, name: str, start: int, stop: int) -> bytes:
+        """Return some bytes of a file in the draft, which another task may have added."""
+        return read_bytes(f"{self.url}/{self._draft}/{name}", self._options, start, stop)
+
+    def require_deletes(self) -> None:
+        """Call this before the draft gets a copy of the data, which must not stay behind."""
+        if not self._can_delete:
+            raise InputError(
+                f"the job keeps a copy of the rows in {shown(self.url)} while it runs, and may not delete "
+                "there; allow that, or choose another folder"
+            )
 
     def _require_draft(self) -> None:
         if not exists(f"{self.url}/{self._draft}/{_ALIVE}", self._options):
@@ -210,6 +225,9 @@ class Publication:
         def remove(name: str) -> None:
             with suppress(FileNotFoundError, NotADirectoryError):
                 fs.rm_file(f"{root}/{name}")
+            if is_local(self.url) and name.count("/") > 1:  # a cluster's folder goes with its last file
+                with suppress(OSError):
+                    os.rmdir(os.path.dirname(f"{root}/{name}"))
 
         def insist(name: str) -> None:
             attempt(lambda: remove(name), f"{self.url}/{name}", self._options, verb="delete")

@@ -6,17 +6,45 @@ import errno
 import os
 import tempfile
 import uuid
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from lpclust_dask.errors import InputError
 from lpclust_dask.store.access import StorageOptions, attempt, filesystem, is_local, is_s3, shown
-from lpclust_dask.store.files import StoredFile, version_of
+from lpclust_dask.store.files import OpenFile, StoredFile, open_file, version_of
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
     from s3fs import S3FileSystem
+
+
+class OutputKind(NamedTuple):
+    """An output replaces only a file of its own kind."""
+
+    name: str
+    endings: tuple[str, ...]
+    recognises: Callable[[OpenFile], bool]
+
+
+def refuse_losing(
+    url: str, storage_options: StorageOptions, kind: OutputKind, option: str, may_replace: bool
+) -> None:
+    """Stop if the `option` names a file of another kind, or one that may not be replaced."""
+    earlier = earlier_file(url, storage_options)
+    if earlier is None:
+        return
+    with open_file(earlier, storage_options) as file:
+        is_own = kind.recognises(file)
+    if not is_own:
+        raise InputError(
+            f"{shown(url)} exists, and is not {kind.name} that lpclust wrote; "
+            f"remove it, or give another {option}"
+        )
+    if not may_replace:
+        raise InputError(
+            f"{shown(url)} already holds {kind.name}; give another {option}, or add `overwrite=True`"
+        )
 
 
 def require_writable(url: str, storage_options: StorageOptions) -> None:

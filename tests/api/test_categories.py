@@ -163,7 +163,7 @@ def test_a_thousand_values_are_the_most(tmp_path):
 def test_a_model_and_a_summary_carry_their_categories(tmp_path, fit):
     lp.summarize(TABLE, 3, categorical="plan").save(tmp_path / "t.lpc")
     lp.assign(TABLE, 2, tmp_path / "model", summary=tmp_path / "t.lpc", refine=1)
-    assert json.loads((tmp_path / "model" / "clusters.json").read_text())["version"] == 4
+    assert json.loads((tmp_path / "model" / "clusters.json").read_text())["version"] == 5
     model = lp.load(tmp_path / "model")
     assert_allclose(np.sort(model.transform(TABLE)), np.sort(fit.model.transform(TABLE)))
     assert lp.assign(TABLE, init=model).cost == pytest.approx(fit.cost)

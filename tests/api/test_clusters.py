@@ -159,7 +159,8 @@ def test_centres_of_a_vector_column_label_an_array_file(tmp_path):
     fitted = lp.assign(pa.table({"v": PAIRS.tolist()}), 2)
     np.save(tmp_path / "new.npy", PAIRS)
     found = lp.assign(tmp_path / "*.npy", centres=fitted)
-    assert found.clusters == fitted.clusters and found.clusters[0]["features"][0]["name"] == "v[0]"
+    assert found.clusters == tuple(cluster | {"fitted_share": 0.5} for cluster in fitted.clusters)
+    assert found.clusters[0]["features"][0]["name"] == "v[0]"
 
 
 def test_a_frame_of_centres_is_matched_by_name():
@@ -201,7 +202,7 @@ def test_format_1_still_labels():
 @pytest.mark.parametrize(
     ("change", "call", "cause"),
     [
-        ({"version": 5}, {}, "upgrade"),
+        ({"version": 6}, {}, "upgrade"),
         ({"factors": [1]}, {}, "damaged"),
         ({"p": "1"}, {}, "damaged"),
         ({"format": "other"}, {}, "not written by"),

@@ -259,7 +259,7 @@ def test_sigterm_cleans_up_as_ctrl_c_does(folder, monkeypatch):
 def test_the_help_has_every_format_and_every_reading_option():
     assert all(name in run("assign --help").stdout.replace("-\n", "-").replace(" ", "") for name in FORMATS)
     flags = {param.name for param in lpclust.commands["assign"].params}
-    internal = {"storage_options", "fitted", "zeros_are_missing", "doubts", "is_stream"}
+    internal = {"storage_options", "fitted", "zeros_are_missing", "doubts", "is_stream", "folder_keys", "id"}
     assert vars(ReadOptions()).keys() - flags == internal
 
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lpclust_dask as lp
-from lpclust_dask.passes import label_files
+from lpclust_dask.store import parquet
 
 FRAME = pd.DataFrame(
     {"a": [0.0, 1, 10, 11], "b": [100.0, 100, 300, 302], "id": [7, 8, 9, 6], "w": [1.0, 3, 2, 2]}
@@ -134,7 +134,7 @@ def test_k_is_the_number_of_centres(caplog):
 
 
 def test_labels_are_written_a_row_group_at_a_time(tmp_path, rng, monkeypatch):
-    monkeypatch.setattr(label_files, "GROUP_BYTES", 100_000)
+    monkeypatch.setattr(parquet, "GROUP_BYTES", 100_000)
     frame = pd.DataFrame({"x": rng.normal(size=50_000), "text": [f"row {n}" for n in range(50_000)]})
     frame.to_parquet(tmp_path / "t.parquet")
     lp.assign(tmp_path / "t.parquet", centres=[[-1], [1]], keep="text", output=tmp_path / "out")

@@ -42,7 +42,8 @@ def old(request):
 @pytest.mark.parametrize("name", ["assignment", "given", "curve", "sparse_curve", "sketched_curve"])
 def test_a_result_says_what_it_said(old, name):
     result = old[name]
-    assert result.to_dict() == {"warnings": [], "metric": "lp"} | old.answers[name]
+    added = {"warnings": [], "metric": "lp"} | ({} if "curve" in name else {"shift": None})
+    assert result.to_dict() == added | old.answers[name]
     assert repr(result)
     assert "<table" in result._repr_html_()
 

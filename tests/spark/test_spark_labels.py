@@ -96,3 +96,31 @@ def test_a_category_of_too_many_values_is_refused(spark):
     frame = spark.range(0, 1200, 1, 3).selectExpr("string(id) AS who", "sin(id) AS x")
     with pytest.raises(lp.InputError, match="'who' has more than 1,000 values"):
         lp.elbow(frame, categorical="who")
+
+
+def test_clusters_are_described_kept_even_and_partitioned(spark, tmp_path):
+    frame = spark.range(0, 900, 1, 3).selectExpr(
+        "if(id % 3 = 0, 'The violin and the cello', 'The steam and the valve ') || ' of it all' AS text",
+        "if(id % 3 = 0, 'music', 'engines') AS topic",
+        "id / 2 AS price",
+        "array(100 * int(id % 3 = 0) + sin(id), cos(id / 7)) AS v",
+    )
+    result = lp.assign(frame, 2, describe=["text", "topic", "price"], keep="*")
+    music = min(result.clusters, key=lambda cluster: cluster["size"])["about"]
+    assert set(music["text"]["words"]) == {"violin", "cello"}
+    assert (music["topic"], music["price"]) == ({"shares": {"music": 1}}, {"mean": pytest.approx(224.25)})
+
+    even = lp.assign(frame, 2, max_size=1.1, partition=True)
+    even.labels.write.partitionBy("cluster").parquet(str(tmp_path / "even"))
+    assert len(list(tmp_path.glob("even/cluster=*/*.parquet"))) == 2
+    written = spark.read.parquet(str(tmp_path / "even")).groupBy("cluster").count().orderBy("cluster")
+    assert tuple(row["count"] for row in written.collect()) == even.sizes and max(even.sizes) <= 495
+    assert lp.assign(frame.where("topic = 'music'"), centres=result).shift == pytest.approx(2 / 3)
+
+
+def test_spark_reads_a_folder_for_each_cluster(spark, tmp_path):
+    lp.assign(np.array([[0.0, 0], [10, 1], [9, 1]]), centres=CENTRES, output=tmp_path, partition=True)
+    rows = spark.read.parquet(str(tmp_path / "labels")).orderBy("row").collect()
+    assert [row.cluster for row in rows] == [0, 1, 1]
+    with pytest.raises(lp.InputError, match="runs on Dask"):
+        lp.deduplicate(spark.range(3), 0.9, tmp_path / "twins")

@@ -20,7 +20,7 @@ from lpclust_dask.store.writing import require_writable
 
 
 def result(content, parts):
-    files = dict.fromkeys([*map(results.part_name, range(parts)), "centres.npy"], content)
+    files = dict.fromkeys([*map(results.labels_name, range(parts)), "centres.npy"], content)
     record = json.dumps({"format": results.RECORD_FORMAT, "files": list(files)}).encode()
     return {results.RECORD: record} | files
 
@@ -165,7 +165,7 @@ def test_overwriting_leaves_other_files_whatever_a_marker_claims(tmp_path):
 
 def test_a_label_file_that_the_record_does_not_list_is_not_owned(tmp_path):
     lp.assign(PAIRS, 2, tmp_path)
-    (tmp_path / results.part_name(7)).write_bytes(b"mine")
+    (tmp_path / results.labels_name(7)).write_bytes(b"mine")
     with pytest.raises(lp.InputError, match=r"part-0000007\.parquet is not part"):
         lp.assign(PAIRS, 2, tmp_path, overwrite=True)
 
@@ -233,7 +233,7 @@ def test_a_new_file_has_the_usual_mode(tmp_path):
 
 def test_a_replaced_result_is_as_private_as_the_last(tmp_path):
     publish(tmp_path, NEW)
-    (tmp_path / results.part_name(0)).chmod(0o600)
+    (tmp_path / results.labels_name(0)).chmod(0o600)
     (tmp_path / "centres.npy").chmod(0o640)
     publish(tmp_path, OLD)
     assert [mode(tmp_path / name) for name in OLD if name != results.RECORD] == [0o600, 0o600, 0o640]
@@ -241,7 +241,7 @@ def test_a_replaced_result_is_as_private_as_the_last(tmp_path):
 
 def test_a_large_file_reaches_s3_in_parts(s3, bucket, rng, monkeypatch):
     monkeypatch.setattr(access, "UPLOAD_BYTES", 5 << 20)
-    files = {results.part_name(0): rng.bytes(11 << 20), "centres.npy": b"new"}
+    files = {results.labels_name(0): rng.bytes(11 << 20), "centres.npy": b"new"}
     publish(f"s3://{bucket}/out", files)
     assert on_s3(s3, f"{bucket}/out") == files
 
@@ -249,8 +249,8 @@ def test_a_large_file_reaches_s3_in_parts(s3, bucket, rng, monkeypatch):
 def test_a_task_that_outlives_a_cancelled_job_leaves_no_folder(tmp_path):
     folder = Publication(str(tmp_path / "new/out"), None, False, results.holdings)
     with pytest.raises(KeyboardInterrupt), folder.drafting():
-        folder.add(results.part_name(0), b"early")
+        folder.add(results.labels_name(0), b"early")
         raise KeyboardInterrupt
     with pytest.raises(lp.InputError):
-        folder.add(results.part_name(1), b"late")
+        folder.add(results.labels_name(1), b"late")
     assert not os.listdir(tmp_path)

@@ -153,7 +153,7 @@ def _absent_filters(array: Node) -> list[str]:
 
 @contextmanager
 def _open(file: OpenFile) -> Iterator[Hdf5File]:
-    h5py = require("h5py", "hdf5", file.name)
+    h5py = require("h5py", "hdf5", f"reading {file.name}")
     try:
         with h5py.File(io.BufferedReader(file.stream(), BUFFER_BYTES), "r") as root:
             yield Hdf5File(root, file.name)

@@ -23,7 +23,7 @@ from lpclust_dask.schema.batches import Place, RawBatch
 from lpclust_dask.schema.first_rows import Table
 from lpclust_dask.schema.inspection import inspect
 from lpclust_dask.schema.kinds import FIRST_VECTORS, UNFIT, describe, first_cells, type_of_values
-from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.options import ALL, ReadOptions
 from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.formats.reader import Reader
 from lpclust_dask.sources.formats.text import (
@@ -61,7 +61,7 @@ class JsonLinesReader(Reader):
         sample = _head(file, options)
         if not sample.num_columns:
             return None
-        for name in options.wanted + options.exclude:
+        for name in options.wanted + options.exclude + options.set_aside:
             if not has_magic(name):
                 sample = _with_value(name, sample, file, options)
         schema = sample.schema
@@ -75,7 +75,7 @@ class JsonLinesReader(Reader):
             """Only a column without a value so far needs more than the sample."""
             return chain([sample.select(names)], rows(names))
 
-        chosen = inspect(Table(file.name, schema, heads, rows), options)
+        chosen = inspect(Table(file.name, schema, heads, rows), options).keeping_numbers()
         return cls(options, chosen, _wanted(schema, chosen))
 
     def can_share(self, file: OpenFile) -> bool:
@@ -119,11 +119,12 @@ class JsonLinesReader(Reader):
         if not all(line.startswith(b"{") for line in lines):
             return None
         text = b"\n".join(lines)
+        on_new_keys = "error" if ALL in self.options.keep else "ignore"
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(text),
                 arrow_json.ReadOptions(use_threads=False, block_size=len(text) + 1),
-                arrow_json.ParseOptions(explicit_schema=self.types, unexpected_field_behavior="ignore"),
+                arrow_json.ParseOptions(explicit_schema=self.types, unexpected_field_behavior=on_new_keys),
             )
             table.validate(full=True)
         except pa.ArrowException:
@@ -132,10 +133,12 @@ class JsonLinesReader(Reader):
 
     def _with_python(self, lines: list[bytes], place: Place) -> pa.RecordBatch:
         objects = _objects(lines, place)
+        self.schema.refuse_unkept(chain.from_iterable(objects), place.name)
+        numbers = *self.schema.with_numbers, *self.schema.averaged
         columns = []
         for field in self.types:
             values = [found.get(field.name) for found in objects]
-            is_scalar = field.name in self.schema.with_numbers and field.name != self.schema.vector
+            is_scalar = field.name in numbers and field.name != self.schema.vector
             has_text = is_scalar and any(isinstance(value, str) for value in values)
             if has_text or (field.type == pa.string() and field.name != self.schema.vector):
                 columns.append(_as_text(values))
@@ -221,10 +224,11 @@ def _type(values: list[object]) -> pa.DataType:
 def _wanted(types: pa.Schema, schema: TableSchema) -> pa.Schema:
     """A feature that is whole at first may have a fraction later."""
     fields = {}
-    for name in schema.keep + schema.categorical:
+    for name in schema.stored(schema.keep + schema.described + schema.categorical):
         kind = types.field(name).type
         fields[name] = pa.string() if pa.types.is_null(kind) else kind
-    for name in schema.with_numbers:
+    averaged = (name for name in schema.averaged if name not in schema.keep)
+    for name in schema.stored([*schema.with_numbers, *averaged]):
         fields[name] = _with_floats(types.field(name).type)
     return pa.schema(fields)
 

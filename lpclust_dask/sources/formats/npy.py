@@ -115,9 +115,10 @@ class NpyRowReader(Reader):
 
     @classmethod
     def inspect(cls, file: OpenFile, options: ReadOptions, or_empty: bool) -> Reader | None:
-        keep = () if options.keep == ("file",) else options.keep
-        replace(options, keep=keep).refuse_column_names(file.name)
-        return cls(options, Schema(_row(file).shape[1]))
+        others = replace(options, keep=(), id=None) if options.keep == ("file",) else options
+        others.refuse_column_names(file.name)
+        kept = tuple((name, "string") for name in options.keep)
+        return cls(options, Schema(_row(file).shape[1], kept=kept, shown=options.keep))
 
     def count(self, file: OpenFile, segment: SegmentPosition) -> int:
         return 1

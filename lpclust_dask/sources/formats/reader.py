@@ -7,7 +7,8 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
 from typing import ClassVar
 from zipfile import BadZipFile
@@ -15,7 +16,7 @@ from zipfile import BadZipFile
 from lpclust_dask.errors import InputError
 from lpclust_dask.schema.batches import RawBatch
 from lpclust_dask.schema.options import ReadOptions
-from lpclust_dask.schema.schema import Schema
+from lpclust_dask.schema.schema import FolderKey, Schema
 from lpclust_dask.sources.formats import FILE_FORMATS, foreign
 from lpclust_dask.sources.formats.text import can_seek, read_head
 from lpclust_dask.sources.source import SegmentPosition
@@ -54,6 +55,14 @@ class Reader(ABC):
     def recognises(cls, head: bytes, options: ReadOptions) -> bool:
         """Whether a file that starts so, once decompressed, is in this format."""
         return False
+
+    def in_folder(self, keys: Sequence[FolderKey]) -> Reader:
+        return replace(self, schema=self.schema.in_folder(keys))
+
+    @cached_property
+    def for_features(self) -> Reader:
+        """One for all its segments, so that it is sent once."""
+        return replace(self, schema=self.schema.features_only())
 
     def can_share(self, file: OpenFile) -> bool:
         """Whether tasks can share this file. If not, `batches` gives every row to the first segment."""

@@ -86,6 +86,8 @@ class WordsReader(Reader):
             return None
         columns = [Column("word", Kind.OTHER), *(Column(f"c{i + 2}", Kind.NUMBER) for i in range(width))]
         schema = select(columns, options, file.name)
+        if schema.described:
+            raise InputError(f"`describe`: {file.name} has only words and their vectors; `keep` the word")
         if any(name != "word" for name in schema.keep):
             raise InputError(f"`keep`: only the column 'word' of {file.name} can be kept")
         if schema.categorical:

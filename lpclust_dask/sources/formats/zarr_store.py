@@ -138,7 +138,7 @@ class ZarrStore:
         return self.node(posixpath.join(posixpath.dirname(path), dimensions[1]))
 
     def _open(self, path: str, must_exist: bool) -> Node:
-        zarr = require("zarr", "zarr", shown(self.url))
+        zarr = require("zarr", "zarr", f"reading {shown(self.url)}")
         url = Url.of(self.url).at(path)
         settings = None if is_local(url) else store_settings(url, self.settings)
 

@@ -40,7 +40,7 @@ _OUTAGE = re.compile(r"after \d+ retries")  # deltalake tries again only what ma
 def snapshot(table: str | DeltaTable, settings: StorageOptions) -> Snapshot:
     """`table` is the table's folder, or a DeltaTable at the version that is wanted."""
     root = table if isinstance(table, str) else unquote(table.table_uri).removeprefix("file://").rstrip("/")
-    deltalake = require("deltalake", "delta", f"the Delta table {shown(root)}")
+    deltalake = require("deltalake", "delta", f"reading the Delta table {shown(root)}")
     try:
         loaded = _loaded(deltalake, root, settings) if isinstance(table, str) else table
         if loaded is not None:

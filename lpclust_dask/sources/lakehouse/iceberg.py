@@ -83,7 +83,7 @@ def current_metadata(root: str, settings: StorageOptions) -> str:
 def snapshot(table: str | Table, settings: StorageOptions) -> Snapshot:
     """`table` is the URL of a metadata file, or a pyiceberg table."""
     name = shown(table if isinstance(table, str) else table.metadata.location)
-    require("pyiceberg", "iceberg", f"the Iceberg table {name}")
+    require("pyiceberg", "iceberg", f"reading the Iceberg table {name}")
     from pyiceberg.table import DataScan
 
     try:

@@ -147,7 +147,9 @@ class SnapshotReader(Reader):
 
     def batches(self, file: OpenFile, segment: SegmentPosition) -> Iterator[RawBatch]:
         parquet = ParquetFile(file, segment)
-        view = View(self.live, self.columns, parquet.schema, file.name)
+        needed = set(self.schema.needed)
+        columns = [column for column in self.columns if column.field.name in needed]
+        view = View(self.live, columns, parquet.schema, file.name)
         name = f"the live rows of {file.name}" if self.live.deleted else file.name
         for row, table in parquet.tables(view.stored_names, self.schema):
             live = view.of(table, row)

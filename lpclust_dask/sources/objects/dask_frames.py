@@ -58,7 +58,8 @@ def _inspect(meta: pd.DataFrame, partitions: list[Delayed], options: ReadOptions
     spelled = spelled_names(options)
     empty = sample_of(meta, spelled)
     wanted = candidates([name for name, _ in empty], options)
-    dtypes = [series.dtype for name, series in named_series(meta, spelled) if name in wanted or options.keep]
+    passes_some = options.keep or options.describe
+    dtypes = [series.dtype for name, series in named_series(meta, spelled) if name in wanted or passes_some]
     if not any(dtype.kind in "OSUV" for dtype in dtypes):
         return inspect_sample(empty, first_rows, options, has_rows=True)
     schema = None

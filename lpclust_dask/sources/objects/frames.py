@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -33,6 +33,9 @@ Sample = list[tuple[str, pa.Array]]  # the first values of each column
 @dataclass(frozen=True)
 class FrameSegment(ArraySegment["pd.DataFrame"]):
     schema: TableSchema
+
+    def features_only(self) -> FrameSegment:
+        return replace(self, schema=self.schema.features_only())
 
     def convert(self, data: pd.DataFrame) -> RawBatch:
         table = as_batch(data, self.schema.needed, self.place.name)
@@ -74,7 +77,7 @@ def inspect_sample(sample: Sample, first_rows: Heads, options: ReadOptions, has_
 
 
 def spelled_names(options: ReadOptions) -> list[str]:
-    names = [*options.wanted, *options.wanted_categorical, *options.exclude, *options.keep]
+    names = [*options.wanted, *options.wanted_categorical, *options.exclude, *options.set_aside]
     if options.weights:
         names.append(options.weights)
     return names

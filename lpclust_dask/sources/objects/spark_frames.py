@@ -21,7 +21,7 @@ from lpclust_dask.schema.buffers import list_lengths
 from lpclust_dask.schema.first_rows import SAMPLE_ROWS, Table
 from lpclust_dask.schema.inspection import inspect
 from lpclust_dask.schema.kinds import FIRST_VECTORS
-from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.options import ALL, ReadOptions
 from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.piece_reader import PieceReader
 from lpclust_dask.sources.source import Piece, Source, assemble
@@ -53,6 +53,9 @@ class SparkPartition:
 
     def count(self, payload: Iterable[pa.RecordBatch]) -> int:
         return sum(table.num_rows for table in payload)
+
+    def features_only(self) -> "SparkPartition":
+        return replace(self, schema=self.schema.features_only())
 
     def extract(self, columns: list[pa.Array]) -> RawBatch:
         """Turn the next rows of the needed columns into a batch."""
@@ -100,6 +103,9 @@ def plan_spark_frame(data: object, options: ReadOptions, row_weights: object) ->
     if row_weights is not None:
         raise InputError("the weights of a Spark DataFrame must be one of its columns; give its name")
     frame = checked(data)
+    options = replace(
+        options, keep=tuple(name for name in options.keep if name != ALL)
+    )  # labels have them all
 
     def heads(names: list[str]) -> list[pa.RecordBatch]:
         chosen = select(frame, names)

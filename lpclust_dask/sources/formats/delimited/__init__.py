@@ -54,7 +54,7 @@ class CsvReader(Reader):
             raise InputError(
                 f"{file.name} has no rows, and its words may be a message; if not, pass `header=True`"
             )
-        schema = inspect(_table(file, dialect), options)
+        schema = inspect(_table(file, dialect), options).keeping_numbers()
         _refuse_doubtful_marks(dialect, schema, file.name)
         return cls(options, replace(schema, notes=(*dialect.notes, *schema.notes)))
 
@@ -72,7 +72,8 @@ class CsvReader(Reader):
         if dialect.start is None:
             return
         scalars = self.schema.with_numbers if self.schema.is_table else self.schema.with_numbers[1:]
-        exact = {*self.schema.keep, *self.schema.categorical}
+        scalars = tuple(self.schema.stored(scalars))
+        exact = {*self.schema.keep, *self.schema.described, *self.schema.categorical}
         plain = set(scalars).difference(exact, dict(self.schema.units))
         parser = Parser(dialect, self.schema.needed, plain, exact)
         if not segment.index:
@@ -124,7 +125,7 @@ def _all_text(dialect: Dialect) -> pa.Schema:
 
 
 def _refuse_doubtful_marks(dialect: Dialect, schema: TableSchema, name: str) -> None:
-    for column in schema.with_numbers:
+    for column in (*schema.with_numbers, *schema.averaged):
         if column not in dict(schema.units) and (cell := dialect.doubtful.get(column)):
             raise InputError(
                 f"{name}, column {column!r}: {cell!r} could be a fraction or thousands; "

@@ -198,7 +198,7 @@ def _decimal_mark(digits: dict[str, list[str]], options: ReadOptions) -> Decimal
     """The columns that may be features decide. Only if they do not show the mark do the others."""
     if options.decimal:
         return DecimalMark(options.decimal, is_certain=True)
-    used = candidates(list(digits), options).difference(options.keep, options.wanted_categorical)
+    used = candidates(list(digits), options).difference(options.set_aside, options.wanted_categorical)
 
     def shown_by(names: Iterable[str]) -> DecimalMark | None:
         cells = (cell for name in names for cell in digits[name] if not AMBIGUOUS.fullmatch(cell))

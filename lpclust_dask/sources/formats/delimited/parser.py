@@ -123,9 +123,7 @@ class Parser:
         try:
             return text_column([text.encode(errors=errors) for text in texts])
         except UnicodeError:
-            raise InputError(
-                f"a column in `keep` or `categorical` of {place.name} is not UTF-8; give its `encoding`"
-            ) from None
+            raise InputError(f"column {name!r} of {place.name} is not UTF-8; give its `encoding`") from None
 
     def refuse_units_row(self, features: Collection[str], place: Place, may_drop: bool) -> None:
         """It passes only as a comment, or as a row without values that will be dropped."""

@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_info
 
 import lpclust_dask
-from benchmarks import accuracy, cluster, embeddings, peers, scale, spark, speed, uses
+from benchmarks import accuracy, cluster, curation, embeddings, peers, scale, spark, speed, uses
 from benchmarks.measure import Table
 
 GROUPS: dict[str, list[Callable[[Path], Table]]] = {
@@ -39,7 +39,8 @@ GROUPS: dict[str, list[Callable[[Path], Table]]] = {
         embeddings.phrases,
         embeddings.two_searches,
     ],
-    "uses": [uses.cosine, uses.refit, uses.deduplicate, uses.index],
+    "uses": [uses.cosine, uses.refit, uses.index],
+    "curation": [curation.describe, curation.max_size, curation.deduplicate, curation.growth],
     "spark": [spark.spark],
     "accuracy": [
         accuracy.shapes,

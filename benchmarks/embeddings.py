@@ -25,12 +25,16 @@ _PRICED_ROWS = 50_000
 _LABELLED_PAIRS = 2**30  # rows x centres
 
 
-def real_rows(name: str = "dictionary") -> Array:
+def real_file(name: str) -> Path:
     folder = click.get_current_context().params["data"]
     if folder is None:
-        raise click.UsageError(f"give the folder that holds {name}.npy with --data")
+        raise click.UsageError(f"give the folder that holds {name} with --data")
     logging.getLogger("lpclust_dask").setLevel(logging.ERROR)
-    return np.load(Path(folder) / f"{name}.npy")
+    return Path(folder) / name
+
+
+def real_rows(name: str = "dictionary") -> Array:
+    return np.load(real_file(f"{name}.npy"))
 
 
 def super_sweep(rows: Array, ks: Sequence[int], hierarchical: bool) -> Centres:

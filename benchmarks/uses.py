@@ -5,17 +5,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 import lpclust_dask as lp
 from benchmarks.embeddings import real_rows
-from benchmarks.measure import Table, in_turns, python, timed
+from benchmarks.measure import Table, in_turns
 from lpclust_dask.arrays import Array
 
-JOBS = Path(__file__).parents[1] / "jobs"
 _SEEDS = 5
-_SIMILARITY = 0.95
 _INDEXED_ROWS = 60_000
 _QUERIES = 5000
 _LISTS = 256
@@ -72,41 +68,7 @@ def _refit(rows: Array, k: int, seed: int) -> list[tuple[float, float, float]]:
     ]
 
 
-def deduplicate(scratch: Path) -> Table:
-    """The whole of jobs/deduplicate.py at 0.95, against faiss's search of all pairs in memory."""
-    import faiss
-
-    rows = real_rows()
-    data = _as_parquet(rows, scratch)
-    exact = faiss.IndexFlatIP(rows.shape[1])
-    exact.add(rows)
-    exact_seconds, (starts, _, twins) = timed(partial(exact.range_search, rows, _SIMILARITY))
-    owners = np.repeat(np.arange(len(rows)), np.diff(starts.astype(np.int64)))
-    for k in 30, 100, 1000:
-        output = scratch / f"out-{k}"
-        options = "--k", k, "--similarity", _SIMILARITY, "-o", output
-        seconds, _ = timed(partial(python, JOBS / "deduplicate.py", data, *options))
-        found = pq.read_table(output).num_rows
-        result = lp.assign(str(data), k, metric="cosine")  # the job's own clusters
-        assert result.distances is not None and isinstance(result.labels, np.ndarray)
-        ranks = np.argsort(np.argsort(-result.distances, kind="stable"))
-        is_earlier = ranks[twins] < ranks[owners]
-        is_kept = np.ones(len(rows), bool)
-        pairs = np.c_[owners, twins][is_earlier]
-        for row, twin in pairs[np.argsort(ranks[pairs[:, 0]])]:
-            is_kept[row] &= not is_kept[twin]
-        duplicates = np.count_nonzero(~is_kept)
-        straddles = result.labels[twins[is_earlier]] != result.labels[owners[is_earlier]]
-        yield {
-            "k": f"{k:,}",
-            "Time": f"{seconds:.1f} s",
-            "The exact search": f"{exact_seconds:.0f} s, {exact_seconds / seconds:.0f}x",
-            "Duplicates found": f"{found:,} of {duplicates:,}, {found / duplicates:.1%}",
-            "Pairs in two clusters": f"{straddles.mean():.1%}",
-        }
-
-
-def index(scratch: Path) -> Table:
+def index(_: Path) -> Table:
     """The recall of 10 neighbours at 2,000 rows scanned, among 60,000 in 256 lists. Means of 5 samples."""
     import faiss
 
@@ -115,11 +77,8 @@ def index(scratch: Path) -> Table:
         shuffled = np.random.default_rng(seed).permutation(real_rows())
         rows = shuffled[:_INDEXED_ROWS]
         queries = shuffled[-_QUERIES:]
-        data = _as_parquet(rows, scratch / str(seed))
         for metric, number in ("l2", faiss.METRIC_L2), ("cosine", faiss.METRIC_INNER_PRODUCT):
-            file = scratch / f"{seed}-{metric}.faiss"
-            python(JOBS / "build_index.py", data, "--k", _LISTS, "--metric", metric, "-o", file)
-            ours = faiss.read_index(str(file))
+            ours = lp.index(rows, _LISTS, metric="lp" if metric == "l2" else metric)
             peer = faiss.index_factory(rows.shape[1], f"IVF{_LISTS},Flat", number)
             peer.train(rows)
             fit = partial(lp.assign, rows, metric="lp" if metric == "l2" else metric, refine=5)
@@ -127,7 +86,7 @@ def index(scratch: Path) -> Table:
                 "faiss's own training": peer.quantizer.reconstruct_n(),
                 "`assign` with `refine=5`": fit(_LISTS).centres,
                 "The same from random rows": fit(init=rows[:_LISTS]).centres,
-                "`build_index.py`": ours.quantizer.reconstruct_n(),
+                "`lpclust index`": ours.quantizer.reconstruct_n(),
             }
             for name, found in centres.items():
                 recalls[name][metric].append(_recall(found, rows, queries))
@@ -146,12 +105,3 @@ def _recall(centres: Array, rows: Array, queries: Array) -> float:
     scanned = np.bincount(lists, minlength=_LISTS)[probed].mean(axis=0).cumsum()
     found = (wanted[:, :, None] == probed[:, None]).mean(axis=(0, 1)).cumsum()
     return float(np.interp(_SCANNED_ROWS, scanned, found))
-
-
-def _as_parquet(rows: Array, scratch: Path) -> Path:
-    folder = scratch / "data"
-    folder.mkdir(parents=True)
-    for number, part in enumerate(np.array_split(rows, 8)):
-        vectors = pa.FixedSizeListArray.from_arrays(part.ravel(), rows.shape[1])
-        pq.write_table(pa.table({"v": vectors}), folder / f"{number}.parquet")
-    return folder

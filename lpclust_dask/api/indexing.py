@@ -16,7 +16,7 @@ from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.geometry.sphere import lengths_of
 from lpclust_dask.model.centres import Centres
 from lpclust_dask.model.fitting import Fit
-from lpclust_dask.passes.fill_lists import Filled, draw_rows, fill_lists
+from lpclust_dask.passes.fill_lists import draw_rows, list_rows
 from lpclust_dask.passes.job import Job
 from lpclust_dask.passes.memory import check_held_here
 from lpclust_dask.passes.refine import refined
@@ -102,7 +102,9 @@ def index(
         refuse_losing(url, storage, _INDEX, "`output`", overwrite)
     with open_job(data, settings, settings.spec(k_max=1)) as job:
         refuse_replacing([url] if url else [], planned_files(job.source), storage)
-        found = _filled_index(job, k, refine)
+        found = _without_empty_lists(job, k, refine)
+    if found.nlist < k:
+        job.warnings.add(f"The rows are too much alike to fill {k:,} lists, so there are {found.nlist:,}.")
     if url is not None:
         refuse_losing(url, storage, _INDEX, "`output`", overwrite)  # again, since hours may have passed
         with (
@@ -114,22 +116,37 @@ def index(
     return found
 
 
-def _filled_index(job: Job, k: int, refine: int) -> faiss.IndexIVFFlat:
-    import faiss
-    from faiss.contrib.ivf_tools import add_preassigned
-
+def _without_empty_lists(job: Job, k: int, refine: int) -> faiss.IndexIVFFlat:
     counted = job.count_rows()
     if k > counted.value:
         raise InputError(f"`k` must be at most the number of rows, {counted.value:,}; got {k:,}")
     check_held_here(4 * counted.value * job.schema.d, "the index needs", "index a part of the rows")
-    centres, filled = _without_empty_lists(job, _fitted(job, k, refine), k, counted.starts)
-    job.warn_of_rows(filled.dropped, 0)
-    if len(centres) < k:
-        job.warnings.add(f"The rows are too much alike to fill {k:,} lists, so there are {len(centres):,}.")
+    centres = _fitted(job, k, refine)
+    repairs = 0
+    while True:
+        found = _filled(job, centres, counted.starts)
+        is_used = np.array([found.invlists.list_size(at) > 0 for at in range(found.nlist)])
+        if is_used.all():
+            return found
+        del found  # two need not fit the memory
+        centres = centres[is_used]
+        if repairs < _REPAIRS:
+            centres = _topped_up(job, centres, k)
+            repairs += 1
+
+
+def _filled(job: Job, centres: Array, starts: Array) -> faiss.IndexIVFFlat:
+    import faiss
+    from faiss.contrib.ivf_tools import add_preassigned
+
     quantizer = _quantizer(job, centres)
     found = faiss.IndexIVFFlat(quantizer, job.schema.d, len(centres), quantizer.metric_type)
-    for entries in filled.entries:
-        add_preassigned(found, entries.vectors, entries.lists.astype(np.int64), entries.ids)
+    dropped = 0
+    for listed in list_rows(job, _prepared(centres), starts):
+        dropped += listed.dropped
+        for entries in listed.entries:
+            add_preassigned(found, entries.vectors, entries.lists.astype(np.int64), entries.ids)
+    job.warn_of_rows(dropped, 0)
     return found
 
 
@@ -143,19 +160,6 @@ def _fitted(job: Job, k: int, refine: int) -> Array:
     objective = Objective(2.0, COSINE) if are_unit else K_MEANS
     fit: Held[Fit] = Held(Fit(Centres.given(start, objective, sparse_data=False), np.empty(0), 0))
     return job.executor.fetch(refined(job, fit, refine, may_probe=True)).values.astype(np.float32)
-
-
-def _without_empty_lists(job: Job, centres: Array, k: int, starts: Array) -> tuple[Array, Filled]:
-    repairs = 0
-    while True:
-        filled = fill_lists(job, _prepared(centres), starts)
-        if filled.sizes.all():
-            return centres, filled
-        centres = centres[filled.sizes > 0]
-        del filled  # two need not fit the memory
-        if repairs < _REPAIRS:
-            centres = _topped_up(job, centres, k)
-            repairs += 1
 
 
 def _topped_up(job: Job, centres: Array, k: int) -> Array:

@@ -14,7 +14,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.executors.map_combine import tree
 from lpclust_dask.executors.thread_pool import blocks
 from lpclust_dask.model.terms import Terms
-from lpclust_dask.model.words import ENCODING, words_in
+from lpclust_dask.model.words import words_in
 from lpclust_dask.schema.buffers import floats, null_mask
 from lpclust_dask.schema.schema import Trait
 
@@ -76,12 +76,7 @@ class Shares:
         return cls(Terms.merged([part.terms for part in parts]))
 
     def told(self) -> list[dict[str, float]]:
-        values = self.terms.spellings.to_pylist()
-        codes = self.terms.counts.indices
-        shares = self.terms.shares()[0].round(_SHARE_DIGITS)
-        return [
-            {values[codes[at]]: float(shares[at]) for at in best} for best in self.terms.best(shares, VALUES)
-        ]
+        return self.terms.best(self.terms.shares()[0].round(_SHARE_DIGITS), VALUES)
 
 
 @dataclass(frozen=True)
@@ -103,12 +98,11 @@ class Words:
 
     def told(self) -> list[list[str]]:
         """A word tells by its share here less its share in the rest. Cube roots keep stop words out."""
-        words = [word.decode(ENCODING) for word in self.terms.spellings.to_pylist()]
-        codes = self.terms.counts.indices
         own, rest = self.terms.shares()
-        has_letters = np.array([any(map(str.isalnum, word)) for word in words], bool)
-        scores = has_letters[codes] * (np.cbrt(own) - np.cbrt(rest))
-        return [[words[codes[at]] for at in best] for best in self.terms.best(scores, WORDS)]
+        ranked = self.terms.best(
+            np.cbrt(own) - np.cbrt(rest), 2 * WORDS
+        )  # a few may be only an emoji's marks
+        return [[word for word in words if any(map(str.isalnum, word))][:WORDS] for words in ranked]
 
 
 _PROFILES: dict[str, type[Profile]] = {"mean": Means, "shares": Shares, "words": Words}

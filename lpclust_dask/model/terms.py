@@ -1,6 +1,6 @@
 """How often each cluster has each term, which is a word or a category's value, in bounded memory.
 
-Counts are exact until a cluster has twice its quota of terms. It then keeps the most frequent, and so do the
+Counts are exact until a cluster exceeds its quota of terms. It then keeps the most frequent, and so do the
 totals, which are counted apart because a word that is common in one cluster may be rare in each other.
 """
 
@@ -53,7 +53,7 @@ class Terms(NamedTuple):
     def pruned(self) -> Terms:
         counts = self.counts
         quota = int(np.clip(COUNTS // len(self.sizes), FEWEST_TERMS, MOST_TERMS))
-        for cluster in np.flatnonzero(np.diff(counts.indptr) > 2 * quota):
+        for cluster in np.flatnonzero(np.diff(counts.indptr) > quota):
             own = counts.data[counts.indptr[cluster] : counts.indptr[cluster + 1]]
             own[_descending(own)[quota:]] = 0
         counts.eliminate_zeros()
@@ -73,12 +73,19 @@ class Terms(NamedTuple):
         others = self.sizes.sum() - sizes
         return counts.data / sizes, np.divide(elsewhere, others, out=np.zeros(len(sizes)), where=others > 0)
 
-    def best(self, scores: Array, most: int) -> list[Array]:
-        """Return the places of each cluster's counts that score highest, and above 0."""
+    def best(self, scores: Array, most: int) -> list[dict[str, float]]:
+        """Return each cluster's terms that score highest, and above 0. There is a score for each count."""
         ranked = (
             start + _descending(scores[start:stop])[:most] for start, stop in pairwise(self.counts.indptr)
         )
-        return [places[scores[places] > 0] for places in ranked]
+        chosen = (places[scores[places] > 0] for places in ranked)
+        return [
+            dict(zip(self._spelled(self.counts.indices[places]), scores[places].tolist(), strict=True))
+            for places in chosen
+        ]
+
+    def _spelled(self, codes: Array) -> list[str]:
+        return self.spellings.take(number_column(codes)).to_pylist()
 
 
 def _encoded(terms: pa.Array) -> tuple[pa.Array, Array]:

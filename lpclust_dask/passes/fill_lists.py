@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -12,14 +13,18 @@ import numpy as np
 
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.executors.map_combine import Outcome, Pass, tree
+from lpclust_dask.executors.map_combine import Pass, tree
+from lpclust_dask.executors.thread_pool import blocks
 from lpclust_dask.model.centres import Centres, as_dense
 from lpclust_dask.passes.job import Job
 from lpclust_dask.schema.cleaning import Batch
 from lpclust_dask.sketch import hashing
 from lpclust_dask.sources.piece_reader import PieceReader
+from lpclust_dask.sources.source import Source
 
 NO_HIT = -1  # the id by which faiss says that it found nothing
+_WAVES = 16
+_PIECES_A_THREAD = 2  # in a wave, at least
 _LARGEST_VALUE = 1e16  # whose squares float32 can add up
 
 
@@ -31,10 +36,9 @@ class Entries(NamedTuple):
     lists: Array
 
 
-class Filled(NamedTuple):
-    sizes: Array  # of the lists
+class Listed(NamedTuple):
+    entries: list[Entries]
     dropped: int
-    entries: Iterator[Entries]  # which the executor lets go of as they are taken
 
 
 class _Drawn(NamedTuple):
@@ -50,24 +54,20 @@ def draw_rows(job: Job, count: int, centres: Centres | None) -> Array:
     return drawn.vectors[drawn.priorities > 0]
 
 
-def fill_lists(job: Job, centres: Centres, starts: Array) -> Filled:
-    """`starts` has each piece's first position, which is a row's id unless a column is kept."""
-    executor = job.executor
-    work = Pass[_Listed]("Labelling", partial(_list, starts), _joined)
-    held = executor.start(work, job.source, centres, span=1)
-    sizes, dropped = zip(*executor.gather(executor.map(_counts, held, centres.k)), strict=True)
+def list_rows(job: Job, centres: Centres, starts: Array) -> Iterator[Listed]:
+    """Yield the rows a few pieces at a time, so that they are not all held beside the index.
 
-    def entries() -> Iterator[Entries]:
-        held.reverse()
-        while held:
-            yield from executor.fetch(held.pop()).value.entries
-
-    return Filled(np.sum(sizes, axis=0), sum(dropped), entries())
-
-
-class _Listed(NamedTuple):
-    entries: list[Entries]
-    dropped: int
+    `starts` has each piece's first position, which is a row's id unless a column is kept.
+    """
+    source = job.source
+    fewest = len(starts) if job.executor.is_remote else _PIECES_A_THREAD * job.executor.threads
+    waves = blocks(len(starts), max(math.ceil(len(starts) / _WAVES), fewest))
+    for number, wave in enumerate(waves, 1):
+        work = Pass[Listed](f"Filling {number}/{len(waves)}", partial(_list, starts[wave]), _joined)
+        for held in job.executor.start(
+            work, Source(source.pieces[wave], source.payloads[wave]), centres, span=1
+        ):
+            yield job.executor.fetch(held).value
 
 
 def _draw(key: np.uint64, count: int, centres: Centres | None, reader: PieceReader) -> _Drawn:
@@ -87,23 +87,16 @@ def _highest(count: int, parts: list[_Drawn]) -> _Drawn:
     return _Drawn(vectors[highest], priorities[highest])
 
 
-def _list(starts: Array, centres: Centres, reader: PieceReader) -> _Listed:
+def _list(starts: Array, centres: Centres, reader: PieceReader) -> Listed:
     entries = []
     for batch in reader:
         vectors = _vectors(batch)
         entries.append(Entries(vectors, _ids(batch, starts[reader.number]), centres.nearest(vectors)[0]))
-    return _Listed(entries, reader.dropped)
+    return Listed(entries, reader.dropped)
 
 
-def _joined(parts: list[_Listed]) -> _Listed:
-    return _Listed([one for part in parts for one in part.entries], sum(part.dropped for part in parts))
-
-
-def _counts(outcome: Outcome[_Listed], k: int) -> tuple[Array, int]:
-    sizes = np.zeros(k, np.int64)
-    for entries in outcome.value.entries:
-        sizes += np.bincount(entries.lists, minlength=k)
-    return sizes, outcome.value.dropped
+def _joined(parts: list[Listed]) -> Listed:
+    return Listed([one for part in parts for one in part.entries], sum(part.dropped for part in parts))
 
 
 def _vectors(batch: Batch) -> Array:

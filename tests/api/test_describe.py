@@ -16,7 +16,7 @@ import lpclust_dask as lp
 from lpclust_dask.display.plot import rendered
 from lpclust_dask.model import terms
 from lpclust_dask.model.terms import Terms
-from lpclust_dask.model.words import ENCODING, words_in
+from lpclust_dask.model.words import words_in
 
 DESCRIBED = ["text", "site", "price"]
 
@@ -122,12 +122,13 @@ def test_words_of_any_script(rng, topic):
     assert set(words[:3]) == set(topic.lower().split())
 
 
-@given(st.lists(st.none() | st.text("abC1 ,.\n\0", max_size=20), min_size=1))
+@given(st.lists(st.none() | st.text("aéЖ𐐀C1 ,.\n\0", max_size=20), min_size=1))
 def test_each_word_is_from_its_own_text(texts):
     words, owners = words_in(pa.array(texts, pa.large_string()))
-    found = [(word.decode(ENCODING), owner) for word, owner in zip(words.to_pylist(), owners, strict=True)]
+    found = list(zip(words.to_pylist(), owners, strict=True))
     spaced = ["".join(c if c.isalnum() else " " for c in (text or "").lower()) for text in texts]
-    assert found == [(word, at) for at, text in enumerate(spaced) for word in text.split() if len(word) > 1]
+    runs = [(word, at) for at, text in enumerate(spaced) for word in text.split()]
+    assert found == [(word, at) for word, at in runs if word not in ("a", "é", "ж", "c", "1")]
 
 
 def test_counts_stay_bounded_and_keep_the_frequent_terms(rng, monkeypatch):
@@ -140,12 +141,9 @@ def test_counts_stay_bounded_and_keep_the_frequent_terms(rng, monkeypatch):
         for some in np.array_split(np.arange(len(clusters)), 20)
     ]
     merged = Terms.merged(parts)
-    assert len(merged.spellings) <= 5 * 2 * terms.FEWEST_TERMS + 100 < len(set(spellings))
+    assert len(merged.spellings) <= 5 * terms.FEWEST_TERMS + 100 < len(set(spellings))
     for cluster, best in enumerate(merged.best(merged.counts.data, 10)):
-        found = merged.spellings.take(merged.counts.indices[best]).to_pylist()
-        assert dict(zip(found, merged.counts.data[best], strict=True)) == dict(
-            Counter(spellings[clusters == cluster]).most_common(10)
-        )
+        assert best == dict(Counter(spellings[clusters == cluster]).most_common(10))
 
 
 def test_a_users_text_stays_text_wherever_it_is_shown(tmp_path):

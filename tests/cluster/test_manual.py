@@ -43,7 +43,9 @@ def test_other_figures_match_and_other_words_or_verdicts_do_not():
     assert not matches(shown, "A note.\ncost 1,024.5\nSuggested k: 6.\n")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/tables.md", "docs/summaries.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/embeddings.md", "docs/tables.md", "docs/summaries.md"]
+)
 def test_the_examples_print_what_is_shown(page, environment, tmp_path):
     """A page's commands run first, and then its Python as one session."""
 

@@ -227,12 +227,11 @@ def _fit_and_label(
     sizes = done.tally.sizes
     _warn_of_sizes(sizes, plan.max_size, job.warnings)
     result = _assignment(job, model, done)
+    shares = sizes / sizes.sum() if sizes.any() else None
     point = solved.outline.points[k]
     result = replace(
         result,
-        model=model.restated(
-            cost_per_row=result.cost_per_row, shares=sizes / sizes.sum() if sizes.any() else None
-        ),
+        model=model.restated(cost_per_row=result.cost_per_row, shares=shares),
         curve=Curve(solved.fetch()),
         estimate=point.cost,
         low=point.low,

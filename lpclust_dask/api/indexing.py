@@ -11,7 +11,6 @@ from lpclust_dask.api.jobs import open_job
 from lpclust_dask.api.vector_jobs import vector_settings
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
-from lpclust_dask.executors.executor import Held
 from lpclust_dask.geometry.objective import K_MEANS, Objective
 from lpclust_dask.geometry.sphere import lengths_of
 from lpclust_dask.model.centres import Centres
@@ -33,6 +32,9 @@ if TYPE_CHECKING:
 
 _INDEX = OutputKind("an index", (), lambda file: file.read(0, 4) == b"IwFl")
 _UNIT_TOLERANCE = 1e-2  # of a length; vectors that were stored in 16 bits are within it
+_ROWS_A_CENTRE = 256  # in the sample
+_SAMPLED_VALUES = 2**24
+_STEPS_ON_SAMPLE = 10
 _REPAIRS = 5  # how often empty lists get new centres, before they are left out
 
 
@@ -152,14 +154,24 @@ def _filled(job: Job, centres: Array, starts: Array) -> faiss.IndexIVFFlat:
 
 def _fitted(job: Job, k: int, refine: int) -> Array:
     """Two choices raise the recall: a start from random rows, and centres of length 1 for such rows."""
-    drawn = draw_rows(job, k, None)
-    if not len(drawn):
+    sample = draw_rows(job, max(k, min(_ROWS_A_CENTRE * k, _SAMPLED_VALUES // job.schema.d)), None)
+    if not len(sample):
         raise InputError("the data has no rows without missing values")
-    start = _topped_up(job, _distinct(job, drawn), k)
+    start = _topped_up(job, _distinct(job, sample[:k]), k)
     are_unit = np.allclose(lengths_of(start), 1, atol=_UNIT_TOLERANCE)
     objective = Objective(2.0, COSINE) if are_unit else K_MEANS
-    fit: Held[Fit] = Held(Fit(Centres.given(start, objective, sparse_data=False), np.empty(0), 0))
+    fit = job.executor.call(_fitted_to, sample, Centres.given(start, objective, sparse_data=False))
     return job.executor.fetch(refined(job, fit, refine, may_probe=True)).values.astype(np.float32)
+
+
+def _fitted_to(sample: Array, centres: Centres) -> Fit:
+    """Steps on a sample are cheap, and leave less for the passes to do. Means need no spreads."""
+    from lpclust_dask.model.lloyd import MeanStep  # scipy.sparse is slow to import
+
+    step = MeanStep(centres)
+    for _ in range(_STEPS_ON_SAMPLE):
+        step = step.taken(step.sums([(sample, np.ones(len(sample)))]))
+    return Fit(step.centres, np.empty(0), 0)
 
 
 def _topped_up(job: Job, centres: Array, k: int) -> Array:

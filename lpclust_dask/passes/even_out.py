@@ -32,6 +32,8 @@ def evened(job: Job, solved: Solved, fit: Held[Fit], passes: int, max_size: floa
     executor = job.executor
     if executor.fetch(executor.call(_count_centres, fit)) <= max_size:  # so one cluster may have all rows
         return refined(job, fit, passes)
+    if solved.executor is not executor:  # a summary that was given is in this process
+        fit = Held(executor.fetch(fit))
     if solved.executor.fetch(solved.executor.call(_has_rows_for, solved.solution, fit)):
         centres = solved.executor.call(_evened_on_coreset, solved.solution, fit, max_size)
     else:
@@ -66,9 +68,8 @@ def corrected(job: Job, model: Held[Model], max_size: float) -> Held[Model]:
 
 
 def _surveyed(job: Job, centres: Held[Centres], max_size: float) -> Held[Market]:
-    borders = job.for_fitting.start(
-        Pass("Evening out", partial(_borders, job.spec.seed), Borders.merged), centres
-    )
+    work = Pass[Borders]("Evening out", partial(_borders, job.spec.seed), Borders.merged)
+    borders = job.for_fitting.start(work, centres)
     return job.executor.call(_market, borders, max_size)
 
 

@@ -64,9 +64,8 @@ def list_rows(job: Job, centres: Centres, starts: Array) -> Iterator[Listed]:
     waves = blocks(len(starts), max(math.ceil(len(starts) / _WAVES), fewest))
     for number, wave in enumerate(waves, 1):
         work = Pass[Listed](f"Filling {number}/{len(waves)}", partial(_list, starts[wave]), _joined)
-        for held in job.executor.start(
-            work, Source(source.pieces[wave], source.payloads[wave]), centres, span=1
-        ):
+        some = Source(source.pieces[wave], source.payloads[wave])
+        for held in job.executor.start(work, some, centres, span=1):
             yield job.executor.fetch(held).value
 
 

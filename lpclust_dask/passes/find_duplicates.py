@@ -149,8 +149,8 @@ def _as_columns(vectors: Rows) -> dict[str, pa.Array]:
 def _from_columns(table: pa.Table, d: int) -> Rows:
     values = table["values"].combine_chunks()
     if "columns" not in table.column_names:
-        return np.frombuffer(values.buffers()[1], np.float32, len(values) * d, 4 * d * values.offset).reshape(
-            -1, d
+        return np.ndarray(
+            (len(values), d), np.float32, values.buffers()[1], values.offset * values.type.byte_width
         )
     columns = integers(table["columns"].combine_chunks().flatten(), null=0)
     return as_csr((floats(values.flatten()), columns, offsets(list_lengths(values))), (len(values), d))

@@ -48,7 +48,7 @@ def fit_model(
     idle = solved.outline.points[k].idle
     if max_size is None:
         if start is None:
-            return executor.call(_model, refined(job, fit, passes, may_probe=True), schema, max_size)
+            return executor.call(_model, refined(job, fit, passes, may_probe=True), schema)
         return _refitted(job, fit, passes, schema, start, idle)
     if start:
         numbered = _refitted(job, fit, 0, schema, start, idle)

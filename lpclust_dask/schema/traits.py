@@ -12,7 +12,7 @@ import pyarrow as pa
 from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.schema import doubts, gap_codes, identifiers
-from lpclust_dask.schema.amounts import notation_of
+from lpclust_dask.schema.amounts import Notation, is_amount, notation_of
 from lpclust_dask.schema.buffers import floats, is_number, plain, plain_type
 from lpclust_dask.schema.columns import Kind, matching
 from lpclust_dask.schema.first_rows import Table
@@ -24,6 +24,7 @@ from lpclust_dask.schema.vectors import is_text
 
 _JUDGED_CELLS = 1024
 _FEW_NUMBERS = 12  # whole ones, which may be grades or the codes of a category
+_MOST_GAP_WORDS = 2
 _MANY_NAMES = 200  # of several words each, beyond which they are text
 _LONGEST_NAME = 50  # characters, on average
 _WORDS_A_NAME = 5  # at most, on average
@@ -41,9 +42,9 @@ def with_traits(schema: TableSchema, table: Table) -> TableSchema:
         cells = _judged_cells(table, name, options.gap_words) if has_cells else []
         if is_number(kind):
             traits += _of_numbers(name, np.array(cells, float), (), options, table.name)
-        elif kind_of_text(name, cells) is Kind.NUMBER:
-            notations[name] = notation_of(cells, options, table.mark)
-            traits += _of_numbers(name, notations[name].numbers(cells)[0], cells, options, table.name)
+        elif notation := _notation(name, cells, options, table):
+            notations[name] = notation
+            traits += _of_numbers(name, notation.numbers(cells)[0], cells, options, table.name)
         elif has_cells and _is_prose(cells):
             traits.append(Trait(name, "words"))
         else:
@@ -79,6 +80,19 @@ def _cells(heads: Iterable[pa.RecordBatch], name: str, gaps: Collection[str]) ->
             yield from map(str, floats(column.drop_null()[:_JUDGED_CELLS]).tolist())
         else:
             yield from map(str, first_cells(column, gaps, _JUDGED_CELLS))
+
+
+def _notation(name: str, cells: list[str], options: ReadOptions, table: Table) -> Notation | None:
+    """Return None unless the text is amounts. Grades such as 4 and 5+, or codes such as 17 and B3, are not.
+
+    A word or two among many amounts may mark gaps, which the pass then reports.
+    """
+    if kind_of_text(name, cells) is not Kind.NUMBER:
+        return None
+    notation = notation_of(cells, options, table.mark)
+    words = {cell for _, cell in notation.numbers(cells)[1] if not is_amount(cell)}
+    are_names = len(words) > _MOST_GAP_WORDS or (words and len(set(cells)) <= _FEW_NUMBERS)
+    return None if are_names else notation
 
 
 def _of_numbers(

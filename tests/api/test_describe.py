@@ -97,6 +97,18 @@ def test_the_first_values_decide_what_is_told(rng, tmp_path):
         assert about["churned"]["shares"]["True"] == pytest.approx(table["churned"].mean())
 
 
+def test_names_among_numbers_make_a_category_and_a_stray_word_is_reported(rng):
+    rooms = rng.choice(["1", "2", "3", "4+"], 100)
+    table = pd.DataFrame(
+        {"x": rng.normal(size=100), "rooms": rooms, "age": [*map(str, range(99)), "unknown"]}
+    )
+    assert "4+" in lp.assign(table, 1, columns="x", describe="rooms").clusters[0]["about"]["rooms"]["shares"]
+    with pytest.raises(lp.InputError, match="row 100, column 'age': 'unknown' is not a number"):
+        lp.assign(table, 1, columns="x", describe="age")
+    result = lp.assign(table, 1, columns="x", describe="age", na_values="unknown")
+    assert result.clusters[0]["about"]["age"]["mean"] == pytest.approx(49)
+
+
 def test_a_code_for_gaps_does_not_pass_into_a_mean(rng):
     table = pd.DataFrame({"x": rng.normal(size=100), "age": np.r_[[-9999] * 5, rng.uniform(20, 60, 95)]})
     with pytest.raises(lp.InputError, match="'age' has -9999") as stop:

@@ -108,3 +108,10 @@ def test_the_outputs_are_as_private_as_the_vectors(rng, tmp_path):
     finally:
         os.umask(before)
     assert {file.stat().st_mode & 0o777 for file in tmp_path.rglob("*") if file.is_file()} == {0o600}
+
+
+def test_a_refit_from_a_summary_keeps_the_limit_on_a_cluster(rng, cluster):
+    rows = rng.lognormal(size=(3000, 3))
+    settings = {"init": lp.assign(rows, 6), "summary": lp.summarize(rows), "max_size": 1.1}
+    result = lp.assign(rows, scheduler=cluster.client, **settings)
+    assert max(result.sizes) <= 550 and result.sizes == lp.assign(rows, scheduler="threads", **settings).sizes

@@ -15,7 +15,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.curve.point import Point
 from lpclust_dask.curve.whole import prepared
 from lpclust_dask.executors.blas import one_blas_thread
-from lpclust_dask.executors.thread_pool import ThreadPool
+from lpclust_dask.executors.thread_pool import ALONE
 from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.fitting import Fit, fit_centres
@@ -65,7 +65,7 @@ class Solution:
             return self
         summary = self.held_summary
         with one_blas_thread():
-            samples = prepared(summary, self.objective, max(self.points), ThreadPool())
+            samples = prepared(summary, self.objective, max(self.points), ALONE)
             searched = Searched(self.points, samples.whole.points, samples.order)
             return replace(self, suggestion=suggested(summary, searched, self.ks, len(summary.coreset)))
 

@@ -74,7 +74,7 @@ class Objective:
 
     @property
     def is_euclidean(self) -> bool:
-        """If so, a matrix product ranks the centres, and sums give them."""
+        """If so, inner products rank the centres, and sums give them."""
         return self.p == 2
 
     @property

@@ -20,6 +20,7 @@ from lpclust_dask.schema.schema import Trait
 
 WORDS = 10
 VALUES = 64
+_LEAST_SCORE = 0.1  # as a share of the best
 _TEXT_BYTES = 4 << 20  # that are cut into words at a time
 _SHARE_DIGITS = 12  # beyond which a sum's rounding shows
 
@@ -99,10 +100,14 @@ class Words:
     def told(self) -> list[list[str]]:
         """A word tells by its share here less its share in the rest. Cube roots keep stop words out."""
         own, rest = self.terms.shares()
-        ranked = self.terms.best(
-            np.cbrt(own) - np.cbrt(rest), 2 * WORDS
-        )  # a few may be only an emoji's marks
-        return [[word for word in words if any(map(str.isalnum, word))][:WORDS] for words in ranked]
+        ranked = self.terms.best(np.cbrt(own) - np.cbrt(rest), 2 * WORDS)
+        return [_telling(scores)[:WORDS] for scores in ranked]
+
+
+def _telling(scores: dict[str, float]) -> list[str]:
+    """Leave out what is only an emoji's marks, and what trails so far that it is likely chance."""
+    words = [word for word in scores if any(map(str.isalnum, word))]
+    return [word for word in words if scores[word] >= _LEAST_SCORE * scores[words[0]]]
 
 
 _PROFILES: dict[str, type[Profile]] = {"mean": Means, "shares": Shares, "words": Words}

@@ -30,7 +30,7 @@ class Problem:
 
     @property
     def allows_products(self) -> bool:
-        """Points are in float64 where a matrix product could cancel the digits that tell clusters apart."""
+        """Points are in float64 where inner products could cancel the digits that tell clusters apart."""
         return bool(self.points.dtype == np.float32)
 
     @cached_property

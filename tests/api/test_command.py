@@ -283,3 +283,14 @@ def test_cosine_from_the_curve_to_a_refit(folder):
     assert [cluster["moved"] for cluster in larger["clusters"]] == [0, pytest.approx(0.2), None]
     assert "--init has 2 clusters" in run("assign new.csv --init model --k 1 -o less", status=2).stderr
     assert "--metric cosine cannot" in run("elbow old.csv --metric cosine --p 1", status=2).stderr
+
+
+def test_one_job_file_serves_from_duplicates_to_a_subset(folder):
+    write("rows.csv", [[1, 0], [2, 0], [0, 1], [1, 9], [5, 1]])
+    (folder / "job.toml").write_text(
+        'data = "rows.csv"\nk = 2\nfraction = 0.6\nresult = "out"\npartition = true'
+    )
+    assert run_json("deduplicate --config job.toml --similarity 1 -o twins")["duplicates"] == 1
+    run("assign --config job.toml -o out")
+    assert "Took 4 of 5 rows" in run("select --config job.toml --without twins -o subset").stdout
+    assert run_json("index --config job.toml -o ivf") == {"n": 5, "d": 2, "k": 2, "warnings": []}

@@ -2,6 +2,7 @@
 
 import json
 
+import dask.dataframe as dd
 import duckdb
 import numpy as np
 import pandas as pd
@@ -147,3 +148,10 @@ def test_no_rows_still_give_the_columns(rng, tmp_path):
 def test_partition_needs_a_folder():
     with pytest.raises(lp.InputError, match="needs `output`"):
         lp.assign([[1], [2]], 1, partition=True)
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, lambda frame: dd.from_pandas(frame, 2)])
+def test_a_named_index_is_part_of_the_whole_table(tmp_path, form):
+    frame = pd.DataFrame({"x": [1.0, 2, 9]}, pd.Index([5, 7, 8], name="customer"))
+    assert lp.assign(form(frame), 2, tmp_path, keep="*").model.columns == ("x",)
+    assert labels_in(tmp_path)["customer"].tolist() == [5, 7, 8]

@@ -18,6 +18,7 @@ from lpclust_dask.sources.objects.frames import (
     FrameSegment,
     first_rows_of,
     inspect_sample,
+    kept_levels,
     named_series,
     sample_of,
     spelled_names,
@@ -55,18 +56,19 @@ def _inspect(meta: pd.DataFrame, partitions: list[Delayed], options: ReadOptions
         for partition in partitions[:_SAMPLED_PARTITIONS]:  # as far as they are asked for
             yield delayed(first_rows_of)(partition, names).compute()
 
-    spelled = spelled_names(options)
+    index = kept_levels(meta, options)
+    spelled = spelled_names(options) + index
     empty = sample_of(meta, spelled)
     wanted = candidates([name for name, _ in empty], options)
     passes_some = options.keep or options.describe
     dtypes = [series.dtype for name, series in named_series(meta, spelled) if name in wanted or passes_some]
     if not any(dtype.kind in "OSUV" for dtype in dtypes):
-        return inspect_sample(empty, first_rows, options, has_rows=True)
+        return inspect_sample(empty, first_rows, options, index, has_rows=True)
     schema = None
     for partition in partitions:
         sample = delayed(sample_of)(partition, spelled).compute()
         if any(len(column) for _, column in sample):
-            schema = inspect_sample(sample, first_rows, options, has_rows=True)
+            schema = inspect_sample(sample, first_rows, options, index, has_rows=True)
             if not schema.is_guess:
                 break
-    return schema or inspect_sample(empty, first_rows, options, has_rows=False)
+    return schema or inspect_sample(empty, first_rows, options, index, has_rows=False)

@@ -15,7 +15,7 @@ from lpclust_dask.schema.batches import Place, RawBatch, even_ranges
 from lpclust_dask.schema.first_rows import SAMPLE_ROWS, Heads, Table
 from lpclust_dask.schema.inspection import inspect
 from lpclust_dask.schema.kinds import UNFIT, type_of_values
-from lpclust_dask.schema.options import ReadOptions
+from lpclust_dask.schema.options import ALL, ReadOptions
 from lpclust_dask.schema.table import TableSchema
 from lpclust_dask.sources.objects.arrays import ArraySegment, assemble_slices, unmasked
 from lpclust_dask.sources.source import Source
@@ -56,8 +56,11 @@ def first_rows_of(frame: pd.DataFrame, names: list[str]) -> pa.RecordBatch:
 
 def plan_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, row_weights: object) -> Source:
     frame = frame.to_frame() if frame.ndim == 1 else frame
-    sample = sample_of(frame, spelled_names(options))
-    schema = inspect_sample(sample, lambda names: [first_rows_of(frame, names)], options, len(frame) > 0)
+    index = kept_levels(frame, options)
+    sample = sample_of(frame, spelled_names(options) + index)
+    schema = inspect_sample(
+        sample, lambda names: [first_rows_of(frame, names)], options, index, len(frame) > 0
+    )
     ranges = list(even_ranges(0, len(frame), options.piece_bytes // 4 // schema.d)) or [(0, 0)]
     segments = [
         FrameSegment(number, Place(NAME, start), (stop - start) * schema.d * 8, schema)
@@ -66,14 +69,16 @@ def plan_frame(frame: pd.DataFrame | pd.Series, options: ReadOptions, row_weight
     return assemble_slices(segments, [frame.iloc[start:stop] for start, stop in ranges], options, row_weights)
 
 
-def inspect_sample(sample: Sample, first_rows: Heads, options: ReadOptions, has_rows: bool) -> TableSchema:
+def inspect_sample(
+    sample: Sample, first_rows: Heads, options: ReadOptions, index: list[str], has_rows: bool
+) -> TableSchema:
     def heads(names: list[str]) -> Iterator[pa.RecordBatch]:
         """The columns differ in length, so each comes by itself."""
         columns = dict(sample)
         return (pa.RecordBatch.from_arrays([columns[name]], [name]) for name in names)
 
     schema = pa.schema([(name, column.type) for name, column in sample])
-    return inspect(Table(NAME, schema, heads, first_rows, has_rows), options)
+    return inspect(Table(NAME, schema, heads, first_rows, has_rows, index=index), options)
 
 
 def spelled_names(options: ReadOptions) -> list[str]:
@@ -81,6 +86,12 @@ def spelled_names(options: ReadOptions) -> list[str]:
     if options.weights:
         names.append(options.weights)
     return names
+
+
+def kept_levels(frame: pd.DataFrame, options: ReadOptions) -> list[str]:
+    """The whole table has the levels of the index that have a name. That does not make them features."""
+    levels = [str(name) for name in frame.index.names if name is not None and name not in frame.columns]
+    return [name for name in levels if name not in spelled_names(options)] if ALL in options.keep else []
 
 
 def named_series(frame: pd.DataFrame, spelled: Collection[str]) -> Iterator[tuple[str, pd.Series]]:

@@ -12,6 +12,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.errors import InputError
 from lpclust_dask.executors.engines import open_executor
 from lpclust_dask.model.centres import MAX_CENTRES
+from lpclust_dask.model.files import VERSION
 from lpclust_dask.notices import Warnings
 from lpclust_dask.passes.job import Job
 from lpclust_dask.records import Record
@@ -28,6 +29,7 @@ from lpclust_dask.store.publishing import Publication
 from lpclust_dask.store.urls import for_workers, join
 
 _MOST_ROWS = 2**53
+_VERSIONS = {results.RECORD_FORMAT: VERSION, results.LIST_FORMAT: results.LIST_VERSION}
 
 
 def select(
@@ -128,9 +130,12 @@ def _record(folder: object, name: str, kind: str, function: str, settings: Setti
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"give the `output` folder of `lp.{function}`; got {type(folder).__name__}")
     record = results.read_record(for_workers(folder), name, settings.storage_options)
-    are_counts = all(type(record.get(key)) is int for key in ("version", "k", "n"))
+    counts = *map(record.get, ("version", "k", "n")), record.get("dropped", 0)
+    are_counts = all(type(count) is int for count in counts)
     if record.get("format") != kind or not are_counts or not 0 < record["k"] <= MAX_CENTRES:
         raise InputError(f"{shown(folder)} is not the output folder of `lp.{function}`")
+    if record["version"] > _VERSIONS[kind]:
+        raise InputError(f"{shown(folder)} is from a newer release; upgrade lpclust-dask")
     return record
 
 
@@ -141,12 +146,16 @@ def _planned(folder: str, settings: Settings, *columns: str) -> Source:
 def _duplicates(folder: Location, labelled: Record, settings: Settings) -> tuple[Array, set[str]]:
     """Return their positions in order, and the files that have them."""
     record = _record(folder, results.LIST_RECORD, results.LIST_FORMAT, "deduplicate", settings)
-    dropped = labelled.get("dropped", record["dropped"])
-    if record["n"] + record["dropped"] != labelled["n"] + dropped:
+    dropped = record.get("dropped", 0)
+    if record["n"] + dropped != labelled["n"] + labelled.get("dropped", dropped):
         raise InputError(
             f"`without`: {shown(folder)} is from {record['n']:,} rows, and the labels from "
             f"{labelled['n']:,}; give the same data to `lp.deduplicate` and `lp.assign`"
         )
     source = _planned(for_workers(folder), settings)
-    rows = [batch.rows[:, 0] for reader in readers_of(source) for batch in reader]
-    return np.sort(np.concatenate([[], *rows])).astype(np.int64), planned_files(source)
+    rows = np.concatenate([[], *(batch.rows[:, 0] for reader in readers_of(source) for batch in reader)])
+    if len(rows) != record.get("duplicates"):
+        raise InputError(
+            f"`without`: {shown(folder)} has changed since it was written; run `lp.deduplicate` again"
+        )
+    return np.sort(rows).astype(np.int64), planned_files(source)

@@ -51,12 +51,8 @@ class Centres:
         return cls(objective, values if len(used) > DENSE_COLUMNS else as_dense(values), support)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Centres, (
-            self.objective,
-            self.values,
-            self.support,
-            self.prices,
-        )  # a task builds its own search
+        """A task builds its own search."""
+        return Centres, (self.objective, self.values, self.support, self.prices)
 
     @property
     def k(self) -> int:

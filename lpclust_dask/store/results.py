@@ -139,7 +139,10 @@ def without_results(entries: list[Entry], tree: Tree, storage_options: StorageOp
         }
 
     results = passed_over(_RESULT_FILE, holdings)
-    lists = passed_over(_LIST_FILE, list_holdings)
+    named = (tree.base or tree.path).rstrip("/")
+    lists = {
+        path: folder for path, folder in passed_over(_LIST_FILE, list_holdings).items() if folder != named
+    }
     if len(results | lists) < len(entries):  # or else the lists are the data
         results |= lists
     for folder in sorted(set(results.values())):

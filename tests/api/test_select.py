@@ -95,6 +95,9 @@ def test_duplicates_are_left_out(rng, tmp_path):
     lp.deduplicate(rows, 0.99, tmp_path / "none")
     with pytest.raises(lp.InputError, match="give the same data"):
         selected(tmp_path, 5, without=tmp_path / "none")
+    pd.DataFrame({"row": [1]}).to_parquet(tmp_path / "twins/mine.parquet")
+    with pytest.raises(lp.InputError, match="has changed"):
+        selected(tmp_path, 5, without=tmp_path / "twins")
     lp.assign(rows, 4, tmp_path / "unique")
     assert len(selected(tmp_path, None, "unique", without=tmp_path / "none")) == 100
 
@@ -132,6 +135,7 @@ def test_a_selection_is_data_by_itself_and_not_among_other_data(rng, tmp_path):
     lp.assign(tmp_path, 3, tmp_path / "out", keep="*")
     lp.select(tmp_path / "out", 100, tmp_path / "subset")
     assert lp.summarize(tmp_path).to_dict()["n"] == 1500
-    assert lp.summarize(tmp_path / "subset").to_dict()["n"] == 100
     with pytest.raises(lp.InputError, match="already holds a result"):
         lp.select(tmp_path / "out", 100, tmp_path / "subset")
+    (tmp_path / "subset/README.md").write_text("Chosen evenly.")
+    assert lp.summarize(tmp_path / "subset").to_dict()["n"] == 100

@@ -110,7 +110,7 @@ def test_clusters_are_described_kept_even_and_partitioned(spark, tmp_path):
     assert set(music["text"]["words"]) == {"violin", "cello"}
     assert (music["topic"], music["price"]) == ({"shares": {"music": 1}}, {"mean": pytest.approx(224.25)})
 
-    even = lp.assign(frame, 2, max_size=1.1, partition=True)
+    even = lp.assign(frame, 2, columns="v", max_size=1.1, partition=True)
     even.labels.write.partitionBy("cluster").parquet(str(tmp_path / "even"))
     assert len(list(tmp_path.glob("even/cluster=*/*.parquet"))) == 2
     written = spark.read.parquet(str(tmp_path / "even")).groupBy("cluster").count().orderBy("cluster")

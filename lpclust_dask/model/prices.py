@@ -21,15 +21,17 @@ from lpclust_dask.model.centres import Centres
 from lpclust_dask.sketch import hashing
 
 CANDIDATES = 16  # centres, among which a row may move
-SAMPLED_ROWS = 2**18
-_ROWS_A_CENTRE = 64  # in the sample, at least
+FEWEST_SAMPLED = 2**18  # rows
+_MOST_SAMPLED = 2**21
+_ROWS_A_CENTRE = 256
 _ROOM = 0.01  # of the mean size, by which the prices aim below the limit
 _CLOSE = 0.03  # to the limit, where setting all prices anew would stir up more than it settles
 _TIED_SHARE = 0.5  # of a cluster, that tied rows count for if they would overfill it
 _ASCENT_STEPS = 100
 _FIRST_RAISES = 2
 _RAISES = 100
-_LEAST_MARGIN = 1e-200
+_YARDSTICK = 4  # the candidate by whose margin the first border is judged near or far
+_LEAST_NEARNESS = 0.02  # so that no sampled row stands for very many more than another
 
 
 class Borders(NamedTuple):
@@ -67,7 +69,7 @@ class Borders(NamedTuple):
             np.concatenate(some) for some in zip(*(part[1:-1] for part in parts), strict=True)
         )
         cutoff = max(part.cutoff for part in parts)
-        most = max(SAMPLED_ROWS, _ROWS_A_CENTRE * len(sizes))
+        most = int(np.clip(_ROWS_A_CENTRE * len(sizes), FEWEST_SAMPLED, _MOST_SAMPLED))
         if len(priorities) > most:
             cutoff = max(cutoff, float(np.partition(priorities, -most - 1)[-most - 1]))
         kept = priorities > cutoff
@@ -219,7 +221,9 @@ def _limit(sizes: Array, max_size: float) -> float:
 
 
 def _appeal(weights: Array, margins: Array) -> Array:
-    return weights / np.maximum(margins[:, 1], _LEAST_MARGIN)
+    """Margins are judged locally. Those of a dense core are all small, and it would fill the sample."""
+    yardsticks = margins[:, min(_YARDSTICK, margins.shape[1] - 1)]
+    return weights / (_LEAST_NEARNESS + margins[:, 1] / np.where(yardsticks > 0, yardsticks, 1))
 
 
 @kernel

@@ -56,8 +56,11 @@ def test_the_limit_holds_on_uneven_data(rng, monkeypatch, kind):
     if "groups" in kind:
         rows = far_groups(rng, 4 if "few" in kind else 30)
     if kind == "a sample":
-        monkeypatch.setattr(prices, "SAMPLED_ROWS", 1)
-    result = lp.assign(rows, 4 if "few" in kind else 30, max_size=1.1, weights=weights, piece_bytes=20_000)
+        monkeypatch.setattr(prices, "FEWEST_SAMPLED", 1)
+        rows = rng.lognormal(size=(60_000, 2))
+    result = lp.assign(
+        rows, 4 if "few" in kind else 30, max_size=1.1, weights=weights, piece_bytes=len(rows) * 3
+    )
     assert largest(result) <= 1.1
 
 

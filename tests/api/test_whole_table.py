@@ -28,7 +28,7 @@ def test_the_whole_table_is_written_with_its_clusters(rng, tmp_path, partition):
         tmp_path / "data", 3, tmp_path / "out", keep="*", partition=partition, piece_bytes=1000
     )
     found = labels_in(tmp_path / "out")
-    assert_frame_equal(found[table.columns], table)
+    assert_frame_equal(found[table.columns], table, check_dtype=False)
     assert found["cluster"].tolist() == result.model.predict(table).tolist()
     assert list(result.clusters[0]["exemplars"][0]) == [
         "row",

@@ -25,6 +25,7 @@ FEWEST_SAMPLED = 2**18  # rows
 _MOST_SAMPLED = 2**21
 _ROWS_A_CENTRE = 256
 _ROOM = 0.01  # of the mean size, by which the prices aim below the limit
+_ROOM_FOR_NOISE = 0.04  # on top of that, times the share of the rows that the sample lacks
 _CLOSE = 0.03  # to the limit, where setting all prices anew would stir up more than it settles
 _TIED_SHARE = 0.5  # of a cluster, that tied rows count for if they would overfill it
 _ASCENT_STEPS = 100
@@ -88,7 +89,9 @@ class Market:
         mean = borders.sizes.mean()
         self.total = float(borders.sizes.sum())
         self.limit = _limit(borders.sizes, max_size)
-        self._aim = self.limit - min(_ROOM * mean, (self.limit - mean) / 2)
+        unseen = 1 - borders.weights.sum() / self.total
+        room = _ROOM + _ROOM_FOR_NOISE * unseen
+        self._aim = self.limit - min(room * mean, (self.limit - mean) / 2)
         weights = borders.weights * np.maximum(1, borders.cutoff / _appeal(borders.weights, borders.margins))
         self._unsampled = borders.sizes - np.bincount(borders.candidates[:, 0], weights, k)
 

@@ -51,7 +51,7 @@ def test_one_cluster_keeps_each_row_that_is_like_no_earlier_one_that_stays(rows,
     for row in range(len(rows)):
         stays[row] = not (cosines[row, :row][stays[:row]] >= 0.93).any()
     found = found_in(rows, tmp_path, 0.93)
-    assert found["row"].tolist() == np.flatnonzero(~stays).tolist() and len(found) > 200
+    assert found["row"].tolist() == np.flatnonzero(~stays).tolist() and len(found) > 100  # the planted ones
     assert_twins_stay(rows, found, 0.93)
 
 

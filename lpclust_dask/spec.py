@@ -25,6 +25,7 @@ MAX_SEED = 2**63 - 1
 MAX_SKETCH_BYTES = 2**31  # counted as float64
 MAX_CORESET_BYTES = 2**33  # likewise, for a coreset that cannot stay in shards
 MIN_WIDTH = 128
+STABLE = 0.8  # the least stability of clusters that can be relied on
 
 _FLOAT64_BYTES = 8
 _MAX_WIDTH = 2**22

@@ -3,10 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from lpclust_dask.advice.lattice import is_a_scale
+from lpclust_dask.advice.stability import stability
 from lpclust_dask.advice.suggest import Suggestion, suggest
 from lpclust_dask.advice.valleys import Valleys, ValleyTest
 from lpclust_dask.arrays import Array
+from lpclust_dask.executors.thread_pool import ThreadPool
 from lpclust_dask.geometry.objective import Objective
+from lpclust_dask.search.problem import Problem
+from lpclust_dask.search.samples import relative
 from lpclust_dask.spec import Spec
 from lpclust_dask.summary.state import SummaryState
 
@@ -20,6 +24,7 @@ def choose_k(
     costs: Mapping[int, float],
     silhouettes: Mapping[int, float],
     labels: Callable[[int], Array | Valleys],
+    pool: ThreadPool,
 ) -> Suggestion:
     """Return the suggestion among `ks`.
 
@@ -30,18 +35,25 @@ def choose_k(
     if coreset_rows <= max(costs) and is_a_scale(points):  # a cluster for each value is no finding
         costs = {k: cost for k, cost in costs.items() if k < coreset_rows}
     weights = summary.coreset.weights[order]
-    test = ValleyTest(points, weights, summary.copies[order], Objective(summary.spec.p), summary.spec.seed)
+    copies = summary.copies[order]
+    seed = summary.spec.seed
+    problem = Problem(points, relative(weights, weights.max()), Objective(summary.spec.p), pool)
+    test = ValleyTest(points, weights, copies, problem.objective, seed)
 
-    def valleys(k: int) -> Valleys:
+    def valleys_at(k: int) -> Valleys:
         known = labels(k)
         return known if isinstance(known, Valleys) else test(known[order])
+
+    def stability_at(k: int) -> float | None:
+        known = labels(k)
+        return None if isinstance(known, Valleys) else stability(problem, copies, known[order], seed)
 
     rows = (
         coreset_rows
         if unseen_shares(summary.coreset.variances, len(summary.coreset), summary.spec).any()
         else summary.rows
     )
-    return suggest(costs, silhouettes, ks, rows, valleys)
+    return suggest(costs, silhouettes, ks, rows, valleys_at, stability_at)
 
 
 def unseen_shares(variances: Array, coreset_rows: int, spec: Spec) -> Array:

@@ -1,11 +1,12 @@
-"""Choose k from the curve, the silhouettes and the valleys, or say that no k is clear.
+"""Choose k from the curve's bends, the valleys and the stability, or say that no k is clear.
 
-A valley is a dip in the density between two neighbouring clusters; see valleys.py.
+A valley is a dip in the density between two neighbouring clusters; see valleys.py and stability.py.
 
-1. A sharp bend in the curve decides, if it is beyond doubt or the typical pair of clusters has a valley.
-2. Otherwise the best-scoring k whose clusters all have valleys between them does.
-3. That k gives way to a larger one that has valleys too, and a higher silhouette.
-4. Among many clusters, valleys alone are not enough: the curve must bend a little too.
+1. A sharp bend in the curve decides, if it is beyond doubt or the clusters have valleys.
+2. Otherwise the best-scoring k does whose clusters have valleys on the whole, and either all have one, or are
+   stable and bend the curve slightly.
+3. If the curve falls on after that k, it gives way to a larger one with sure valleys and a higher silhouette.
+4. Among many clusters, valleys alone are not enough: the curve must bend slightly too.
 
 On log-log axes, data without clusters gives a straight line whose slope depends on its dimension.
 A k's bend is the slope into it over the steepest of the next three, so it does not depend on where
@@ -24,6 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.advice.valleys import Valleys
+from lpclust_dask.spec import STABLE
 
 LOOK_AHEAD = 3
 _MOST_MISSED = 0.02  # of a cost, by the search; a larger step in the curve is the data's own
@@ -33,19 +35,20 @@ _BEYOND_DOUBT = 5.0  # a uniform spread along a few long axes bends it by about 
 _WORTH_NAMING = 2.0
 _LEVELS_APART = 1.5  # the least ratio of k between two levels of nested clusters
 _RIVAL = 0.75  # the share of the suggested k's silhouette that another level must reach
-_SLIGHT = 1.4  # with less, the last cluster that was found gains about as much as halving another
+_SLIGHT = 1.3  # with less, the last cluster that was found gains about as much as halving another
 _MANY = 16  # clusters; with fewer, the slopes follow the dimension too much to ask for a slight bend
 _SMALL_K = 32  # above it, every bend needs its valleys
-_LIKELY_Z = 1.0  # a valley's z-score, which every pair of separated clusters exceeds
-_SURE_Z = 2.5  # and which their median pair does
-_DEEP = 0.5  # a valley of this depth need only be likely
+_POOLED_Z = 3.0  # the z-score above which clusters have valleys on the whole
+_LIKELY_Z = 1.25  # above it one pair has a valley, and below its negative a ridge
+_SURE_Z = 2.5
+_DEEP = 0.9  # of a valley, which then is all but empty
 _ROWS_A_CLUSTER = 2  # with fewer, the cost collapses whatever the data looks like
 _SHORTLIST = 4  # ks whose valleys are tested, at each step
 _NAMED = 3  # runners-up or candidates, at most
 
 
 class Evidence(NamedTuple):
-    rule: str  # "bend" or "valleys"
+    rule: str  # "bend", "valleys" or "stability"
     bend: float | None  # None where the cost falls to 0
     valley_depth: float | None  # of the median pair; None unless every pair has a valley
 
@@ -57,6 +60,7 @@ class Suggestion(NamedTuple):
     evidence: Evidence | None = None
     candidates: tuple[int, ...] = ()  # the best of the weak ks, if none is clear
     look_next: tuple[int, int] | None = None  # the ends of a stretch whose ks were skipped
+    stabilities: Mapping[int, float] = {}  # of the ks where it was measured
 
 
 def suggest(
@@ -65,12 +69,13 @@ def suggest(
     ks: Sequence[int],
     rows: int,
     valleys: Callable[[int], Valleys],
+    stability: Callable[[int], float | None],
 ) -> Suggestion:
     """Choose among `ks`. The mappings cover them and any other ks that were solved, with gaps or not.
 
-    `valleys` is called for a dozen or so ks at most, whatever the range.
+    `valleys` and `stability` are called for a dozen or so ks at most, whatever the range.
     """
-    solved = _SolvedKs(costs, silhouettes, rows, valleys)
+    solved = _SolvedKs(costs, silhouettes, rows, valleys, stability)
     asked = set(ks)
     last = max(ks)
     nameable = {k for k in asked if k - 1 in costs and k + 1 in costs}
@@ -81,34 +86,38 @@ def suggest(
         favourite: int | None = sharp[0]
         best = _first(k for k in sharp if k in nameable)
     else:
-        favourite = solved.best_separated(last)
+        favourite = solved.best_distinct(last)
         best = favourite if favourite in nameable else None
     if best is not None and solved.is_one_of_many(best):
         favourite = best = None
     too_short = solved.has_clusters_past(last, favourite)
 
     if best is None:
-        candidates = solved.candidates(asked, favourite)
-        slight_bends = [k for k in solved.bent_by(_WORTH_NAMING) if k in nameable]
-        lead = _first(candidates) if favourite is None else favourite
+        peaks = solved.best_peaks(asked, favourite)
+        candidates = tuple(sorted(peaks, key=lambda k: (k != favourite, not solved.is_stable(k))))
+        runners_up = tuple(k for k in solved.bent_by(_WORTH_NAMING) if k in nameable)[:_NAMED]
+        lead = _first(peaks) if favourite is None else favourite
         return Suggestion(
             None,
-            runners_up=tuple(slight_bends[:_NAMED]),
+            runners_up=runners_up,
             range_too_short=too_short,
             candidates=candidates,
             look_next=_skipped_around(lead, ks),
+            stabilities=solved.stabilities([*candidates, *runners_up, *solved.best_small(asked)]),
         )
+    runners_up = solved.runners_up(best, nameable - {best})
     return Suggestion(
         best,
-        runners_up=solved.runners_up(best, nameable - {best}),
+        runners_up=runners_up,
         range_too_short=too_short,
-        evidence=solved.evidence(best, "bend" if sharp else "valleys"),
+        evidence=solved.evidence(best, is_sharp=bool(sharp)),
         look_next=None if favourite == best else _skipped_around(favourite, ks),
+        stabilities=solved.stabilities([best, *runners_up]),
     )
 
 
 class _SolvedKs:
-    """The bend, the silhouette and the valleys of each k that was solved. Lists of ks have the best first."""
+    """The signs of clusters at each k that was solved. Lists of ks have the best first."""
 
     def __init__(
         self,
@@ -116,10 +125,12 @@ class _SolvedKs:
         silhouettes: Mapping[int, float],
         rows: int,
         valleys: Callable[[int], Valleys],
+        stability: Callable[[int], float | None],
     ) -> None:
         ks = [k for k in sorted(costs) if k <= rows // _ROWS_A_CLUSTER + 1]
         self._bends = _bends({k: costs[k] for k in ks})
         self._valleys = cache(valleys)
+        self._stability = cache(stability)
         self._silhouettes = {
             k: silhouettes[k] for before, k in pairwise(ks) if k in silhouettes and costs[before] > 0
         }
@@ -132,17 +143,18 @@ class _SolvedKs:
         sharpest = _ranked(self._bends)[:_SHORTLIST]
         return [k for k in sharpest if self._bends[k] >= least and self._is_bend_trusted(k)]
 
-    def best_separated(self, last: int) -> int | None:
+    def best_distinct(self, last: int) -> int | None:
         """Return the k that rules 2 and 3 choose. It may lie past `last`."""
         by_score = [k for k in _ranked(self._scores) if k <= last]
         by_silhouette = [k for k in _ranked(self._silhouettes) if k <= last]
         shortlist = by_score[:_SHORTLIST] + by_silhouette[:_SHORTLIST]
-        chosen = self._first_separated(_ranked({k: self._scores[k] for k in shortlist}))
-        if chosen is None:
-            return None
+        in_order = _ranked({k: self._scores[k] for k in shortlist})
+        chosen = _first(k for k in in_order if self._is_separated(k) or self._do_signs_agree(k))
+        if chosen is None or not self._falls_on(chosen):
+            return chosen
         to_beat = self._silhouettes[chosen]
         rivals = [k for k in _ranked(self._silhouettes) if k > chosen and self._silhouettes[k] > to_beat]
-        larger = self._first_separated(rivals[:_SHORTLIST])
+        larger = _first(k for k in rivals[:_SHORTLIST] if self._is_separated(k) and self._has_sure_valleys(k))
         return chosen if larger is None else larger
 
     def is_one_of_many(self, k: int) -> bool:
@@ -156,45 +168,72 @@ class _SolvedKs:
         if end < last:
             return False
         if favourite is None:
-            return bool(np.median(self._valleys(end).z) > _SURE_Z)
-        return self._is_separated(end)
+            return self._has_sure_valleys(end)
+        return self._has_sure_valleys(end) and self._is_separated(end)
 
-    def evidence(self, k: int, rule: str) -> Evidence:
+    def evidence(self, k: int, is_sharp: bool) -> Evidence:
         bend = self._bends.get(k, 1.0)
-        depth = float(np.median(self._valleys(k).depths)) if self._is_separated(k) else None
-        return Evidence(rule, bend if bend < math.inf else None, depth)
+        is_separated = self._is_separated(k)
+        depth = float(np.median(self._valleys(k).depths)) if is_separated else None
+        weaker_rule = "valleys" if is_separated else "stability"
+        return Evidence("bend" if is_sharp else weaker_rule, bend if bend < math.inf else None, depth)
+
+    def stabilities(self, ks: Iterable[int]) -> dict[int, float]:
+        return {k: value for k in ks if (value := self._stability(k)) is not None}
 
     def runners_up(self, best: int, allowed: set[int]) -> tuple[int, ...]:
-        """Return the other levels of nested clusters: bends, and peaks of the silhouette with valleys."""
+        """Return the other levels of nested clusters: bends, separated peaks, and one that is finer."""
         bent = [k for k in self.bent_by(_WORTH_NAMING) if k in allowed]
         apart = {k for k in allowed.difference(bent) if max(k / best, best / k) >= _LEVELS_APART}
         least = _RIVAL * self._silhouettes.get(best, 0)
-        peaks = [k for k in _peaks(self._silhouettes) if k in apart and self._silhouettes[k] >= least]
+        rivals = [k for k in _ranked(self._silhouettes) if k in apart and self._silhouettes[k] >= least]
+        peaks = [k for k in _peaks(self._silhouettes) if k in rivals]
         levels = bent + [k for k in peaks[:_NAMED] if self._is_separated(k)]
+        finer = _first(k for k in rivals if best < k <= _MANY)
+        if finer is not None and finer not in levels and self._is_finer_level(finer, best):
+            levels.append(finer)
         return tuple(levels[:_NAMED])
 
-    def candidates(self, asked: set[int], favourite: int | None) -> tuple[int, ...]:
+    def best_peaks(self, asked: set[int], favourite: int | None) -> list[int]:
         peaks = _peaks({k: score for k, score in self._scores.items() if k in asked})
         favourite_first = sorted(peaks, key=lambda k: k != favourite)
-        return tuple(favourite_first[:_NAMED])
+        return favourite_first[:_NAMED]
+
+    def best_small(self, asked: set[int]) -> list[int]:
+        """Return the best of the ks that are few enough to serve as segments."""
+        return [k for k in _ranked(self._scores) if k in asked and k <= _MANY][:_SHORTLIST]
+
+    def is_stable(self, k: int) -> bool:
+        return (self._stability(k) or 0) >= STABLE
+
+    def _has_valleys(self, k: int) -> bool:
+        return self._valleys(k).pooled_z > _POOLED_Z
+
+    def _has_sure_valleys(self, k: int) -> bool:
+        return bool(np.median(self._valleys(k).z) > _SURE_Z)
 
     def _is_separated(self, k: int) -> bool:
         """Has every cluster a valley between it and its nearest neighbour?"""
-        z = self._valleys(k).z
-        return bool(z.min() > _LIKELY_Z and np.median(z) > _SURE_Z)
+        return self._has_valleys(k) and bool(self._valleys(k).z.min() > _LIKELY_Z)
 
-    def _first_separated(self, ks: Iterable[int]) -> int | None:
-        return _first(k for k in ks if self._is_separated(k))
+    def _do_signs_agree(self, k: int) -> bool:
+        """Clusters that touch, or have few rows, need not each have a valley. None may cut a ridge."""
+        if self._bends.get(k, 1) < _SLIGHT or not self._has_valleys(k):
+            return False
+        return bool(self._valleys(k).z.min() > -_LIKELY_Z) and self.is_stable(k)
+
+    def _is_finer_level(self, k: int, best: int) -> bool:
+        """Its stable clusters keep some valleys, though the new ones may run into each other."""
+        return self._falls_on(best) and self._valleys(k).pooled_z > _LIKELY_Z and self.is_stable(k)
+
+    def _falls_on(self, k: int) -> bool:
+        return self._bends.get(k, 1) < _WORTH_NAMING
 
     def _is_bend_trusted(self, k: int) -> bool:
-        """Is the bend beyond doubt, or has the median pair a valley that is sure, or else deep?"""
-        beyond_doubt = _BEYOND_DOUBT if k <= _SMALL_K else math.inf
-        if self._bends[k] >= beyond_doubt:
+        """A few rows can show a deep valley, but never a sure one."""
+        if self._bends[k] >= (_BEYOND_DOUBT if k <= _SMALL_K else math.inf) or self._has_valleys(k):
             return True
-        valleys = self._valleys(k)
-        z = np.median(valleys.z)
-        depth = np.median(valleys.depths)
-        return bool(z > _SURE_Z or (z > _LIKELY_Z and depth > _DEEP))
+        return bool(np.median(self._valleys(k).depths) > _DEEP) and self.is_stable(k)
 
 
 def _bends(costs: Mapping[int, float]) -> dict[int, float]:

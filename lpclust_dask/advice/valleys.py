@@ -10,6 +10,8 @@ would seem to find valleys in any data, in three ways, and each has its guard:
 - Whole numbers have gaps between them. So they are jittered over their step.
 """
 
+import math
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +31,11 @@ _HALF_WIDTHS = np.array([0.1, 0.2])
 
 _ROWS = 4096  # counted in all, unless that leaves a cluster fewer than _CLUSTER_ROWS
 _CLUSTER_ROWS = 128
+_MOST_DEALS = (
+    8  # fewer rows are dealt into halves several times, so that the luck of one deal does not decide
+)
 _MOST_COPIES = 4 * _ROWS  # of merged rows, in all
+_MOST_POOLED_Z = 4.0  # of any pair, so that one wide valley does not speak for the others
 _TEST_ALL_UP_TO = 128  # clusters; of more, only a sample is tested
 _SAMPLED_CLUSTERS = 48
 _BOUNDING_CENTRES = 8  # the nearest ones, which are taken to bound a sampled cluster's cell
@@ -41,10 +47,14 @@ _RANDOM_STREAM = 3  # sets these draws apart from others of the same seed
 
 
 class Valleys(NamedTuple):
-    """One entry for each pair of neighbours."""
+    """The arrays have an entry for each pair of neighbours."""
 
     z: Array  # the lower peak less the deepest dip, in standard errors
     depths: Array  # the share by which the dip lies below that peak
+    pooled_z: float  # of all pairs together, which can show what no one pair has the rows for
+
+
+NO_VALLEYS = Valleys(np.zeros(1), np.zeros(1), 0.0)
 
 
 class _Half(NamedTuple):
@@ -71,29 +81,36 @@ class ValleyTest:
         self._stepped_columns = np.flatnonzero(steps)
         self._jitter = jitter(steps[self._stepped_columns], rng)
         copies = _copies_to_count(copies, steps)
-        self._shuffled_rows = rng.permutation(np.repeat(np.arange(len(points)), copies))
+        rows = np.repeat(np.arange(len(points)), copies)
+        self._shuffles = [
+            rng.permutation(rows) for _ in range(min(math.ceil(_ROWS / len(rows)), _MOST_DEALS))
+        ]
         self._copy_weights = self._weights / copies
 
     def __call__(self, labels: Array) -> Valleys:
         is_used = np.bincount(labels) > 0
         k = int(is_used.sum())
         if k < 2:
-            return Valleys(np.zeros(1), np.zeros(1))
+            return NO_VALLEYS
         renumbered = np.cumsum(is_used, dtype=np.int32) - 1
         labels = renumbered[labels]
         rng = np.random.default_rng([self._seed, _RANDOM_STREAM, k])
         if k <= _TEST_ALL_UP_TO:
-            first, second = self._halves(labels, k)
+            deals = [self._halves(rows, labels, k) for rows in self._shuffles]
             clusters = np.arange(k)
-            pairs = np.c_[clusters, _nearest(first.centres + second.centres, clusters, 1)]
+            centres = np.sum([half.centres for halves in deals for half in halves], axis=0)
+            pairs = np.c_[clusters, _nearest(centres, clusters, 1)]
             bounding = np.empty((0, self._points.shape[1]))
         else:
             labels, pairs, bounding = self._sampled_pairs(labels, k, rng)
-            first, second = self._halves(labels, pairs.max() + 1)
+            deals = [self._halves(rows, labels, pairs.max() + 1) for rows in self._shuffles]
         pairs = np.unique(np.sort(pairs, axis=1), axis=0).astype(np.int64)
-        sums = self._counts(first, np.vstack([second.centres, bounding]), pairs, rng)
-        sums += self._counts(second, np.vstack([first.centres, bounding]), pairs, rng)
-        return _compared(sums)
+        sums = [
+            self._counts(counted, np.vstack([fitted.centres, bounding]), pairs, rng)
+            for halves in deals
+            for counted, fitted in permutations(halves)
+        ]
+        return _compared(np.sum(sums, axis=0) / len(deals))
 
     def _sampled_pairs(self, labels: Array, k: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Pair a sample of the clusters with their nearest neighbours, and number those clusters anew.
@@ -109,9 +126,9 @@ class ValleyTest:
         renumbered[tested] = np.arange(len(tested))
         return renumbered[labels], renumbered[pairs], centres[np.setdiff1d(neighbours, tested)]
 
-    def _halves(self, labels: Array, k: int) -> tuple[_Half, _Half]:
+    def _halves(self, shuffled_rows: Array, labels: Array, k: int) -> tuple[_Half, _Half]:
         """Sample each cluster, so that small ones keep their rows, and deal the sample into two halves."""
-        rows = self._shuffled_rows[labels[self._shuffled_rows] >= 0]
+        rows = shuffled_rows[labels[shuffled_rows] >= 0]
         rows = rows[np.argsort(labels[rows].astype(np.int16), kind="stable")]
         sizes = np.bincount(labels[rows], minlength=k)
         sample_sizes = np.minimum(sizes, max(_CLUSTER_ROWS, _ROWS // k))
@@ -208,7 +225,21 @@ def _compared(sums: Array) -> Valleys:
     depths = (peak - dip) / np.maximum(peak, dip + _TINY)
     pairs = np.arange(len(z))
     best_widths = z.argmax(axis=1)
-    return Valleys(z[pairs, best_widths], depths[pairs, best_widths])
+    return Valleys(z[pairs, best_widths], depths[pairs, best_widths], _pooled_z(sums))
+
+
+def _pooled_z(sums: Array) -> float:
+    """Compare each pair's middle with the geometric mean of its peaks, and pool them by Stouffer's method.
+
+    No log-concave density, such as a uniform or a normal one, lies below that mean. Anscombe's square root
+    of a count has a variance of 1/4, so the difference has one of 3/8.
+    """
+    weights, squares = sums[:, :, -1]  # in the wider windows
+    row_weights = squares.sum(axis=1, keepdims=True) / np.maximum(weights.sum(axis=1, keepdims=True), _TINY)
+    roots = np.sqrt(weights / np.maximum(row_weights, _TINY) + 3 / 8)
+    first_peak, second_peak, _, middle, _ = roots.T
+    z = (np.sqrt(first_peak * second_peak) - middle) / math.sqrt(3 / 8)
+    return float(np.minimum(z, _MOST_POOLED_Z).sum() / math.sqrt(len(z)))
 
 
 def _lowest(counts: Array, squares: Array) -> tuple[Array, Array]:

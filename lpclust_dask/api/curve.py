@@ -121,6 +121,7 @@ class Curve:
             For each k, its `k` and `cost`, the `low` and `high` ends of the 90% interval, and whether the
             cost is `exact`. `sizes` are the clusters' estimated rows or weights, largest first. `silhouette`
             and `calinski_harabasz` are None where they are not defined; the second is for k-means alone.
+            `stability`, from 0 to 1, is measured at a few of the best ks, and is None at the others.
         suggested_k : int or None
             The k that the data shows, if one is clear.
         evidence : dict or None
@@ -181,7 +182,7 @@ class Curve:
         return plot.draw(self.to_dict(), ax or plot.new_axes())
 
     def figure(self) -> Figure:
-        """Return what `--plot` draws: the curve, the silhouettes, and sampled rows coloured by cluster."""
+        """Return what `--plot` draws: the curve, the silhouettes, the stabilities and some clustered rows."""
         from lpclust_dask.display import plot
 
         return plot.overview(self.to_dict(), self._suggested().projected() if self._solution else None)

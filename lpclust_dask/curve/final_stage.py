@@ -172,12 +172,12 @@ def _concluded(
     points = searched.points | {point.k: point for point in from_shards}
     points = never_rising(with_search_scatter(points, summary.spec.p))
     searched = searched._replace(points=points)
-    suggesting = None
+    pricing_linearly = pool.start(lambda: pricing.linear_cost(summary, request.objective))
+    suggestion = None
     if request.suggest or from_shards:
-        suggesting = pool.start(lambda: suggested(summary, searched, ks, facts.coreset_rows))
-    linear = pricing.linear_cost(summary, request.objective)
+        suggestion = suggested(summary, searched, ks, facts.coreset_rows, pool)
+    linear = pricing_linearly.result()
     as_asked = replace(summary, spec=facts.spec)  # so that advice names the user's own settings
-    suggestion = suggesting.result() if suggesting else None
     said = warnings(
         as_asked, {k: points[k] for k in ks}, points[1], linear, suggestion.k if suggestion else None
     )

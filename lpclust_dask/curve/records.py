@@ -36,14 +36,14 @@ def describe_curve(solution: Solution) -> Record:
         "evidence": suggestion.evidence._asdict() if suggestion.evidence else None,
         "candidates": list(suggestion.candidates),
         "look_next": list(suggestion.look_next) if suggestion.look_next else None,
-        "curve": [_describe_point(solution, k) for k in solution.ks],
+        "curve": [_describe_point(solution, k, suggestion.stabilities.get(k)) for k in solution.ks],
         "cost_of_one": solution.cost_of_one,
         "linear_estimate": {"cost": solution.linear.cost, "standard_error": solution.linear.error},
         "warnings": list(solution.warnings),
     }
 
 
-def _describe_point(solution: Solution, k: int) -> Record:
+def _describe_point(solution: Solution, k: int, stability: float | None) -> Record:
     point = solution.points[k]
     return {
         "k": k,
@@ -54,6 +54,7 @@ def _describe_point(solution: Solution, k: int) -> Record:
         "sizes": point.sizes.tolist(),
         "calinski_harabasz": _calinski_harabasz(solution, k, point.cost),
         "silhouette": point.silhouette,
+        "stability": stability,
     }
 
 

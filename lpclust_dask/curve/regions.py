@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lpclust_dask.advice.choice import unseen_shares
-from lpclust_dask.advice.valleys import Valleys, ValleyTest
+from lpclust_dask.advice.valleys import NO_VALLEYS, Valleys, ValleyTest
 from lpclust_dask.arrays import Array
 from lpclust_dask.curve.interval import SamplingError
 from lpclust_dask.curve.point import Measures, Point, measured, priced
@@ -108,7 +108,7 @@ def _valleys(region: Region, part: Part) -> Valleys:
     """The clusters that lie mostly in one region stand for all."""
     rows = np.flatnonzero((2 * part.own_sizes > part.sizes)[part.labels])
     if not len(rows):
-        return Valleys(np.zeros(1), np.zeros(1))
+        return NO_VALLEYS
     problem = part.problem
     test = ValleyTest(problem.points[rows], problem.weights[rows], np.ones(len(rows)), K_MEANS, region.seed)
     return test(part.labels[rows])

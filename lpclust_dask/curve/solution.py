@@ -15,7 +15,7 @@ from lpclust_dask.arrays import Array, Rows
 from lpclust_dask.curve.point import Point
 from lpclust_dask.curve.whole import prepared
 from lpclust_dask.executors.blas import one_blas_thread
-from lpclust_dask.executors.thread_pool import ALONE
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool
 from lpclust_dask.geometry.nearest import nearest
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.model.fitting import Fit, fit_centres
@@ -67,7 +67,9 @@ class Solution:
         with one_blas_thread():
             samples = prepared(summary, self.objective, max(self.points), ALONE)
             searched = Searched(self.points, samples.whole.points, samples.order)
-            return replace(self, suggestion=suggested(summary, searched, self.ks, len(summary.coreset)))
+            return replace(
+                self, suggestion=suggested(summary, searched, self.ks, len(summary.coreset), ALONE)
+            )
 
     def fit(self, k: int, sparse_data: bool) -> Fit:
         """Return the best centres of the coreset's clusters at k. The coreset must have kept its columns."""
@@ -101,7 +103,9 @@ class Solution:
             return project(coordinates, coreset.weights, labels_of, k, rng)
 
 
-def suggested(summary: SummaryState, searched: Searched, ks: Sequence[int], coreset_rows: int) -> Suggestion:
+def suggested(
+    summary: SummaryState, searched: Searched, ks: Sequence[int], coreset_rows: int, pool: ThreadPool
+) -> Suggestion:
     points, rows, order = searched
     costs = {k: point.fitted for k, point in points.items()}
     silhouettes = {k: point.silhouette for k, point in points.items() if point.silhouette is not None}
@@ -114,4 +118,5 @@ def suggested(summary: SummaryState, searched: Searched, ks: Sequence[int], core
         costs,
         silhouettes,
         lambda k: points[k].valleys or points[k].labels(),
+        pool,
     )

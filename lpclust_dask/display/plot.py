@@ -15,6 +15,7 @@ from lpclust_dask.arrays import Array
 from lpclust_dask.display import wording
 from lpclust_dask.geometry.objective import Objective
 from lpclust_dask.records import Record
+from lpclust_dask.spec import STABLE
 
 _LOG_ABOVE = 30  # the ratio of costs beyond which a linear axis would flatten the elbow
 _LOG_KS_ABOVE = 8  # the ratio of the largest k to the middle one, likewise
@@ -54,13 +55,16 @@ def draw(result: Record, ax: Axes) -> Axes:
 
 
 def overview(result: Record, projection: Projection | None) -> Figure:
-    """Return the curve above the silhouettes, beside the rows if there are any. No display is needed."""
-    figure = Figure(figsize=(6.4 if projection is None else 10.5, 5), layout="constrained")
-    grid = figure.add_gridspec(2, 1 if projection is None else 2, height_ratios=[2, 1])
+    """Return the curve above the silhouettes and the stabilities, beside the rows if there are any."""
+    figure = Figure(figsize=(6.4 if projection is None else 10.5, 5.8), layout="constrained")
+    grid = figure.add_gridspec(3, 1 if projection is None else 2, height_ratios=[5, 2, 2])
     curve = draw(result, figure.add_subplot(grid[0, 0]))
-    _draw_silhouettes(result, figure.add_subplot(grid[1, 0], sharex=curve))
-    curve.set_xlabel("")
-    curve.tick_params(labelbottom=False)
+    silhouettes = figure.add_subplot(grid[1, 0], sharex=curve)
+    _draw_silhouettes(result, silhouettes)
+    _draw_stabilities(result, figure.add_subplot(grid[2, 0], sharex=curve))
+    for upper in curve, silhouettes:
+        upper.set_xlabel("")
+        upper.tick_params(labelbottom=False)
     if projection is not None:
         _draw_rows(projection, result, figure.add_subplot(grid[:, 1]))
     return figure
@@ -80,6 +84,16 @@ def _draw_silhouettes(result: Record, ax: Axes) -> None:
     _k_axis(ks, ax)
     ax.set_ylabel("silhouette")
     ax.margins(y=0.15)
+
+
+def _draw_stabilities(result: Record, ax: Axes) -> None:
+    """Few ks have one, so they are not joined by a line."""
+    ks = [point["k"] for point in result["curve"]]
+    ax.plot(ks, _series(result, "stability"), "o", markersize=4)
+    ax.axhline(STABLE, color="0.4", linewidth=0.8, linestyle="--")
+    _mark_choices(result, "stability", ax)
+    _k_axis(ks, ax)
+    ax.set(ylabel="stability", ylim=(-0.05, 1.2), yticks=[0, 0.4, STABLE])
 
 
 def _draw_rows(projection: Projection, result: Record, ax: Axes) -> None:

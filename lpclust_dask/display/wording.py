@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from lpclust_dask.records import Record
+from lpclust_dask.spec import STABLE
 
 _ROWS = 50  # the longest table that is shown whole
 _SPREAD_ROWS = 24  # of a longer one, beside those that the verdict names
@@ -50,7 +51,7 @@ def shown(result: Record) -> list[Record]:
     points = result["curve"]
     if len(points) <= _ROWS:
         return list(points)
-    named = {*result["runners_up"], *result["candidates"], *_reaching(result).values()}
+    named = {*result["runners_up"], *result["candidates"], *_reaching(result).values(), *_stable(result)}
     kept = {round(len(points) ** (step / _SPREAD_ROWS)) - 1 for step in range(_SPREAD_ROWS + 1)}
     for at, point in enumerate(points):
         if point["k"] == result["suggested_k"]:
@@ -70,14 +71,17 @@ def left_out(result: Record) -> list[str]:
 
 def table(result: Record) -> list[list[str]]:
     """Return a row of headings, then a row for each point that is shown."""
-    rows = [["k", "cost", "90% interval", "of cost(1)", "silhouette", "smallest cluster"]]
+    rows = [["k", "cost", "90% interval", "of cost(1)", "silhouette", "stability", "smallest cluster"]]
     for point in shown(result):
         bounds = "exact" if point["exact"] else interval(point["low"], point["high"])
         part = share(result, point)
         percent = f"{part:.1%}" if part >= 0.001 or part == 0 else f"{100 * part:.1g}%"
         silhouette = "" if point["silhouette"] is None else f"{point['silhouette']:.3f}"
+        stability = "" if point["stability"] is None else f"{point['stability']:.2f}"
         smallest = number(min(point["sizes"]))
-        rows.append([str(point["k"]), number(point["cost"]), bounds, percent, silhouette, smallest])
+        rows.append(
+            [str(point["k"]), number(point["cost"]), bounds, percent, silhouette, stability, smallest]
+        )
     return rows
 
 
@@ -136,6 +140,10 @@ def _clear_k(result: Record) -> list[str]:
 
 
 def _reasons(evidence: Record) -> str:
+    if evidence["rule"] == "stability":
+        return (
+            "The curve bends there, the clusters are stable, and on the whole the density dips between them."
+        )
     reasons = []
     if evidence["bend"] is None:
         reasons.append("the cost falls to 0 there")
@@ -155,10 +163,27 @@ def _no_clear_k(result: Record) -> list[str]:
         said[0] += f" {heading}: {_listed(weak)}."
         if not result["look_next"] and not result["range_too_short"]:
             said.append("At the best ks, some neighbouring clusters run into each other.")
+    if any(point["stability"] is not None for point in result["curve"]):
+        said.append(_segments(result))
     if reached := _reaching(result):
         steps = ", ".join(f"{part:.0%} at k={k}" for part, k in reached.items())
         said.append(f"As a share of cost(1), the cost first reaches {steps}.")
     return said
+
+
+def _segments(result: Record) -> str:
+    stable = _stable(result)
+    if not stable:
+        return "None of the ks that were tested gives stable segments."
+    (k, part), *others = stable.items()
+    more = "".join(f", or k={k} to remove {part:.0%}" for k, part in others)
+    return f"For stable segments, take k={k} to remove {part:.0%} of cost(1){more}."
+
+
+def _stable(result: Record) -> dict[int, float]:
+    """Return the share of cost(1) that each stable k removes."""
+    stable = (point for point in result["curve"] if (point["stability"] or 0) >= STABLE)
+    return {point["k"]: 1 - share(result, point) for point in stable}
 
 
 def _reaching(result: Record) -> dict[float, int]:

@@ -62,6 +62,11 @@ DROP_NOISE = 0.2  # the spread of the logarithm of a random factor on each centr
 PROMISING = 0.05  # of a mean cluster's cost; a trial that is no more above the best is settled
 WORTH_A_ROUND = 2e-4  # of the cost, on average over the ks
 
+# Clustering again, to measure the stability at one k.
+_RESAMPLING_WORK = 2**19  # rows x columns, in all resamples together, within these limits:
+_FEWEST_RESAMPLES = 3
+_MOST_RESAMPLES = 20
+
 # The search in shards.
 MOST_SHARDED_KS = 64  # each takes several rounds, where one task would reach it from its neighbour
 FEWEST_SHARDED_CENTRES = 128  # with fewer, a region would hold too few clusters
@@ -108,6 +113,11 @@ def probes_for(k: int, cells: int) -> int:
 
 def fewest_rounds(k: int, columns: int) -> int:
     return max(2 if k <= TWO_ROUNDS_UP_TO else 1, ROUND_COLUMNS // (columns + _ROW_OVERHEAD))
+
+
+def resamples_for(rows: int, columns: int) -> int:
+    affordable = _RESAMPLING_WORK // (rows * (columns + _ROW_OVERHEAD))
+    return min(max(affordable, _FEWEST_RESAMPLES), _MOST_RESAMPLES)
 
 
 def is_every_k_affordable(rows: int, columns: int, k_max: int) -> bool:

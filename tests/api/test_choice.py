@@ -7,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn.datasets import load_breast_cancer, load_iris, load_wine
 
 import lpclust_dask as lp
 from lpclust_dask.cli.tables import print_curve
@@ -29,6 +30,36 @@ def test_blobs_that_touch_are_named_and_their_silhouette_is_that_of_all_rows(rng
     for point in result["curve"][1:]:
         distances = np.sort(cdist(rows, curve.centres(point["k"]), "minkowski", p=p), axis=1)
         assert point["silhouette"] == pytest.approx(1 - np.mean(distances[:, 0] / distances[:, 1]), abs=0.015)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("load", "levels"), [(load_wine, [3]), (load_breast_cancer, [2]), (load_iris, [2, 3])]
+)
+def test_public_tables_get_their_classes(load, levels, seed):
+    result = lp.elbow(load().data, range(1, 11), standardize=True, seed=seed).to_dict()
+    assert [result["suggested_k"], *result["runners_up"]][: len(levels)] == levels
+    assert all(result["curve"][k - 1]["stability"] > 0.8 for k in levels)
+
+
+def test_stable_clusters_of_few_rows_are_named_though_one_pair_touches(rng):
+    curve = lp.elbow(blobs(rng, [[0, 0], [3.5, 0], [0, 7], [7, 7], [14, 3]], 100), range(1, 11))
+    assert curve.suggested_k == 5
+    stability = curve.to_pandas()["stability"]
+    assert stability[4] > 0.8 and np.isnan(stability[0])
+    assert f"  {stability[4]:.2f}  " in repr(curve).splitlines()[5]
+
+
+def test_a_uniform_square_has_stable_segments_but_no_k(rng):
+    result = lp.elbow(rng.random((2000, 2)), range(1, 11)).to_dict()
+    assert (result["suggested_k"], result["candidates"][0]) == (None, 4)
+    assert "For stable segments, take k=4 to remove 75% of cost(1)" in wording.verdict(result)
+
+
+def test_noise_has_no_stable_segments(rng):
+    result = lp.elbow(rng.normal(size=(500, 6)), range(1, 16)).to_dict()
+    assert all(result["curve"][k - 1]["stability"] < 0.8 for k in result["candidates"])
+    assert "None of the ks that were tested gives stable segments." in wording.verdict(result)
 
 
 def test_weights_shape_the_clusters(rng):
@@ -79,11 +110,12 @@ def test_a_short_range_and_a_coarse_grid_say_where_to_look(rng):
 @pytest.mark.parametrize("d", [1, 2, 5])
 def test_the_figure_shows_the_curve_the_silhouettes_and_the_clusters(rng, d):
     curve = lp.elbow(blobs(rng, 20 * np.arange(3)[:, None] * np.ones(d), 300), range(1, 6))
-    costs, silhouettes, rows = curve.figure().axes
+    costs, silhouettes, stabilities, rows = curve.figure().axes
     assert list(costs.lines[0].get_ydata()) == list(curve.costs.values())
     assert list(silhouettes.lines[0].get_ydata()[1:]) == [
         x["silhouette"] for x in curve.to_dict()["curve"][1:]
     ]
+    assert stabilities.lines[0].get_ydata()[2] == 1
     colours = rows.collections[0].get_facecolors() if d > 1 else [bar.get_facecolor() for bar in rows.patches]
     assert len(np.unique(colours, axis=0)) == 3
     assert len(curve.plot(Figure().subplots()).figure.axes) == 1
@@ -109,7 +141,7 @@ def test_the_figure_shows_the_clusters_at_any_scale(rng, d, dtype, unit, constan
         rows = np.c_[rows, np.full(300, constant)]
     figure = lp.elbow(rows.astype(dtype), range(1, 5)).figure()
     assert plot.rendered(figure, "svg")
-    ax = figure.axes[2]
+    ax = figure.axes[3]
     if rows.shape[1] == 1:
         places = np.array([bar.get_x() for bar in ax.patches if bar.get_height()])
     else:
@@ -121,7 +153,7 @@ def test_the_figure_shows_the_clusters_at_any_scale(rng, d, dtype, unit, constan
 
 
 def test_one_column_may_have_more_clusters_than_there_are_colours(rng):
-    bars = lp.elbow(rng.normal(size=(300, 1)), 25).figure().axes[2].patches
+    bars = lp.elbow(rng.normal(size=(300, 1)), 25).figure().axes[3].patches
     assert len({bar.get_facecolor() for bar in bars}) > 10
 
 
@@ -133,7 +165,7 @@ def test_the_least_data_still_shows_itself(rows):
 
 
 def long_result(ks, best):
-    rest = {"exact": False, "sizes": [9], "silhouette": 0.1}
+    rest = {"exact": False, "sizes": [9], "silhouette": 0.1, "stability": None}
     points = [{"k": k, "cost": k**-0.2, "low": k**-0.21, "high": k**-0.19} | rest for k in ks]
     evidence = {"rule": "bend", "bend": 7.0, "valley_depth": None}
     return lp.elbow(np.eye(3), 1).to_dict() | {

@@ -34,6 +34,13 @@ class Release:
         return pickle.loads(self.converted(name))
 
 
+def without_stabilities(record):
+    """Those releases measured none."""
+    if "curve" not in record:
+        return record
+    return record | {"curve": [point | {"stability": None} for point in record["curve"]]}
+
+
 @pytest.fixture(params=["0.2.0", "0.3.0"])
 def old(request):
     return Release(request.param)
@@ -43,7 +50,7 @@ def old(request):
 def test_a_result_says_what_it_said(old, name):
     result = old[name]
     added = {"warnings": [], "metric": "lp"} | ({} if "curve" in name else {"shift": None})
-    assert result.to_dict() == added | old.answers[name]
+    assert result.to_dict() == added | without_stabilities(old.answers[name])
     assert repr(result)
     assert "<table" in result._repr_html_()
 
@@ -55,7 +62,7 @@ def test_an_estimator_predicts_and_fits_again(old):
         estimator.inertia_
     )
     assert estimator.score(old.frame) == pytest.approx(-estimator.inertia_)
-    assert estimator.curve_.to_dict() == {"metric": "lp"} | old.answers["estimator"]
+    assert estimator.curve_.to_dict() == {"metric": "lp"} | without_stabilities(old.answers["estimator"])
     assert clone(estimator).fit(old.frame).labels_.tolist() == old.answers["labels"]
     assert estimator.partial_fit(old.frame).labels_.tolist() == old.answers["labels"]
 

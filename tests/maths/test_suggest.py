@@ -14,16 +14,20 @@ def bent(*elbows, ks=range(1, 31)):
     return {k: k**-0.1 * np.prod([factor for at, factor in elbows if k >= at]) for k in ks}
 
 
-def choose(costs, ks, *, peak=None, separated=(), rows=10**6, tested=None):
-    """The silhouette peaks at `peak`, and only the `separated` ks have valleys."""
+def choose(costs, ks, *, peak=None, separated=(), touching=(), stable=(), rows=10**6, tested=None):
+    """The silhouette peaks at `peak`. `separated` ks have valleys, and `touching` ones only on the whole."""
 
     def valleys(k):
         if tested is not None:
             tested.append(k)
-        return Valleys(np.full(k, 8.0 * (k in separated)), np.full(k, 0.9))
+        pooled_z = 8.0 * (k in separated or k in touching)
+        return Valleys(np.full(k, 8.0 * (k in separated)), np.full(k, 0.9), pooled_z)
 
-    silhouettes = {k: 0.7 * min(k / peak, peak / k) if peak else 0.3 + 0.1 / k for k in costs if k > 1}
-    return suggest(costs, silhouettes, ks, rows, valleys)
+    def stability(k):
+        return 0.95 if k in stable else 0.5
+
+    silhouettes = {k: 0.7 * min(k / peak, peak / k) ** 0.5 if peak else 0.3 + 0.1 / k for k in costs if k > 1}
+    return suggest(costs, silhouettes, ks, rows, valleys, stability)
 
 
 @pytest.mark.parametrize("last", [7, 8, 12, 25])
@@ -41,12 +45,42 @@ def test_nested_clusters_give_runners_up():
 @pytest.mark.parametrize("dimension", [1, 2, 50])
 def test_a_power_law_without_valleys_has_only_weak_candidates(dimension):
     found = choose({k: k ** (-2 / dimension) for k in range(1, 24)}, range(1, 21), peak=6)
-    assert found == Suggestion(None, candidates=(6,))
+    assert found == Suggestion(None, candidates=(6,), stabilities=dict.fromkeys([5, 6, 7, 8], 0.5))
 
 
 def test_valleys_decide_where_the_curve_is_smooth():
     found = choose(bent(), range(1, 21), peak=6, separated={4, 5, 6})
     assert (found.k, found.evidence.rule, found.evidence.valley_depth) == (6, "valleys", 0.9)
+
+
+SLIGHT_BEND_AT_5 = bent((5, 0.99))
+
+
+def test_a_slight_bend_names_stable_clusters_that_touch():
+    found = choose(SLIGHT_BEND_AT_5, range(1, 21), peak=5, touching={5}, stable={5})
+    assert (found.k, found.evidence.rule, found.stabilities) == (5, "stability", {5: 0.95})
+
+
+@pytest.mark.parametrize(
+    ("costs", "touching", "stable"),
+    [(bent(), {5}, {5}), (SLIGHT_BEND_AT_5, (), {5}), (SLIGHT_BEND_AT_5, {5}, ())],
+)
+def test_no_two_of_the_three_weak_signs_are_enough(costs, touching, stable):
+    found = choose(costs, range(1, 21), peak=5, touching=touching, stable=stable)
+    assert (found.k, found.candidates) == (None, (5,))
+
+
+def test_a_stable_finer_level_is_a_runner_up_unless_the_curve_has_bent():
+    signs = {"peak": 2, "separated": {2}, "touching": {3}}
+    assert choose(bent(), range(1, 21), stable={3}, **signs)[:2] == (2, (3,))
+    assert choose(bent(), range(1, 21), **signs)[:2] == (2, ())
+    assert choose(bent((2, 0.9)), range(1, 21), stable={3}, **signs)[:2] == (2, ())
+
+
+def test_stable_candidates_come_first():
+    costs = bent((5, 0.985), (9, 0.99))
+    assert choose(costs, range(1, 21), peak=9).candidates == (9, 5)
+    assert choose(costs, range(1, 21), peak=9, stable={5}).candidates == (5, 9)
 
 
 def test_a_slight_bend_among_joined_clusters_gives_way_to_the_k_that_parts_them_all():

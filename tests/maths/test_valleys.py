@@ -34,6 +34,18 @@ def test_the_depth_between_two_gaussians_is_that_of_their_density(rng, p):
     assert found.depths[0] == pytest.approx(1 - dip / peak, abs=0.06)
 
 
+def test_pairs_show_together_what_none_has_the_rows_for(rng):
+    labels = np.arange(360) % 24
+    found = valleys(rng.normal(size=(360, 2)) + [4.5, 0] * labels[:, None], labels)
+    assert np.median(found.z) < 2.5 and found.pooled_z > 5
+
+
+@pytest.mark.parametrize("draw", ["uniform", "normal", "exponential"])
+def test_a_log_concave_density_has_no_valleys_on_the_whole(rng, draw):
+    points = getattr(rng, draw)(size=(4000, 1))
+    assert valleys(points, fitted(points, 6, rng)).pooled_z < 3
+
+
 def test_cells_that_narrow_towards_their_borders_are_no_valleys(rng):
     points = rng.random((4000, 5))
     assert np.median(valleys(points, fitted(points, 10, rng)).z) < 1.5

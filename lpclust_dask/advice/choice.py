@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from lpclust_dask.advice.lattice import is_a_scale
-from lpclust_dask.advice.stability import stability
+from lpclust_dask.advice.stability import LARGEST_K, stability
 from lpclust_dask.advice.suggest import Suggestion, suggest
 from lpclust_dask.advice.valleys import Valleys, ValleyTest
 from lpclust_dask.arrays import Array
@@ -45,8 +45,9 @@ def choose_k(
         return known if isinstance(known, Valleys) else test(known[order])
 
     def stability_at(k: int) -> float | None:
-        known = labels(k)
-        return None if isinstance(known, Valleys) else stability(problem, copies, known[order], seed)
+        if k > LARGEST_K or isinstance(known := labels(k), Valleys):
+            return None
+        return stability(problem, copies, known[order], seed)
 
     rows = (
         coreset_rows

@@ -9,12 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from lpclust_dask.arrays import Array
+from lpclust_dask.geometry.objective import K_MEANS
 from lpclust_dask.search.clustering import Clustering
 from lpclust_dask.search.effort import resamples_for
 from lpclust_dask.search.local_search import refine
 from lpclust_dask.search.problem import Problem
 from lpclust_dask.search.split_merge import grow, shrink
 
+LARGEST_K = 128  # among more clusters, the least stable one says little, and takes long to find
 _ROWS = 1024  # drawn at most, unless that leaves a cluster fewer than _CLUSTER_ROWS
 _CLUSTER_ROWS = 12
 _SPARE_CENTRES = 0.25  # of k; a random start that drops so many seldom misses a cluster
@@ -44,19 +46,28 @@ def stability(problem: Problem, copies: Array, labels: Array, seed: int) -> floa
 
 
 def _clustered(problem: Problem, labels: Array, k: int, rng: np.random.Generator) -> Clustering:
-    """Return the better of two clusterings, so that a poor search does not pass for instability.
+    """Return the best of a few clusterings, so that a poor search does not pass for instability.
 
-    One starts from the `labels`, and the other from random rows.
+    k-means starts from the `labels`, and from random rows. Under another p, Lloyd's steps would stall at the
+    labels and pass for stability, so there the better of those two is a start too.
     """
     present, labels = np.unique(labels, return_inverse=True)
     own_centres = problem.finder.centres(labels.astype(np.int32), len(present))
     random_rows = rng.permutation(len(problem))[: k + 1 + int(_SPARE_CENTRES * k)]
 
-    def settled(centres: Array) -> Clustering:
-        start = refine(Clustering.around(problem, centres))
+    def settled(under: Problem, centres: Array) -> Clustering:
+        start = refine(Clustering.around(under, centres))
         return refine(grow(shrink(start, k), k, rng), _STEPS)
 
-    return min(settled(own_centres), settled(problem.points[random_rows]), key=lambda found: found.cost)
+    k_means = replace(problem, objective=K_MEANS)
+    best = _cheapest(settled(k_means, own_centres), settled(k_means, problem.points[random_rows]))
+    if problem.objective == K_MEANS:
+        return best
+    return _cheapest(refine(best.restated(problem), _STEPS), settled(problem, own_centres))
+
+
+def _cheapest(*clusterings: Clustering) -> Clustering:
+    return min(clusterings, key=lambda clustering: clustering.cost)
 
 
 def _best_jaccard_indices(labels: Array, others: Array, weights: Array, k: int) -> Array:

@@ -8,7 +8,7 @@ pytestmark = pytest.mark.slow
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
 CLAIMS = {  # what each notebook's text says of its results
-    "choosing_k": "bend == 3 and min(agreement, new_agreement) > 0.9 and drifts[0] < 1.2 < 1.5 < drifts[1]",
+    "choosing_k": "k == 3 and min(agreement, new_agreement) > 0.9 and drifts[0] < 1.2 < 1.5 < drifts[1]",
     "paper_sketch": "errors['fold'][-1] < errors['paper'][-1] < errors['paper'][0]",
 }
 

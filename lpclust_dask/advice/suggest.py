@@ -1,19 +1,12 @@
 """Choose k from the curve's bends, the valleys and the stability, or say that no k is clear.
 
-A valley is a dip in the density between two neighbouring clusters; see valleys.py and stability.py.
+Each of those signs has a module of its own. A k's score is its silhouette times the root of its bend.
 
 1. A sharp bend in the curve decides, if it is beyond doubt or the clusters have valleys.
 2. Otherwise the best-scoring k does whose clusters have valleys on the whole, and either all have one, or are
    stable and bend the curve slightly.
 3. If the curve falls on after that k, it gives way to a larger one with sure valleys and a higher silhouette.
 4. Among many clusters, valleys alone are not enough: the curve must bend slightly too.
-
-On log-log axes, data without clusters gives a straight line whose slope depends on its dimension.
-A k's bend is the slope into it over the steepest of the next three, so it does not depend on where
-the range ends. Its score is its silhouette times the root of its bend.
-
-Where the search did worse at one k than at the next, the curve has a step, which looks like a bend. So slopes
-are those of the curve's lower convex hull, which passes below such ks.
 """
 
 import math
@@ -24,15 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpclust_dask.advice.bends import bends_of
 from lpclust_dask.advice.valleys import Valleys
 from lpclust_dask.spec import STABLE
 
-LOOK_AHEAD = 3
-_MOST_MISSED = 0.02  # of a cost, by the search; a larger step in the curve is the data's own
-_FLATTEST = 0.02  # slopes below this are noise
 _SHARP = 3.0  # clusters that touch bend the curve by less, and need their valleys
 _BEYOND_DOUBT = 5.0  # a uniform spread along a few long axes bends it by about 3, without any valley
-_WORTH_NAMING = 2.0
+_WORTH_NAMING = 2.0  # a bend that marks a level of nested clusters
 _LEVELS_APART = 1.5  # the least ratio of k between two levels of nested clusters
 _RIVAL = 0.75  # the share of the suggested k's silhouette that another level must reach
 _SLIGHT = 1.3  # with less, the last cluster that was found gains about as much as halving another
@@ -40,7 +31,7 @@ _MANY = 16  # clusters; with fewer, the slopes follow the dimension too much to 
 _SMALL_K = 32  # above it, every bend needs its valleys
 _POOLED_Z = 3.0  # the z-score above which clusters have valleys on the whole
 _LIKELY_Z = 1.25  # above it one pair has a valley, and below its negative a ridge
-_SURE_Z = 2.5
+_SURE_Z = 2.5  # above it the median pair's valley is sure
 _DEEP = 0.9  # of a valley, which then is all but empty
 _ROWS_A_CLUSTER = 2  # with fewer, the cost collapses whatever the data looks like
 _SHORTLIST = 4  # ks whose valleys are tested, at each step
@@ -96,6 +87,7 @@ def suggest(
         peaks = solved.best_peaks(asked, favourite)
         candidates = tuple(sorted(peaks, key=lambda k: (k != favourite, not solved.is_stable(k))))
         runners_up = tuple(k for k in solved.bent_by(_WORTH_NAMING) if k in nameable)[:_NAMED]
+        few = {k for k in asked if k <= _MANY}  # few enough to serve as segments
         lead = _first(peaks) if favourite is None else favourite
         return Suggestion(
             None,
@@ -103,16 +95,17 @@ def suggest(
             range_too_short=too_short,
             candidates=candidates,
             look_next=_skipped_around(lead, ks),
-            stabilities=solved.stabilities([*candidates, *runners_up, *solved.best_small(asked)]),
+            stabilities=solved.stabilities([*candidates, *runners_up, *solved.best_scoring(few)]),
         )
     runners_up = solved.runners_up(best, nameable - {best})
+    shortlist = [] if sharp else solved.best_scoring(asked)
     return Suggestion(
         best,
         runners_up=runners_up,
         range_too_short=too_short,
         evidence=solved.evidence(best, is_sharp=bool(sharp)),
         look_next=None if favourite == best else _skipped_around(favourite, ks),
-        stabilities=solved.stabilities([best, *runners_up]),
+        stabilities=solved.stabilities([best, *runners_up, *shortlist]),
     )
 
 
@@ -128,7 +121,7 @@ class _SolvedKs:
         stability: Callable[[int], float | None],
     ) -> None:
         ks = [k for k in sorted(costs) if k <= rows // _ROWS_A_CLUSTER + 1]
-        self._bends = _bends({k: costs[k] for k in ks})
+        self._bends = bends_of({k: costs[k] for k in ks})
         self._valleys = cache(valleys)
         self._stability = cache(stability)
         self._silhouettes = {
@@ -199,9 +192,8 @@ class _SolvedKs:
         favourite_first = sorted(peaks, key=lambda k: k != favourite)
         return favourite_first[:_NAMED]
 
-    def best_small(self, asked: set[int]) -> list[int]:
-        """Return the best of the ks that are few enough to serve as segments."""
-        return [k for k in _ranked(self._scores) if k in asked and k <= _MANY][:_SHORTLIST]
+    def best_scoring(self, ks: set[int]) -> list[int]:
+        return [k for k in _ranked(self._scores) if k in ks][:_SHORTLIST]
 
     def is_stable(self, k: int) -> bool:
         return (self._stability(k) or 0) >= STABLE
@@ -234,39 +226,6 @@ class _SolvedKs:
         if self._bends[k] >= (_BEYOND_DOUBT if k <= _SMALL_K else math.inf) or self._has_valleys(k):
             return True
         return bool(np.median(self._valleys(k).depths) > _DEEP) and self.is_stable(k)
-
-
-def _bends(costs: Mapping[int, float]) -> dict[int, float]:
-    """Return the bend at each k but the first and the last."""
-    costs = {k: max(hull, (1 - _MOST_MISSED) * costs[k]) for k, hull in _lower_hull(costs).items()}
-    ks = list(costs)
-    slopes = [_fall(costs[a], costs[b]) / math.log(b / a) for a, b in pairwise(ks)]
-    bends = {}
-    for at in range(1, len(slopes)):
-        steepest_after = max(slopes[at : at + LOOK_AHEAD])
-        bends[ks[at]] = slopes[at - 1] / max(steepest_after, _FLATTEST)
-    return bends
-
-
-def _lower_hull(costs: Mapping[int, float]) -> dict[int, float]:
-    """Return the highest convex curve that no cost lies below."""
-    corners: list[int] = []
-
-    def gain(low: int, high: int) -> float:
-        return (costs[low] - costs[high]) / (high - low)
-
-    for k in costs:
-        while len(corners) > 1 and gain(corners[-2], corners[-1]) < gain(corners[-1], k):
-            corners.pop()
-        corners.append(k)
-    hull = np.interp(list(costs), corners, [costs[k] for k in corners])
-    return dict(zip(costs, hull.tolist(), strict=True))
-
-
-def _fall(before: float, after: float) -> float:
-    if after <= 0:
-        return math.inf if before > 0 else 0.0
-    return math.log(max(before / after, 1))
 
 
 def _first(ks: Iterable[int]) -> int | None:

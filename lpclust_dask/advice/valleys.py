@@ -35,7 +35,8 @@ _MOST_DEALS = (
     8  # fewer rows are dealt into halves several times, so that the luck of one deal does not decide
 )
 _MOST_COPIES = 4 * _ROWS  # of merged rows, in all
-_MOST_POOLED_Z = 4.0  # of any pair, so that one wide valley does not speak for the others
+_SAG_BEYOND_DIP = 1.0  # in standard errors
+_MOST_SAG = 4.0  # that counts, so that one wide valley does not speak for the others
 _TEST_ALL_UP_TO = 128  # clusters; of more, only a sample is tested
 _SAMPLED_CLUSTERS = 48
 _BOUNDING_CENTRES = 8  # the nearest ones, which are taken to bound a sampled cluster's cell
@@ -225,11 +226,12 @@ def _compared(sums: Array) -> Valleys:
     depths = (peak - dip) / np.maximum(peak, dip + _TINY)
     pairs = np.arange(len(z))
     best_widths = z.argmax(axis=1)
-    return Valleys(z[pairs, best_widths], depths[pairs, best_widths], _pooled_z(sums))
+    z = z[pairs, best_widths]
+    return Valleys(z, depths[pairs, best_widths], _pooled_z(_sags(sums), z))
 
 
-def _pooled_z(sums: Array) -> float:
-    """Compare each pair's middle with the geometric mean of its peaks, and pool them by Stouffer's method.
+def _sags(sums: Array) -> Array:
+    """Return the standard errors by which each pair's middle lies below the geometric mean of its peaks.
 
     No log-concave density, such as a uniform or a normal one, lies below that mean. Anscombe's square root
     of a count has a variance of 1/4, so the difference has one of 3/8.
@@ -238,8 +240,13 @@ def _pooled_z(sums: Array) -> float:
     row_weights = squares.sum(axis=1, keepdims=True) / np.maximum(weights.sum(axis=1, keepdims=True), _TINY)
     roots = np.sqrt(weights / np.maximum(row_weights, _TINY) + 3 / 8)
     first_peak, second_peak, _, middle, _ = roots.T
-    z = (np.sqrt(first_peak * second_peak) - middle) / math.sqrt(3 / 8)
-    return float(np.minimum(z, _MOST_POOLED_Z).sum() / math.sqrt(len(z)))
+    return np.asarray((np.sqrt(first_peak * second_peak) - middle) / math.sqrt(3 / 8))
+
+
+def _pooled_z(sags: Array, z: Array) -> float:
+    """Pool by Stouffer's method. A heavy tail sags without any dip, so a sag counts little beyond its `z`."""
+    counted = np.minimum(sags, z + _SAG_BEYOND_DIP).clip(max=_MOST_SAG)
+    return float(counted.sum() / math.sqrt(len(counted)))
 
 
 def _lowest(counts: Array, squares: Array) -> tuple[Array, Array]:

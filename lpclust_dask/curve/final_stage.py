@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lpclust_dask.advice.suggest import LOOK_AHEAD
+from lpclust_dask.advice.bends import LOOK_AHEAD
 from lpclust_dask.arrays import Array
 from lpclust_dask.curve import whole
 from lpclust_dask.curve.in_shards import ShardedCoreset

@@ -163,21 +163,21 @@ def _no_clear_k(result: Record) -> list[str]:
         said[0] += f" {heading}: {_listed(weak)}."
         if not result["look_next"] and not result["range_too_short"]:
             said.append("At the best ks, some neighbouring clusters run into each other.")
+    if stable := _stable(result):
+        return [*said, _segments(stable)]
     if any(point["stability"] is not None for point in result["curve"]):
-        said.append(_segments(result))
+        said.append("None of the ks that were tested gives stable segments.")
     if reached := _reaching(result):
         steps = ", ".join(f"{part:.0%} at k={k}" for part, k in reached.items())
         said.append(f"As a share of cost(1), the cost first reaches {steps}.")
     return said
 
 
-def _segments(result: Record) -> str:
-    stable = _stable(result)
-    if not stable:
-        return "None of the ks that were tested gives stable segments."
-    (k, part), *others = stable.items()
-    more = "".join(f", or k={k} to remove {part:.0%}" for k, part in others)
-    return f"For stable segments, take k={k} to remove {part:.0%} of cost(1){more}."
+def _segments(stable: dict[int, float]) -> str:
+    ks = _in_words([f"k={k}" for k in stable])
+    parts = _in_words([f"{part:.0%}" for part in stable.values()])
+    verb = "remove" if len(stable) > 1 else "removes"
+    return f"You can still cut stable segments at {ks}, which {verb} {parts} of cost(1)."
 
 
 def _stable(result: Record) -> dict[int, float]:
@@ -201,6 +201,11 @@ def _reaching(result: Record) -> dict[float, int]:
 
 def _counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _in_words(items: Sequence[str]) -> str:
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _listed(ks: Sequence[int]) -> str:

@@ -1,6 +1,7 @@
 """The suggested k and what shows it, from data to words and pictures."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -33,13 +34,17 @@ def test_blobs_that_touch_are_named_and_their_silhouette_is_that_of_all_rows(rng
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    ("load", "levels"), [(load_wine, [3]), (load_breast_cancer, [2]), (load_iris, [2, 3])]
-)
+@pytest.mark.parametrize(("load", "levels"), [(load_wine, [3]), (load_iris, [2, 3])])
 def test_public_tables_get_their_classes(load, levels, seed):
     result = lp.elbow(load().data, range(1, 11), standardize=True, seed=seed).to_dict()
     assert [result["suggested_k"], *result["runners_up"]][: len(levels)] == levels
     assert all(result["curve"][k - 1]["stability"] > 0.8 for k in levels)
+
+
+def test_classes_with_no_dip_between_them_are_the_best_candidate():
+    result = lp.elbow(load_breast_cancer().data, range(1, 11), standardize=True).to_dict()
+    assert (result["suggested_k"], result["candidates"][0]) == (None, 2)
+    assert "stable segments at k=2" in wording.verdict(result)
 
 
 def test_stable_clusters_of_few_rows_are_named_though_one_pair_touches(rng):
@@ -53,7 +58,9 @@ def test_stable_clusters_of_few_rows_are_named_though_one_pair_touches(rng):
 def test_a_uniform_square_has_stable_segments_but_no_k(rng):
     result = lp.elbow(rng.random((2000, 2)), range(1, 11)).to_dict()
     assert (result["suggested_k"], result["candidates"][0]) == (None, 4)
-    assert "For stable segments, take k=4 to remove 75% of cost(1)" in wording.verdict(result)
+    assert re.search(
+        r"stable segments at k=4\b.*, which removes? 7[456]%.* of cost\(1\)", wording.verdict(result)
+    )
 
 
 def test_noise_has_no_stable_segments(rng):

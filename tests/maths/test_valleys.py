@@ -40,8 +40,8 @@ def test_pairs_show_together_what_none_has_the_rows_for(rng):
     assert np.median(found.z) < 2.5 and found.pooled_z > 5
 
 
-@pytest.mark.parametrize("draw", ["uniform", "normal", "exponential"])
-def test_a_log_concave_density_has_no_valleys_on_the_whole(rng, draw):
+@pytest.mark.parametrize("draw", ["uniform", "normal", "exponential", "lognormal"])
+def test_a_density_with_one_mode_has_no_valleys_on_the_whole(rng, draw):
     points = getattr(rng, draw)(size=(4000, 1))
     assert valleys(points, fitted(points, 6, rng)).pooled_z < 3
 

@@ -43,7 +43,7 @@ spec:
       serviceAccountName: lpclust
       containers:
         - name: client
-          image: &image registry.example/lpclust:0.3.0
+          image: &image registry.example/lpclust:0.4.0
           # The operator sets DASK_SCHEDULER_ADDRESS, for the client and the workers.
           args:
             - lpclust

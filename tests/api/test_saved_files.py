@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import json
+import shutil
 import struct
 from pathlib import Path
 
@@ -294,3 +295,33 @@ def test_a_version_3_model_opens(caplog):
     assert_allclose(np.sort(model.transform(new)) ** 2, [[0, 3.6 + 1], [0.9, 0.9 + 1]], atol=1e-12)
     model.predict(pd.DataFrame({"plan": "pro", "spend": [700.0] * 10}))
     assert "'spend' lies far from the values of the fit" in caplog.text
+
+
+def test_a_version_4_summary_keeps_its_currency_and_its_words_for_gaps(tmp_path):
+    def payments(number, currency="$"):
+        amounts = [f"{currency}{value:.4f}" for value in day(number, 1)[1:, 0]]
+        table = subscribers(number).assign(spend=["unknown", *amounts])
+        options = {"categorical": "plan", "missing": "drop", "na_values": ["unknown"], "standardize": False}
+        return lp.summarize(table, 4, **options)
+
+    old = saved("v4-units", tmp_path)
+    assert old.state.schema.na_values == payments(0).state.schema.na_values
+    assert lp.elbow(old + payments(1)).costs == pytest.approx(lp.elbow(payments(0) + payments(1)).costs)
+    with pytest.raises(lp.InputError, match="counted twice"):
+        old + payments(0)
+    with pytest.raises(lp.InputError, match="€"):
+        old + payments(1, "€")
+
+
+def test_a_version_5_model_keeps_its_prices():
+    """It was fitted to a spend of 0 to 5, 20 and 21, with four rows in each cluster."""
+    model = lp.load(SAVED / "clusters-v5")
+    assert model.centres.tolist() == [[1.5], [12.5]]
+    assert model.predict(pd.DataFrame({"spend": [3, 4]})).tolist() == [0, 1]
+
+
+def test_a_version_1_selection_is_known_as_one_and_replaced(tmp_path):
+    folder = shutil.copytree(SAVED / "rows-v1", tmp_path / "subset")
+    lp.assign(PAIRS, 2, tmp_path / "clusters")
+    lp.select(tmp_path / "clusters", 2, folder, overwrite=True)
+    assert len(pd.read_parquet(folder)) == 2

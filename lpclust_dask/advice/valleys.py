@@ -31,9 +31,7 @@ _HALF_WIDTHS = np.array([0.1, 0.2])
 
 _ROWS = 4096  # counted in all, unless that leaves a cluster fewer than _CLUSTER_ROWS
 _CLUSTER_ROWS = 128
-_MOST_DEALS = (
-    8  # fewer rows are dealt into halves several times, so that the luck of one deal does not decide
-)
+_MOST_DEALS = 8  # of fewer rows into halves, so that the luck of one deal does not decide
 _MOST_COPIES = 4 * _ROWS  # of merged rows, in all
 _SAG_BEYOND_DIP = 1.0  # in standard errors
 _MOST_SAG = 4.0  # that counts, so that one wide valley does not speak for the others
@@ -83,9 +81,8 @@ class ValleyTest:
         self._jitter = jitter(steps[self._stepped_columns], rng)
         copies = _copies_to_count(copies, steps)
         rows = np.repeat(np.arange(len(points)), copies)
-        self._shuffles = [
-            rng.permutation(rows) for _ in range(min(math.ceil(_ROWS / len(rows)), _MOST_DEALS))
-        ]
+        deals = min(math.ceil(_ROWS / len(rows)), _MOST_DEALS)
+        self._shuffles = [rng.permutation(rows) for _ in range(deals)]
         self._copy_weights = self._weights / copies
 
     def __call__(self, labels: Array) -> Valleys:

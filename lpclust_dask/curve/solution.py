@@ -67,9 +67,8 @@ class Solution:
         with one_blas_thread():
             samples = prepared(summary, self.objective, max(self.points), ALONE)
             searched = Searched(self.points, samples.whole.points, samples.order)
-            return replace(
-                self, suggestion=suggested(summary, searched, self.ks, len(summary.coreset), ALONE)
-            )
+            suggestion = suggested(summary, searched, self.ks, len(summary.coreset), ALONE)
+        return replace(self, suggestion=suggestion)
 
     def fit(self, k: int, sparse_data: bool) -> Fit:
         """Return the best centres of the coreset's clusters at k. The coreset must have kept its columns."""

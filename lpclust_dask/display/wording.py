@@ -73,15 +73,14 @@ def table(result: Record) -> list[list[str]]:
     """Return a row of headings, then a row for each point that is shown."""
     rows = [["k", "cost", "90% interval", "of cost(1)", "silhouette", "stability", "smallest cluster"]]
     for point in shown(result):
+        cost = number(point["cost"])
         bounds = "exact" if point["exact"] else interval(point["low"], point["high"])
         part = share(result, point)
         percent = f"{part:.1%}" if part >= 0.001 or part == 0 else f"{100 * part:.1g}%"
         silhouette = "" if point["silhouette"] is None else f"{point['silhouette']:.3f}"
         stability = "" if point["stability"] is None else f"{point['stability']:.2f}"
         smallest = number(min(point["sizes"]))
-        rows.append(
-            [str(point["k"]), number(point["cost"]), bounds, percent, silhouette, stability, smallest]
-        )
+        rows.append([str(point["k"]), cost, bounds, percent, silhouette, stability, smallest])
     return rows
 
 
@@ -141,9 +140,7 @@ def _clear_k(result: Record) -> list[str]:
 
 def _reasons(evidence: Record) -> str:
     if evidence["rule"] == "stability":
-        return (
-            "The curve bends there, the clusters are stable, and on the whole the density dips between them."
-        )
+        return "The curve bends there, the clusters are stable, and the density mostly dips between them."
     reasons = []
     if evidence["bend"] is None:
         reasons.append("the cost falls to 0 there")

@@ -14,7 +14,7 @@ from lpclust_dask.search.clustering import Clustering
 from lpclust_dask.search.effort import resamples_for
 from lpclust_dask.search.local_search import refine
 from lpclust_dask.search.problem import Problem
-from lpclust_dask.search.split_merge import grow, shrink
+from lpclust_dask.search.split_merge import resized
 
 LARGEST_K = 128  # among more clusters, the least stable one says little, and takes long to find
 _ROWS = 1024  # drawn at most, unless that leaves a cluster fewer than _CLUSTER_ROWS
@@ -57,7 +57,7 @@ def _clustered(problem: Problem, labels: Array, k: int, rng: np.random.Generator
 
     def settled(under: Problem, centres: Array) -> Clustering:
         start = refine(Clustering.around(under, centres))
-        return refine(grow(shrink(start, k), k, rng), _STEPS)
+        return refine(resized(start, k, rng), _STEPS)
 
     k_means = replace(problem, objective=K_MEANS)
     best = _cheapest(settled(k_means, own_centres), settled(k_means, problem.points[random_rows]))

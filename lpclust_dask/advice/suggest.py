@@ -179,10 +179,10 @@ class _SolvedKs:
         bent = [k for k in self.bent_by(_WORTH_NAMING) if k in allowed]
         apart = {k for k in allowed.difference(bent) if max(k / best, best / k) >= _LEVELS_APART}
         least = _RIVAL * self._silhouettes.get(best, 0)
-        rivals = [k for k in _ranked(self._silhouettes) if k in apart and self._silhouettes[k] >= least]
+        rivals = {k for k, silhouette in self._silhouettes.items() if k in apart and silhouette >= least}
         peaks = [k for k in _peaks(self._silhouettes) if k in rivals]
         levels = bent + [k for k in peaks[:_NAMED] if self._is_separated(k)]
-        finer = _first(k for k in rivals if best < k <= _MANY)
+        finer = _first(k for k in _ranked(self._silhouettes) if k in rivals and best < k <= _MANY)
         if finer is not None and finer not in levels and self._is_finer_level(finer, best):
             levels.append(finer)
         return tuple(levels[:_NAMED])

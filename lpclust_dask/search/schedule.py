@@ -37,7 +37,7 @@ from lpclust_dask.search.local_search import refine
 from lpclust_dask.search.mergers import best_mergers
 from lpclust_dask.search.narrowing import is_worth_narrowing, narrowed
 from lpclust_dask.search.samples import Samples
-from lpclust_dask.search.split_merge import grow, grown_in_stages, shrink
+from lpclust_dask.search.split_merge import grow, grown_in_stages, resized, shrink
 from lpclust_dask.search.swaps import RandomSwaps, has_idle_centre, make_sure_swaps
 
 _RUNNERS_UP = 2  # candidates for a row that will not move; they show its second nearest centre
@@ -132,7 +132,7 @@ class Search:
         looks_closely = rows * self._problem.points.shape[1] <= CLOSE_LOOK
         if not looks_closely:
             clustering = make_sure_swaps(clustering, self._rng)
-        clustering = _resized(self._with_rows(clustering, rows), k, self._rng)
+        clustering = resized(self._with_rows(clustering, rows), k, self._rng)
         refine(clustering, self._effort.settling_steps, SETTLING_TOLERANCE)
         return make_sure_swaps(clustering, self._rng) if looks_closely else clustering
 
@@ -207,13 +207,8 @@ def _descent(
     clustering: Clustering, ks: Sequence[int], rng: np.random.Generator
 ) -> Iterator[tuple[int, Clustering]]:
     for k in reversed(ks):
-        clustering = refine(_resized(clustering, k, rng), tolerance=SETTLING_TOLERANCE)
+        clustering = refine(resized(clustering, k, rng), tolerance=SETTLING_TOLERANCE)
         yield k, clustering
-
-
-def _resized(clustering: Clustering, k: int, rng: np.random.Generator) -> Clustering:
-    """A drop can empty another cluster, so growing comes second."""
-    return grow(shrink(clustering, k), k, rng)
 
 
 def _refitted(extended: Clustering, sample_cost: float, rng: np.random.Generator) -> Clustering:

@@ -59,6 +59,11 @@ def shrink(clustering: Clustering, k: int) -> Clustering:
     return clustering
 
 
+def resized(clustering: Clustering, k: int, rng: np.random.Generator) -> Clustering:
+    """A drop can empty another cluster, so growing comes second."""
+    return grow(shrink(clustering, k), k, rng)
+
+
 def split(clustering: Clustering, clusters: Array, sides: Array) -> Clustering:
     """Make a new cluster of each given cluster's rows on the true side. They take the next numbers."""
     new = np.arange(clustering.k, clustering.k + len(clusters), dtype=np.int32)

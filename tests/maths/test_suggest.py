@@ -59,7 +59,7 @@ SLIGHT_BEND_AT_5 = bent((5, 0.99))
 def test_a_slight_bend_names_stable_clusters_that_touch():
     found = choose(SLIGHT_BEND_AT_5, range(1, 21), peak=5, touching={5}, stable={5})
     assert (found.k, found.evidence.rule, found.stabilities[5]) == (5, "stability", 0.95)
-    assert len(found.stabilities) == 4  # the shortlist by score
+    assert set(found.stabilities) == {5, 6, 7, 8}  # the shortlist by score
 
 
 @pytest.mark.parametrize(

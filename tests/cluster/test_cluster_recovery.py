@@ -19,6 +19,7 @@ from scenario import (
     lpclust,
     press_ctrl_c,
     refusal,
+    run,
 )
 from servers import wait_until
 
@@ -53,6 +54,26 @@ def test_a_worker_is_killed_with_results_in_its_memory(stored, cluster):
         cluster.add_workers(1)
         assert job.result(PATIENCE) == stored.curve
     assert seen == [(done, done * ROWS_A_PIECE) for done in range(PIECES + 1)]
+
+
+def test_a_result_that_goes_away_while_it_is_fetched_prints_nothing(stored, spare):
+    """A worker's death can cause that, and so can Ctrl-C."""
+
+    def miss_the_first_fetch(dask_scheduler):
+        gather = dask_scheduler.handlers["gather"]
+
+        def miss(keys):
+            dask_scheduler.handlers["gather"] = gather
+            dask_scheduler.missed = keys
+            return {"status": "error", "keys": keys}
+
+        dask_scheduler.handlers["gather"] = miss
+
+    spare.add_workers(1)
+    spare.client.run_on_scheduler(miss_the_first_fetch)
+    result = run(*stored.words("elbow", "--json", "--quiet", "--scheduler", spare.address))
+    assert spare.client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.missed)
+    assert (answer(result), result.stderr) == (stored.curve, "")
 
 
 def test_s3_errors_are_retried(stored, cluster):

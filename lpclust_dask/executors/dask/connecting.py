@@ -41,10 +41,14 @@ def open_client(choice: object, timeout: float) -> Iterator[Client]:
 
 @contextmanager
 def _without_client_errors() -> Iterator[None]:
-    """A Client logs tracebacks when it loses its scheduler, which a ClusterError says in one line."""
+    """Drop a Client's warnings and errors, none of which a user can act on.
+
+    It logs tracebacks when it loses its scheduler, which a ClusterError says in one line. It warns if a
+    result goes away while it is fetched. Dask then computes that again, unless the job was just cancelled.
+    """
 
     def mild(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.ERROR
+        return record.levelno < logging.WARNING
 
     log = logging.getLogger("distributed.client")
     log.addFilter(mild)

@@ -9,7 +9,7 @@ import threading
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from subprocess import PIPE, CompletedProcess
+from subprocess import PIPE, CompletedProcess, TimeoutExpired
 
 import numpy as np
 import pyarrow as pa
@@ -108,7 +108,9 @@ def python(*words, **options):
     """Start Python as a shell starts a job: in a process group of its own, with Ctrl-C enabled."""
     signal.signal(signal.SIGINT, signal.default_int_handler)  # children inherit an ignored signal
     streams = {"stdout": PIPE, "stderr": PIPE, "text": True}
-    return process([sys.executable, *words], start_new_session=True, **streams | options)
+    return process(
+        [sys.executable, "-X", "faulthandler", *words], start_new_session=True, **streams | options
+    )
 
 
 def lpclust(*words, **options):
@@ -120,7 +122,12 @@ def press_ctrl_c(running):
 
 
 def finished(running):
-    stdout, stderr = running.communicate(timeout=PATIENCE)
+    """If the process hangs, fail with the stacks of its threads."""
+    try:
+        stdout, stderr = running.communicate(timeout=PATIENCE)
+    except TimeoutExpired:
+        running.send_signal(signal.SIGABRT)
+        raise AssertionError(running.communicate(timeout=PATIENCE)[1]) from None
     return CompletedProcess(running.args, running.returncode, stdout, stderr)
 
 

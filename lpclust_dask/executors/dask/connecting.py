@@ -33,14 +33,14 @@ def open_client(choice: object, timeout: float) -> Iterator[Client]:
         if isinstance(choice, Client):
             yield choice
         else:
-            opened.enter_context(_without_client_errors())
+            opened.enter_context(_without_client_warnings())
             client = _client(choice, timeout)
             opened.callback(_close, client)
             yield client
 
 
 @contextmanager
-def _without_client_errors() -> Iterator[None]:
+def _without_client_warnings() -> Iterator[None]:
     """Drop a Client's warnings and errors, none of which a user can act on.
 
     It logs tracebacks when it loses its scheduler, which a ClusterError says in one line. It warns if a

@@ -69,7 +69,7 @@ class Publication:
         self._survey = survey
         self._draft = f"_draft-{uuid.uuid4().hex[:12]}"
         self._can_delete = True
-        self._keep_draft = False
+        self._must_discard = True
         self.replaces = [f"{self.url}/{name}" for name in self._earlier().ours]
         self._most_private = disk.most_private(self.replaces) if is_local(url) else None
 
@@ -81,7 +81,7 @@ class Publication:
                 self._try_requests()
                 yield self
             finally:
-                if not self._keep_draft:
+                if self._must_discard:
                     self._discard(self._draft)
 
     def add(self, name: str, content: bytes) -> None:
@@ -130,7 +130,7 @@ class Publication:
 
         An old seal is removed first, and the new one comes last.
         """
-        self._keep_draft = True
+        self._must_discard = False
         whole = f"new result is whole in {shown(self.url)}/{self._draft}"
         try:
             earlier = self._earlier()  # again, since hours may have passed
@@ -139,16 +139,18 @@ class Publication:
             except (InputError, KeyboardInterrupt) as error:  # halfway is the worst place to stop
                 self._replace(earlier, names, seals)
                 if isinstance(error, KeyboardInterrupt):
-                    log.warning("The result was finished, and is in %s.", shown(self.url))
                     raise
+            for draft in [*filter(_DRAFT.fullmatch, earlier.drafts), self._draft]:
+                self._discard(draft)  # if Ctrl-C stops this, `drafting` tries again
         except InputError as error:
             raise InputError(f"{error}. The {whole}", error.may_pass) from None
         except KeyboardInterrupt:
-            if self._keep_draft:
+            if self._must_discard:
+                log.warning("The result was finished, and is in %s.", shown(self.url))
+            else:
                 log.warning("The %s.", whole)
             raise
-        for draft in filter(_DRAFT.fullmatch, earlier.drafts):
-            self._discard(draft)
+        self._must_discard = False
 
     def _earlier(self) -> Holdings:
         found = self._survey(self.url, self._options)
@@ -198,7 +200,7 @@ class Publication:
         place(next(name for name in names if name in seals))
         if self._can_delete:
             self._remove([INCOMPLETE])
-        self._keep_draft = False
+        self._must_discard = True
 
     def _discard(self, draft: str) -> None:
         try:

@@ -88,7 +88,7 @@ def test_a_store_that_fails_from_any_request_on(s3, bucket, proxy, through):
 
 @pytest.mark.parametrize("lasting", [False, True])
 @pytest.mark.parametrize("fault", [PermissionError, KeyboardInterrupt])
-def test_a_disk_that_fails_or_a_ctrl_c_at_any_step(tmp_path, fault, lasting):
+def test_a_disk_that_fails_or_a_ctrl_c_at_any_step(tmp_path, caplog, fault, lasting):
     states = set()
     for first in itertools.count():
         folder, steps = tmp_path / str(first), []
@@ -113,6 +113,10 @@ def test_a_disk_that_fails_or_a_ctrl_c_at_any_step(tmp_path, fault, lasting):
             except (lp.InputError, KeyboardInterrupt):
                 assert len(steps) > first
         states.add(state := state_of(on_disk(folder)))
+        if fault is KeyboardInterrupt and not lasting:
+            assert on_disk(folder) == NEW  # and no draft
+            assert ("The result was finished" in caplog.text) == (len(steps) > first)
+        caplog.clear()
         if state == "incomplete":
             with pytest.raises(lp.InputError, match="an incomplete result"):
                 Publication(str(folder), None, False, results.holdings)
@@ -130,6 +134,13 @@ def test_without_deletes_a_new_result_is_written_and_an_old_one_is_kept(s3, buck
     with pytest.raises(lp.InputError, match="needs deletes"):
         publish(f"s3://{bucket}/out", NEW, through, pytest.fail)
     assert {k: v for k, v in on_s3(s3, f"{bucket}/out").items() if not k.startswith("_draft")} == OLD
+
+
+def test_without_deletes_no_copy_of_the_rows_is_written(s3, bucket, proxy, through):
+    proxy.fault = lambda method, path: 403 if method == "DELETE" or "?delete" in path else None
+    with pytest.raises(lp.InputError, match="may not delete"):
+        lp.assign(PAIRS, 2, output=f"s3://{bucket}/out", partition=True, storage_options=through)
+    assert not any(on_s3(s3, f"{bucket}/out").values())
 
 
 def test_a_result_that_appears_meanwhile_is_kept_and_so_is_ours(tmp_path):

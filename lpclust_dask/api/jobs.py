@@ -24,6 +24,7 @@ from lpclust_dask.sources.planning import plan
 from lpclust_dask.sources.source import Source
 from lpclust_dask.spec import Spec
 from lpclust_dask.store.publishing import Publication
+from lpclust_dask.store.signals import CTRL_C, stopping_cleanly
 from lpclust_dask.store.writing import refuse_replacing
 from lpclust_dask.summary.builder import sizes_for
 from lpclust_dask.summary.state import SummaryState
@@ -61,7 +62,8 @@ def open_job(
     sample = draw(source, settings.sample, spec.seed)
     for note in source.schema.notes:
         log.info("%s", note)
-    with open_executor(data, source, settings, tasks=(summarize, solve, label)) as executor:
+    tasks = summarize, solve, label
+    with stopping_cleanly(CTRL_C), open_executor(data, source, settings, tasks) as executor:
         job = with_columns_measured(Job(settings, planned, source, executor, warnings, sample), spec.p)
         yield replace(job, spec=sizes_for(spec, job.schema))
 
@@ -81,7 +83,8 @@ def solve_summary(
     start: Held[Centres] | None = None,
 ) -> Solved:
     """Run the final stage in this process, which has the summary already."""
-    solved = solve(local_executor(settings), [Held(summary)], request, start)
+    with stopping_cleanly(CTRL_C):
+        solved = solve(local_executor(settings), [Held(summary)], request, start)
     warnings.add(*solved.outline.warnings)
     return solved
 

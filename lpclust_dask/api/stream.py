@@ -29,6 +29,7 @@ from lpclust_dask.spec import (
     Spec,
     summary_spec,
 )
+from lpclust_dask.store.signals import uninterrupted
 from lpclust_dask.summary.builder import Builder, sizes_for
 from lpclust_dask.summary.state import SummaryState, merge
 
@@ -199,6 +200,7 @@ class Stream(CopiedWhole):
             state, schema=self._schema, dropped=self._dropped, zeros=self._zeros, bytes_read=self._bytes_read
         )
 
+    @uninterrupted()  # or the rows of earlier updates would be lost
     def _flush(self) -> None:
         """Each source id hashes the one before it, so two streams share ids only while they share all rows.
 

@@ -3,10 +3,11 @@
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from types import FrameType
 
+CTRL_C = [signal.SIGINT]
 _STOPS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _DEFAULT_HANDLERS = {signal.SIGINT: signal.default_int_handler} | dict.fromkeys(_STOPS, signal.SIG_DFL)
 
@@ -30,7 +31,7 @@ class Terminated(KeyboardInterrupt):
 
 
 @contextmanager
-def stopping_cleanly() -> Iterator[None]:
+def stopping_cleanly(numbers: Iterable[signal.Signals] = (*CTRL_C, *_STOPS)) -> Iterator[None]:
     """Raise KeyboardInterrupt in the block for Ctrl-C, and Terminated for a request to stop.
 
     If Terminated leaves the block, the process then dies of the signal. A signal that the program handles
@@ -46,10 +47,7 @@ def stopping_cleanly() -> Iterator[None]:
             raise interrupt
         _raise_later(interrupt)
 
-    is_main = threading.current_thread() is threading.main_thread()
-    taken = {
-        one for one, default in _DEFAULT_HANDLERS.items() if is_main and signal.getsignal(one) == default
-    }
+    taken = set(filter(_may_take, numbers))
     try:
         for number in taken:
             signal.signal(number, stop)
@@ -63,6 +61,30 @@ def stopping_cleanly() -> Iterator[None]:
     finally:
         for number in taken:
             signal.signal(number, _DEFAULT_HANDLERS[number])
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Let a short block finish before Ctrl-C is raised. A second Ctrl-C does not wait."""
+    if not _may_take(signal.SIGINT):
+        yield
+        return
+
+    def hold(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, hold)
+    try:
+        yield
+    finally:
+        last_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    if last_handler is not hold:
+        raise KeyboardInterrupt
+
+
+def _may_take(number: signal.Signals) -> bool:
+    is_main = threading.current_thread() is threading.main_thread()
+    return is_main and signal.getsignal(number) == _DEFAULT_HANDLERS[number]
 
 
 @contextmanager

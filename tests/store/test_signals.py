@@ -11,9 +11,12 @@ import numpy as np
 import pytest
 from older import cli_runner
 
+import lpclust_dask as lp
 from lpclust_dask import cli
+from lpclust_dask.executors.executor import Executor
 from lpclust_dask.model.centres import Centres
-from lpclust_dask.store.signals import stopping_cleanly
+from lpclust_dask.store.signals import stopping_cleanly, uninterrupted
+from lpclust_dask.summary.builder import Builder
 
 _raise_signal = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(("raise", ctypes.CDLL(None)))
 
@@ -107,3 +110,44 @@ def test_a_signal_during_a_kernel_cancels_a_command(number, status, tmp_path, mo
     result = cli_runner().invoke(cli.lpclust, "assign rows.npy --k 2 -o out --scheduler synchronous --quiet")
     assert (result.exit_code, result.stderr) == (status, "Cancelled.\n")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("prepared", [np.asarray, lp.summarize])
+def test_ctrl_c_during_a_kernel_interrupts_a_call_from_python(prepared, monkeypatch):
+    def gather(*_):
+        assert signal.getsignal(signal.SIGTERM) == before  # nothing needs cleaning up
+        np.concatenate(interrupted_kernel(int(signal.SIGINT))).sum()
+
+    before = signal.getsignal(signal.SIGTERM)
+    data = prepared(np.eye(4))
+    monkeypatch.setattr(Executor, "gather", gather)
+    with pytest.raises(KeyboardInterrupt):
+        lp.elbow(data)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_stream_keeps_its_rows_through_ctrl_c(monkeypatch):
+    add = Builder.add
+
+    def interrupted_add(*arguments):
+        interrupted_kernel(int(signal.SIGINT))
+        add(*arguments)
+
+    stream = lp.Stream(k_max=2)
+    stream.update([[0, 0], [0, 2]])
+    stream.summary()
+    stream.update([[10, 0], [10, 2]])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Builder, "add", interrupted_add)
+        stream.summary()
+    assert lp.elbow(stream.summary()).costs == {1: 104, 2: 4}
+
+
+def test_a_second_ctrl_c_does_not_wait():
+    survived = 0
+    with pytest.raises(KeyboardInterrupt), uninterrupted():
+        for _ in range(2):
+            signal.raise_signal(signal.SIGINT)
+            survived += 1
+    assert survived == 1
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -54,7 +54,7 @@ def choose_k(
         if unseen_shares(summary.coreset.variances, len(summary.coreset), summary.spec).any()
         else summary.rows
     )
-    return suggest(costs, silhouettes, ks, rows, valleys_at, stability_at)
+    return suggest(costs, silhouettes, ks, rows, valleys_at, stability_at, pool)
 
 
 def unseen_shares(variances: Array, coreset_rows: int, spec: Spec) -> Array:

@@ -19,6 +19,7 @@ import numpy as np
 
 from lpclust_dask.advice.bends import bends_of
 from lpclust_dask.advice.valleys import Valleys
+from lpclust_dask.executors.thread_pool import ALONE, ThreadPool
 from lpclust_dask.spec import STABLE
 
 _SHARP = 3.0  # clusters that touch bend the curve by less, and need their valleys
@@ -61,6 +62,7 @@ def suggest(
     rows: int,
     valleys: Callable[[int], Valleys],
     stability: Callable[[int], float | None],
+    pool: ThreadPool = ALONE,
 ) -> Suggestion:
     """Choose among `ks`. The mappings cover them and any other ks that were solved, with gaps or not.
 
@@ -85,9 +87,10 @@ def suggest(
 
     if best is None:
         peaks = solved.best_peaks(asked, favourite)
-        candidates = tuple(sorted(peaks, key=lambda k: (k != favourite, not solved.is_stable(k))))
         runners_up = tuple(k for k in solved.bent_by(_WORTH_NAMING) if k in nameable)[:_NAMED]
         few = {k for k in asked if k <= _MANY}  # few enough to serve as segments
+        stabilities = solved.stabilities({*peaks, *runners_up, *solved.best_scoring(few)}, pool)
+        candidates = tuple(sorted(peaks, key=lambda k: (k != favourite, not solved.is_stable(k))))
         lead = _first(peaks) if favourite is None else favourite
         return Suggestion(
             None,
@@ -95,7 +98,7 @@ def suggest(
             range_too_short=too_short,
             candidates=candidates,
             look_next=_skipped_around(lead, ks),
-            stabilities=solved.stabilities([*candidates, *runners_up, *solved.best_scoring(few)]),
+            stabilities=stabilities,
         )
     runners_up = solved.runners_up(best, nameable - {best})
     shortlist = [] if sharp else solved.best_scoring(asked)
@@ -105,7 +108,7 @@ def suggest(
         range_too_short=too_short,
         evidence=solved.evidence(best, is_sharp=bool(sharp)),
         look_next=None if favourite == best else _skipped_around(favourite, ks),
-        stabilities=solved.stabilities([best, *runners_up, *shortlist]),
+        stabilities=solved.stabilities({best, *runners_up, *shortlist}, pool),
     )
 
 
@@ -171,8 +174,9 @@ class _SolvedKs:
         weaker_rule = "valleys" if is_separated else "stability"
         return Evidence("bend" if is_sharp else weaker_rule, bend if bend < math.inf else None, depth)
 
-    def stabilities(self, ks: Iterable[int]) -> dict[int, float]:
-        return {k: value for k in ks if (value := self._stability(k)) is not None}
+    def stabilities(self, ks: set[int], pool: ThreadPool) -> dict[int, float]:
+        values = pool.map(self._stability, ks)
+        return {k: value for k, value in zip(ks, values, strict=True) if value is not None}
 
     def runners_up(self, best: int, allowed: set[int]) -> tuple[int, ...]:
         """Return the other levels of nested clusters: bends, separated peaks, and one that is finer."""
